@@ -1,0 +1,38 @@
+//! Names of the environment variables that the parent sets for its children.
+
+/// The worker's slot, counted from 0 over all groups. A replacement keeps it.
+pub const WORKER_ID: &str = "SIDEKIQ_WORKER_ID";
+/// The name of the worker's group.
+pub const GROUP: &str = "CLUSTER_GROUP";
+/// The worker's queues, comma-separated.
+pub const QUEUES: &str = "CLUSTER_QUEUES";
+/// A file that holds [`QUEUES`] when the list is too long for an environment variable.
+pub const QUEUES_FILE: &str = "CLUSTER_QUEUES_FILE";
+/// The worker's number of threads.
+pub const CONCURRENCY: &str = "CLUSTER_CONCURRENCY";
+/// What the process is for: `worker`, `mold`, `exporter` or `admin`.
+pub const ROLE: &str = "CLUSTER_ROLE";
+/// The cluster's Redis.
+pub const REDIS_URL: &str = "REDIS_URL";
+/// The state directory, as an absolute path.
+pub const STATE_DIR: &str = "CLUSTER_STATE_DIR";
+/// The `cluster.toml` in use, as an absolute path.
+pub const CONFIG: &str = "CLUSTER_CONFIG";
+/// `text` or `json`.
+pub const LOG_FORMAT: &str = "CLUSTER_LOG_FORMAT";
+/// The child's own `sd_notify` socket.
+pub const NOTIFY_SOCKET: &str = "NOTIFY_SOCKET";
+/// Where the worker keeps its [`Report`](crate::report::Report).
+pub const REPORT_FILE: &str = "CLUSTER_REPORT_FILE";
+/// `1` when the parent wants a [nudge](crate::report::NUDGE) after finished jobs.
+pub const NUDGE_AFTER_JOBS: &str = "CLUSTER_NUDGE_AFTER_JOBS";
+/// The datagram socket on which the exporter takes job figures. Unset with the exporter off.
+pub const METRICS_SOCKET: &str = "CLUSTER_METRICS_SOCKET";
+/// The descriptor on which a [mold](crate::mold) talks to the parent.
+pub const MOLD_FD: &str = "CLUSTER_MOLD_FD";
+/// The descriptor of a TCP listener that the parent has bound for the child.
+pub const LISTEN_FD: &str = "CLUSTER_LISTEN_FD";
+/// The descriptor of the exporter's second listener, when health has an address of its own.
+pub const HEALTH_FD: &str = "CLUSTER_HEALTH_FD";
+/// Marks every descendant of one child, so that it is found even after it has left the session.
+pub const LINEAGE: &str = "CLUSTER_LINEAGE";

@@ -1,0 +1,12 @@
+//! What the processes of a cluster say to each other, and where they find each other.
+//!
+//! Internal to `cluster`: the wire formats in `docs/protocols.md` are stable, these types are not.
+
+pub mod control;
+pub mod env;
+pub mod mold;
+pub mod report;
+pub mod state_dir;
+pub mod usage;
+
+pub use state_dir::StateDir;

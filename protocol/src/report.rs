@@ -1,0 +1,145 @@
+//! A worker's report: one JSON line that it overwrites in place and that others read on demand.
+//!
+//! A file rather than messages, so that a busy worker never wakes the parent, a frozen one never
+//! makes it wait, and the last report outlives a crash.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, BufRead, BufReader, Read};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use nix::time::{ClockId, clock_gettime};
+use serde::{Deserialize, Serialize};
+
+/// The notify message that tells the parent to read the report now.
+pub const NUDGE: &str = "X_REPORTED=1";
+
+/// A worker rewrites its report at least this often; a longer silence means it hangs.
+pub const BEAT_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A change reaches the report within this time.
+pub const MAX_LAG: Duration = Duration::from_millis(50);
+
+const MAX_BYTES: u64 = 4 << 20;
+
+/// The state of one worker process.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Report {
+    /// When it was written, in seconds of `CLOCK_MONOTONIC`; see [`monotonic_now`].
+    pub beat: f64,
+    /// The worker has stopped fetching, and every job that it still holds is in `running`.
+    pub quiet: bool,
+    pub running: Vec<RunningJob>,
+    /// Listed before the first claim is made, and emptied once everything is handed back.
+    pub claims: Vec<Claims>,
+}
+
+/// A job that a thread is working on.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RunningJob {
+    pub jid: String,
+    /// The job's class; for ActiveJob, the wrapped one.
+    pub worker_class: String,
+    pub queue: String,
+    /// Seconds since the epoch.
+    pub started_at: f64,
+}
+
+/// Where a worker holds claimed jobs, so that they can be requeued when it dies.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Claims {
+    pub redis_url: String,
+    /// The name under which the jobs are claimed there.
+    pub owner: String,
+}
+
+impl std::fmt::Debug for Claims {
+    /// Leaves out the URL, which may hold a password.
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Claims").field("owner", &self.owner).finish_non_exhaustive()
+    }
+}
+
+impl Report {
+    /// The latest report, or `None` if the worker has written none.
+    pub fn read(path: &Path) -> Option<Report> {
+        // A read that overlaps a write can see parts of both; the next one will not.
+        for _ in 0..3 {
+            let mut line = Vec::new();
+            let file = File::open(path).ok()?;
+            BufReader::new(file.take(MAX_BYTES)).read_until(b'\n', &mut line).ok()?;
+            if line.is_empty() {
+                return None;
+            }
+            if let Ok(report) = serde_json::from_slice(&line) {
+                return Some(report);
+            }
+        }
+        None
+    }
+}
+
+/// The worker's end of the report file.
+#[derive(Debug)]
+pub struct ReportWriter {
+    file: File,
+}
+
+impl ReportWriter {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let mut options = OpenOptions::new();
+        Ok(Self { file: options.write(true).create(true).mode(0o600).open(path)? })
+    }
+
+    /// Replaces the first line in one write. What a longer report left behind it is never read.
+    pub fn write(&self, report: &Report) -> io::Result<()> {
+        let mut line = serde_json::to_vec(report)?;
+        line.push(b'\n');
+        self.file.write_all_at(&line, 0)
+    }
+}
+
+/// The file that the parent creates before it stops a worker for passing its hard memory limit.
+/// Jobs that such a stop interrupts count as having killed their process.
+pub fn over_limit_marker(report_file: &Path) -> PathBuf {
+    let mut name = report_file.as_os_str().to_owned();
+    name.push(".over-limit");
+    name.into()
+}
+
+/// The clock of [`Report::beat`], which all processes of a host share and nobody can set.
+pub fn monotonic_now() -> Duration {
+    clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_report_replaces_a_long_one() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("report");
+        let writer = ReportWriter::open(&path).unwrap();
+        assert_eq!(Report::read(&path), None);
+
+        let busy = Report { running: vec![RunningJob::default(); 50], ..Report::default() };
+        writer.write(&busy).unwrap();
+        assert_eq!(Report::read(&path), Some(busy));
+
+        let idle = Report { beat: 1.5, quiet: true, ..Report::default() };
+        writer.write(&idle).unwrap();
+        assert_eq!(Report::read(&path), Some(idle));
+    }
+
+    #[test]
+    fn garbage_is_no_report() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("report");
+        std::fs::write(&path, b"{\"beat\": \xff\n").unwrap();
+        assert_eq!(Report::read(&path), None);
+    }
+}

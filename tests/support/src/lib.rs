@@ -1,0 +1,78 @@
+//! Real processes and real Redis for tests and benchmarks.
+//!
+//! Everything here waits for events under one shared [`PATIENCE`], explains itself when it gives
+//! up, and cleans up when dropped.
+
+mod cluster;
+mod process;
+mod redis;
+
+use std::net::TcpListener;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+pub use nix::sys::signal::Signal;
+
+pub use crate::cluster::{App, Cluster};
+pub use crate::process::{Finished, Process, is_alive, run, signal};
+pub use crate::redis::Redis;
+
+/// Only a failing test ever spends this.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Waits for a state that announces itself in no other way.
+#[track_caller]
+pub fn eventually<T>(what: &str, probe: impl FnMut() -> Option<T>) -> T {
+    poll(probe).unwrap_or_else(|| panic!("never saw {what}"))
+}
+
+/// [`eventually`], for a condition.
+#[track_caller]
+pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    eventually(what, || holds().then_some(()));
+}
+
+fn poll<T>(mut probe: impl FnMut() -> Option<T>) -> Option<T> {
+    let deadline = Instant::now() + PATIENCE;
+    let mut pause = Duration::from_millis(2);
+    loop {
+        let found = probe();
+        if found.is_some() || Instant::now() > deadline {
+            return found;
+        }
+        std::thread::sleep(pause);
+        pause = (pause * 2).min(Duration::from_millis(100));
+    }
+}
+
+/// A loopback port that no other test, in this process or another, will be given.
+pub fn free_port() -> u16 {
+    // Below the ephemeral range, so that no outgoing connection takes it in the meantime.
+    let ports = 20_000..32_000;
+    let first = std::process::id() as usize * 61 % ports.len();
+    let reserve = |port: &u16| {
+        let name = SocketAddr::from_abstract_name(format!("cluster-test-port-{port}"));
+        let reservation = name.and_then(|name| UnixListener::bind_addr(&name));
+        reservation.map(std::mem::forget).is_ok() && TcpListener::bind(("127.0.0.1", *port)).is_ok()
+    };
+    ports.clone().skip(first).chain(ports).find(reserve).expect("every test port is taken")
+}
+
+/// A command for an installed tool. A missing one fails the test.
+#[track_caller]
+pub fn tool(name: &str) -> Command {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let found = std::env::split_paths(&path)
+        .chain(["/usr/sbin".into(), "/sbin".into()])
+        .map(|dir| dir.join(name))
+        .find(|candidate| candidate.is_file());
+    Command::new(found.unwrap_or_else(|| panic!("{name} is missing; scripts/test installs it")))
+}
+
+/// The root of the checkout.
+pub fn checkout() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).expect("tests/support").to_owned()
+}
