@@ -1,0 +1,3 @@
+//! The parent process of a cluster.
+
+pub mod plan;
