@@ -1,0 +1,35 @@
+AllCops:
+  # The oldest Ruby that the launcher runs on.
+  TargetRubyVersion: 2.7
+  NewCops: enable
+  SuggestExtensions: false
+  Exclude:
+    - "target/**/*"
+    - "**/.cluster/**/*"
+    - "**/node_modules/**/*"
+
+Layout/LineLength:
+  Max: 110
+
+# Would take the `#:` of an RBS annotation for a typo.
+Layout/LeadingCommentSpace:
+  Enabled: false
+
+Metrics/AbcSize:
+  Max: 25
+
+Metrics/ClassLength:
+  Max: 150
+
+Metrics/MethodLength:
+  Max: 15
+
+Style/Documentation:
+  Include:
+    - "supervisor/**/*"
+
+Style/StringLiterals:
+  EnforcedStyle: double_quotes
+
+Style/StringLiteralsInInterpolation:
+  EnforcedStyle: double_quotes
