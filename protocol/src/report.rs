@@ -105,8 +105,18 @@ impl ReportWriter {
 /// The file that the parent creates before it stops a worker for passing its hard memory limit.
 /// Jobs that such a stop interrupts count as having killed their process.
 pub fn over_limit_marker(report_file: &Path) -> PathBuf {
-    let mut name = report_file.as_os_str().to_owned();
-    name.push(".over-limit");
+    with_suffix(report_file, ".over-limit")
+}
+
+/// The file that the parent creates when a worker that is not ready yet is to be quiet. A worker
+/// looks for it after `READY=1` and before its first fetch, which a signal could not get ahead of.
+pub fn quiet_marker(report_file: &Path) -> PathBuf {
+    with_suffix(report_file, ".quiet")
+}
+
+fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
     name.into()
 }
 
