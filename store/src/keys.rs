@@ -1,0 +1,71 @@
+//! The name of every Redis key. `docs/redis.md` says what each holds.
+
+/// Set of the queues that a job was ever pushed to.
+pub const QUEUES: &str = "queues";
+/// Sorted set of jobs that wait for their first run, by due time.
+pub const SCHEDULE: &str = "schedule";
+/// Sorted set of failed jobs, by the time of their next run.
+pub const RETRY: &str = "retry";
+/// Sorted set of jobs that were given up, by time of death.
+pub const DEAD: &str = "dead";
+/// Set of process identities; each is also the name of a hash.
+pub const PROCESSES: &str = "processes";
+/// Counter of finished runs, failed ones included.
+pub const PROCESSED: &str = "stat:processed";
+/// Counter of failed runs.
+pub const FAILED: &str = "stat:failed";
+
+/// The list of a queue's waiting jobs; the oldest is on the right.
+pub fn queue(name: &str) -> String {
+    format!("queue:{name}")
+}
+
+/// One day's share of [`PROCESSED`] or [`FAILED`]; `date` is `YYYY-MM-DD`, in UTC.
+pub fn daily(counter: &str, date: &str) -> String {
+    format!("{counter}:{date}")
+}
+
+/// The hash of a process's running jobs.
+pub fn work(identity: &str) -> String {
+    format!("{identity}:work")
+}
+
+/// What [`work`] is called up to Sidekiq 6.4.1.
+pub fn legacy_work(identity: &str) -> String {
+    format!("{identity}:workers")
+}
+
+/// The list of signals that wait for a process.
+pub fn signals(identity: &str) -> String {
+    format!("{identity}-signals")
+}
+
+/// The most jobs of a queue that may run at once, over all processes.
+pub fn limit(queue: &str) -> String {
+    format!("limit_fetch:limit:{queue}")
+}
+
+/// The most jobs of a queue that may run at once in each process.
+pub fn process_limit(queue: &str) -> String {
+    format!("limit_fetch:process_limit:{queue}")
+}
+
+/// Exists while a queue is paused.
+pub fn pause(queue: &str) -> String {
+    format!("limit_fetch:pause:{queue}")
+}
+
+/// Exists while a queue is blocking: `1`, or the exempt queues with commas between them.
+pub fn block(queue: &str) -> String {
+    format!("limit_fetch:block:{queue}")
+}
+
+/// The list of a queue's taken slots, each naming its holder.
+pub fn probed(queue: &str) -> String {
+    format!("limit_fetch:probed:{queue}")
+}
+
+/// The list of a queue's running jobs, each naming its holder.
+pub fn busy(queue: &str) -> String {
+    format!("limit_fetch:busy:{queue}")
+}
