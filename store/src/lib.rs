@@ -6,6 +6,7 @@
 mod connection;
 mod dial;
 mod error;
+pub mod inspect;
 pub mod keys;
 pub mod payload;
 mod pool;

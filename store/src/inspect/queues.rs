@@ -1,0 +1,74 @@
+//! Each queue's backlog and controls.
+
+use std::time::Duration;
+
+use super::Replies;
+use crate::{Connection, Payload, Result, keys};
+
+/// Each queue's oldest job is read whole, so this bounds memory.
+const QUEUES_PER_TRIP: usize = 250;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Queue {
+    pub name: String,
+    /// Jobs that wait.
+    pub size: u64,
+    /// Seconds that the oldest of them has waited.
+    pub latency: f64,
+    /// Jobs that run now in processes that obey limits. Stock Sidekiq's show only in
+    /// [`running_jobs`](super::running_jobs).
+    pub busy: u64,
+    pub limit: Option<u64>,
+    pub process_limit: Option<u64>,
+    pub paused: bool,
+    /// What is left of a pause that ends by itself.
+    pub resumes_in: Option<Duration>,
+    /// Set if it blocks lower queues; holds those that are exempt.
+    pub blocking: Option<Vec<String>>,
+}
+
+/// The named queues, in that order. They need not exist.
+pub fn queues(connection: &mut Connection, names: &[impl AsRef<str>]) -> Result<Vec<Queue>> {
+    let mut queues = Vec::with_capacity(names.len());
+    for names in names.chunks(QUEUES_PER_TRIP) {
+        let mut pipeline = redis::pipe();
+        for name in names.iter().map(AsRef::as_ref) {
+            let list = keys::queue(name);
+            pipeline.llen(&list).lindex(&list, -1).llen(keys::busy(name)).pttl(keys::pause(name));
+            pipeline.mget(&[keys::limit(name), keys::process_limit(name), keys::block(name)]);
+        }
+        let mut replies = Replies::to(&pipeline, connection)?;
+        let now = crate::now();
+        queues.extend(names.iter().map(|name| read(name.as_ref(), &mut replies, now)));
+    }
+    Ok(queues)
+}
+
+fn read(name: &str, replies: &mut Replies, now: f64) -> Queue {
+    const NO_SUCH_KEY: i64 = -2;
+    let size = replies.or_default();
+    let oldest = replies.take::<Vec<u8>>().and_then(|job| Payload::parse(job).ok());
+    let busy = replies.or_default();
+    let pause_millis = replies.take().unwrap_or(NO_SUCH_KEY);
+    let (limit, process_limit, block): (Text, Text, Text) = replies.or_default();
+    Queue {
+        name: name.to_owned(),
+        size,
+        latency: oldest.map_or(0.0, |job| job.latency(now)),
+        busy,
+        limit: limit.and_then(|limit| limit.parse().ok()),
+        process_limit: process_limit.and_then(|limit| limit.parse().ok()),
+        paused: pause_millis != NO_SUCH_KEY,
+        resumes_in: u64::try_from(pause_millis).ok().map(Duration::from_millis),
+        blocking: block.as_deref().map(exempt_queues),
+    }
+}
+
+type Text = Option<String>;
+
+fn exempt_queues(block: &str) -> Vec<String> {
+    match block {
+        "1" | "true" | "" => Vec::new(),
+        exempt => exempt.split(',').map(str::to_owned).collect(),
+    }
+}
