@@ -1,0 +1,121 @@
+//! The catalog: the queues that exist, and what is known about each.
+
+mod gitlab;
+mod queue;
+mod sidekiq;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use cluster_protocol::StateDir;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::queue::optional_queue_name;
+pub use self::queue::{Blocking, Queue, check_queue_name};
+use crate::{Error, text};
+
+/// The version of the JSON form.
+const VERSION: u32 = 1;
+
+/// Queues in the order in which they were first declared, each name once.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Catalog {
+    queues: Vec<Queue>,
+    positions: BTreeMap<String, usize>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored<Queues> {
+    version: u32,
+    queues: Queues,
+}
+
+impl Catalog {
+    pub fn queues(&self) -> &[Queue] {
+        &self.queues
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.queues.is_empty()
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Queue> {
+        self.positions.get(name).map(|position| &self.queues[*position])
+    }
+
+    /// The queues named `namespace:*`, in the catalog's order.
+    pub fn in_namespace(&self, namespace: &str) -> Vec<&Queue> {
+        // `;` is the character after `:`.
+        let names = self.positions.range(format!("{namespace}:")..format!("{namespace};"));
+        let mut positions: Vec<usize> = names.map(|(_, position)| *position).collect();
+        positions.sort_unstable();
+        positions.into_iter().map(|position| &self.queues[position]).collect()
+    }
+
+    /// Reads any generation of GitLab's `all_queues.yml`.
+    pub fn from_yaml(text: &str) -> Result<Self, Error> {
+        gitlab::queues(text).map(Self::from_iter)
+    }
+
+    /// Reads such files in turn; a later one adds to the earlier ones.
+    pub fn from_yaml_files(paths: &[impl AsRef<Path>]) -> Result<Self, Error> {
+        let mut catalog = Self::default();
+        for path in paths.iter().map(AsRef::as_ref) {
+            let queues = gitlab::queues(&text::read(path)?);
+            catalog.extend(queues.map_err(|error| error.in_file(path))?);
+        }
+        Ok(catalog)
+    }
+
+    /// Reads the queues that a `sidekiq.yml`, its ERB already rendered, lists for an environment.
+    pub fn from_sidekiq_yaml(text: &str, environment: &str) -> Result<Self, Error> {
+        sidekiq::queues(text, environment).map(Self::from_iter)
+    }
+
+    /// The catalog that a cluster has left in its state directory; `None` if there is none.
+    pub fn in_force(state_dir: &StateDir) -> Result<Option<Self>, Error> {
+        let path = state_dir.catalog_file();
+        if !path.exists() {
+            return Ok(None);
+        }
+        Self::from_json(&text::read(&path)?).map(Some).map_err(|error| error.in_file(&path))
+    }
+
+    pub fn from_json(text: &str) -> Result<Self, Error> {
+        let Stored::<&serde_json::value::RawValue> { version, queues } =
+            serde_json::from_str(text).map_err(Error::new)?;
+        if version > VERSION {
+            return Err(Error::new("was written by a newer version of cluster; upgrade this one"));
+        }
+        serde_json::from_str::<Vec<Queue>>(queues.get()).map(Self::from_iter).map_err(Error::new)
+    }
+
+    /// `{"version": 1, "queues": [...]}`, each queue with the keys of a `[[queue]]` that are set.
+    pub fn to_json(&self) -> String {
+        let stored = Stored { version: VERSION, queues: &self.queues };
+        serde_json::to_string(&stored).expect("strings and numbers always serialize")
+    }
+}
+
+impl Extend<Queue> for Catalog {
+    /// A name that is already there keeps its place and takes on what the newcomer sets.
+    fn extend<I: IntoIterator<Item = Queue>>(&mut self, queues: I) {
+        for queue in queues {
+            match self.positions.get(&queue.name) {
+                Some(position) => self.queues[*position].update(queue),
+                None => {
+                    self.positions.insert(queue.name.clone(), self.queues.len());
+                    self.queues.push(queue);
+                }
+            }
+        }
+    }
+}
+
+impl FromIterator<Queue> for Catalog {
+    fn from_iter<I: IntoIterator<Item = Queue>>(queues: I) -> Self {
+        let mut catalog = Self::default();
+        catalog.extend(queues);
+        catalog
+    }
+}

@@ -1,0 +1,99 @@
+//! The top level of `cluster.toml`.
+
+use std::collections::BTreeMap;
+use std::env;
+use std::num::NonZeroU32;
+use std::path::{Path, PathBuf};
+
+use cluster_protocol::state_dir::working_directory;
+use serde::Deserialize;
+
+use crate::admin::Admin;
+use crate::units::Span;
+use crate::{Catalog, Error, Group, Job, List, Metrics, Queue, Settings, Signal, reader, text};
+
+/// A whole `cluster.toml`. The default stands for having none.
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    /// The file that this was read from.
+    #[serde(skip)]
+    pub path: Option<PathBuf>,
+    /// For all groups, `redis_url` among them; filled by the reader from the other top-level keys.
+    #[serde(rename = "(settings)")]
+    pub settings: Settings,
+    pub on_exit: Option<OnExit>,
+    pub timeout: Option<Span>,
+    pub interval: Option<Span>,
+    pub surge: Option<NonZeroU32>,
+    pub reload_signal: Option<Signal>,
+    pub pidfile: Option<PathBuf>,
+    pub state_dir: Option<PathBuf>,
+    pub log_format: Option<cluster_logging::Format>,
+    #[serde(rename = "catalog")]
+    pub catalogs: List,
+    #[serde(rename = "group")]
+    pub groups: Vec<Group>,
+    #[serde(rename = "queue")]
+    pub queues: Vec<Queue>,
+    #[serde(rename = "job")]
+    pub jobs: BTreeMap<String, Job>,
+    pub metrics: Metrics,
+    pub admin: Admin,
+}
+
+/// What a child's death leads to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum OnExit {
+    Stop,
+    Restart,
+}
+
+impl Config {
+    /// Reads the file that `flag` names, else `CLUSTER_CONFIG`, else `./cluster.toml` if present.
+    pub fn find(flag: Option<&Path>) -> Result<Self, Error> {
+        Self::find_in(&working_directory(), flag)
+    }
+
+    /// [`find`](Self::find), as if `directory` were the current one.
+    pub fn find_in(directory: &Path, flag: Option<&Path>) -> Result<Self, Error> {
+        let variable = env::var_os(cluster_protocol::env::CONFIG).filter(|path| !path.is_empty());
+        let default = directory.join("cluster.toml");
+        match flag.or(variable.as_deref().map(Path::new)) {
+            Some(path) => Self::load(&directory.join(path).components().collect::<PathBuf>()),
+            None if default.symlink_metadata().is_ok() => Self::load(&default),
+            None => Ok(Self::default()),
+        }
+    }
+
+    /// Reads a file. The paths in its own keys, which are relative to it, are resolved.
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        let mut config = Self::parse(&text::read(path)?).map_err(|error| error.in_file(path))?;
+        let directory = path.parent().unwrap_or(Path::new(""));
+        let apps = config.groups.iter_mut().map(|group| &mut group.settings.require);
+        let own = [&mut config.pidfile, &mut config.state_dir, &mut config.settings.require];
+        for path in apps.chain(own).flatten() {
+            *path = directory.join(&*path).components().collect();
+        }
+        Ok(Self { path: Some(path.to_owned()), ..config })
+    }
+
+    pub fn parse(text: &str) -> Result<Self, Error> {
+        reader::read(text)
+    }
+
+    /// Where a path that the file names lies.
+    pub fn resolve(&self, path: impl AsRef<Path>) -> PathBuf {
+        let directory = self.path.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
+        directory.join(path).components().collect()
+    }
+
+    /// The catalog that the file declares: its `catalog` files, then its `[[queue]]`s.
+    pub fn catalog(&self) -> Result<Catalog, Error> {
+        let files: Vec<_> = self.catalogs.iter().map(|file| self.resolve(file)).collect();
+        let mut catalog = Catalog::from_yaml_files(&files)?;
+        catalog.extend(self.queues.iter().cloned());
+        Ok(catalog)
+    }
+}

@@ -1,0 +1,40 @@
+//! `[job.NAME]`: a job class of the built-in worker.
+
+use serde::{Deserialize, Deserializer};
+
+use crate::CommandLine;
+use crate::catalog::optional_queue_name;
+use crate::units::Span;
+use crate::values::from_scalar;
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Job {
+    pub command: CommandLine,
+    /// The command stays alive and takes one job a line.
+    #[serde(default)]
+    pub persistent: bool,
+    /// Unset or 0 lets a job run for ever.
+    pub timeout: Option<Span>,
+    pub retry: Option<Retry>,
+    /// Where `clusterctl enqueue` puts it.
+    #[serde(default, deserialize_with = "optional_queue_name")]
+    pub queue: Option<String>,
+}
+
+/// Sidekiq's `retry` option.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Retry {
+    Enabled(bool),
+    Times(u32),
+}
+
+impl<'de> Deserialize<'de> for Retry {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        const EXPECTED: &str = "true, false or a number of retries";
+        from_scalar(deserializer, EXPECTED, |text| {
+            let retry = text.parse().map(Self::Enabled).or(text.parse().map(Self::Times));
+            retry.map_err(|_| format!("{text:?} is not {EXPECTED}"))
+        })
+    }
+}

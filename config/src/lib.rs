@@ -1,0 +1,31 @@
+//! `cluster.toml`, the queue catalog, and the queue groups that select from it.
+//!
+//! Internal to `cluster`: the files in `docs/configuration.md` are stable, these types are not.
+//! Types that can hold a password have no `Debug`.
+
+pub mod admin;
+mod catalog;
+mod error;
+mod file;
+mod group;
+mod job;
+mod memory;
+mod metrics;
+mod queue_spec;
+mod reader;
+mod settings;
+pub mod text;
+pub mod units;
+mod values;
+mod yaml;
+
+pub use crate::catalog::{Blocking, Catalog, Queue, check_queue_name};
+pub use crate::error::Error;
+pub use crate::file::{Config, OnExit};
+pub use crate::group::{Capsule, Group};
+pub use crate::job::{Job, Retry};
+pub use crate::memory::Memory;
+pub use crate::metrics::{Listen, Metrics};
+pub use crate::queue_spec::{QueueSpec, Selection};
+pub use crate::settings::{Order, Processes, Ready, Settings, Start, Worker};
+pub use crate::values::{CommandLine, Environment, List, Signal};

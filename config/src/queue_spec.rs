@@ -1,0 +1,225 @@
+//! A queue group as people write it, and the queues that it stands for.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::fmt;
+use std::str::FromStr;
+
+use cluster_selector_grammar::{Attribute, Attributes, Selector, typo_of};
+use serde::Deserialize;
+
+use crate::{Catalog, List, Order, check_queue_name};
+
+/// Each doubt costs a pass over the catalog, and nobody reads more of them.
+const MAX_DOUBTS: usize = 10;
+
+/// `*`, a list of names, or a selector.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "List")]
+pub struct QueueSpec {
+    text: String,
+    kind: Kind,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+enum Kind {
+    Everything,
+    Names(Vec<String>),
+    Selector(Selector),
+}
+
+/// Queues in order, each once, with the number of times that it was selected.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Selection(Vec<(String, u32)>);
+
+impl FromStr for QueueSpec {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let kind = if text.contains('=') {
+            Kind::Selector(Selector::parse(text).map_err(|error| error.to_string())?)
+        } else {
+            names(text)?
+        };
+        Ok(Self { text: text.trim().to_owned(), kind })
+    }
+}
+
+fn names(text: &str) -> Result<Kind, String> {
+    let (stars, names): (Vec<&str>, Vec<&str>) = text
+        .split(',')
+        .map(str::trim)
+        .filter(|name| !name.is_empty())
+        .partition(|name| *name == "*");
+    names.iter().try_for_each(|name| check_queue_name(name))?;
+    match (stars.is_empty(), names.is_empty()) {
+        (true, true) => Err(format!("the group {text:?} is empty; name a queue, or `*` for all")),
+        (false, true) => Ok(Kind::Everything),
+        (_, false) => Ok(Kind::Names(names.into_iter().map(str::to_owned).collect())),
+    }
+}
+
+impl TryFrom<List> for QueueSpec {
+    type Error = String;
+
+    fn try_from(list: List) -> Result<Self, String> {
+        if list.len() > 1 && list.iter().any(|item| item.contains('=')) {
+            return Err("a list holds names; write a selector as one string".to_owned());
+        }
+        list.join(",").parse()
+    }
+}
+
+impl fmt::Display for QueueSpec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.text)
+    }
+}
+
+impl QueueSpec {
+    pub fn is_everything(&self) -> bool {
+        self.kind == Kind::Everything
+    }
+
+    pub fn is_selector(&self) -> bool {
+        matches!(self.kind, Kind::Selector(_))
+    }
+
+    /// The names as they were written; none for `*` and selectors.
+    pub fn names(&self) -> &[String] {
+        match &self.kind {
+            Kind::Names(names) => names,
+            Kind::Everything | Kind::Selector(_) => &[],
+        }
+    }
+
+    /// The queues that it stands for. A name stands for itself and for its namespace.
+    pub fn select(&self, catalog: &Catalog) -> Selection {
+        let all = catalog.queues().iter();
+        match &self.kind {
+            Kind::Everything => all.map(|queue| queue.name.as_str()).collect(),
+            Kind::Selector(selector) => {
+                all.filter(|queue| selector.matches(*queue)).map(|queue| &*queue.name).collect()
+            }
+            Kind::Names(names) => names
+                .iter()
+                .flat_map(|name| {
+                    let members = catalog.in_namespace(name).into_iter().map(|queue| &queue.name);
+                    [name].into_iter().chain(members).map(String::as_str)
+                })
+                .collect(),
+        }
+    }
+
+    /// What is allowed but probably not meant, as warnings.
+    pub fn doubts(&self, catalog: &Catalog) -> Vec<String> {
+        match &self.kind {
+            Kind::Everything => Vec::new(),
+            Kind::Selector(selector) => value_doubts(selector, catalog),
+            Kind::Names(names) => {
+                let star = self.text.split(',').any(|name| name.trim() == "*");
+                let star = star.then(|| "`*` is ignored beside other names".to_owned());
+                let unknown = names
+                    .iter()
+                    .filter(|name| catalog.get(name).is_none())
+                    .filter(|name| catalog.in_namespace(name).is_empty());
+                let unknown = unknown.collect::<BTreeSet<_>>().into_iter().take(MAX_DOUBTS);
+                unknown.filter_map(|name| name_doubt(name, catalog)).chain(star).collect()
+            }
+        }
+    }
+}
+
+fn name_doubt(name: &str, catalog: &Catalog) -> Option<String> {
+    let namespaces = catalog.queues().iter().filter_map(|queue| queue.namespace());
+    let known = catalog.queues().iter().map(|queue| queue.name.as_str()).chain(namespaces);
+    let advice = if name.contains(char::is_whitespace) {
+        "separate queues with commas".to_owned()
+    } else if let Some(namespace) = name.strip_suffix(":*") {
+        format!("`{namespace}` alone selects the namespace")
+    } else if name.contains(['&', '|', '!', '*']) {
+        "a group is a selector only if it holds `=`".to_owned()
+    } else {
+        format!("did you mean `{}`?", typo_of(name, known)?)
+    };
+    Some(format!("`{name}` is not a known queue; {advice}"))
+}
+
+fn value_doubts(selector: &Selector, catalog: &Catalog) -> Vec<String> {
+    let mut known: HashMap<Attribute, BTreeSet<&str>> = HashMap::new();
+    let doubt = |(attribute, value): (Attribute, &str)| {
+        let name = attribute.name();
+        if attribute == Attribute::HasExternalDependencies {
+            let unclear = value != "true" && value != "false";
+            return unclear
+                .then(|| format!("{name} takes `{value}` as false; only `true` is true"));
+        }
+        let known = known.entry(attribute).or_insert_with(|| {
+            catalog.queues().iter().flat_map(|queue| queue.values(attribute)).collect()
+        });
+        (!known.contains(value)).then(|| match typo_of(value, known.iter().copied()) {
+            Some(meant) => format!("no queue has {name} `{value}`; did you mean `{meant}`?"),
+            None => format!("no queue has {name} `{value}`"),
+        })
+    };
+    selector.values().into_iter().filter_map(doubt).take(MAX_DOUBTS).collect()
+}
+
+impl Selection {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|(name, _)| name.as_str())
+    }
+
+    /// The number of queues, repeats counted.
+    pub fn mentions(&self) -> u32 {
+        self.0.iter().fold(0, |sum, (_, count)| sum.saturating_add(*count))
+    }
+
+    /// The catalog's other queues.
+    pub fn negated(&self, catalog: &Catalog) -> Self {
+        let own: HashSet<&str> = self.names().collect();
+        let all = catalog.queues().iter().map(|queue| queue.name.as_str());
+        all.filter(|name| !own.contains(name)).collect()
+    }
+
+    /// Each queue with its weight: the catalog's, times the number of mentions.
+    pub fn weights<'a>(&'a self, catalog: &'a Catalog) -> impl Iterator<Item = (&'a str, u32)> {
+        self.0.iter().map(|(name, count)| {
+            let weight = catalog.get(name).and_then(|queue| queue.weight).map_or(1, u16::from);
+            (name.as_str(), count.saturating_mul(weight.into()))
+        })
+    }
+
+    /// The order in which to fetch: as asked, else weighted, unless a queue blocks.
+    pub fn order(&self, asked: Option<Order>, catalog: &Catalog) -> Result<Order, String> {
+        let blocks = |name: &&str| catalog.get(name).is_some_and(|q| q.blocks_except().is_some());
+        let heavy = self.weights(catalog).find(|(_, weight)| *weight > 1).map(|(name, _)| name);
+        match (self.names().find(blocks), asked, heavy) {
+            (_, Some(Order::Strict), _) | (Some(_), None, None) => Ok(Order::Strict),
+            (None, _, _) => Ok(Order::Weighted),
+            (Some(blocking), _, _) => Err(format!(
+                "`{blocking}` is blocking, which needs strict order: under weighted order no queue \
+                 is lower than another; {}set order = \"strict\"",
+                heavy.map_or(String::new(), |name| format!("drop the weight of `{name}` or "))
+            )),
+        }
+    }
+}
+
+impl<'a> FromIterator<&'a str> for Selection {
+    fn from_iter<I: IntoIterator<Item = &'a str>>(names: I) -> Self {
+        let mut queues: Vec<(String, u32)> = Vec::new();
+        let mut positions = HashMap::new();
+        for name in names {
+            let position = *positions.entry(name).or_insert(queues.len());
+            match queues.get_mut(position) {
+                Some((_, count)) => *count = count.saturating_add(1),
+                None => queues.push((name.to_owned(), 1)),
+            }
+        }
+        Self(queues)
+    }
+}
