@@ -8,9 +8,6 @@ AllCops:
     - "**/.cluster/**/*"
     - "**/node_modules/**/*"
 
-Layout/LineLength:
-  Max: 110
-
 # Would take the `#:` of an RBS annotation for a typo.
 Layout/LeadingCommentSpace:
   Enabled: false
@@ -23,6 +20,10 @@ Metrics/ClassLength:
 
 Metrics/MethodLength:
   Max: 15
+
+# Each attribute has a type of its own.
+Style/AccessorGrouping:
+  Enabled: false
 
 Style/Documentation:
   Include:

@@ -9,7 +9,20 @@ macro_rules! embed {
     };
 }
 
-const FILES: &[(&str, &str)] = embed!["boot.rb", "launcher.rb", "signals.rb"];
+const FILES: &[(&str, &str)] = embed![
+    "boot.rb",
+    "compat.rb",
+    "correlation.rb",
+    "fork_safety.rb",
+    "launcher.rb",
+    "loading.rb",
+    "mold.rb",
+    "parent.rb",
+    "redis_url.rb",
+    "reporter.rb",
+    "signals.rb",
+    "tally.rb"
+];
 
 /// Writes the launcher under `dir`, which then belongs on `RUBYLIB` for `-rcluster/boot`.
 pub(crate) fn install(dir: &Path) -> io::Result<()> {

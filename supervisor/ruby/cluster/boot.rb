@@ -12,10 +12,12 @@ if first_run && ENV.key?("CLUSTER_MOLD_FD")
   IO.for_fd(Integer(ENV.fetch("CLUSTER_MOLD_FD")), autoclose: false).syswrite(%({"event":"hello"}\n))
 end
 
+started_with = ENV.to_h
 module_name = Module.instance_method(:name)
 TracePoint.new(:end) do |trace|
   next unless module_name.bind(trace.self).call == "Sidekiq::CLI" && trace.self.method_defined?(:run)
 
   trace.disable
   require_relative "launcher"
+  ClusterLauncher.install(started_with)
 end.enable

@@ -1,18 +1,103 @@
 # frozen_string_literal: true
 
+if (Sidekiq::VERSION.split(".").map(&:to_i) <=> [6, 4]).negative?
+  abort "cluster: Sidekiq #{Sidekiq::VERSION} is older than 6.4; upgrade it, or run it as `-- COMMAND`"
+end
+
+require "json"
+require "socket"
+
+require_relative "compat"
+require_relative "correlation"
+require_relative "loading"
+require_relative "parent"
+require_relative "redis_url"
+require_relative "reporter"
 require_relative "signals"
 
 # What `cluster` adds to a stock Sidekiq process. Nothing here is an API for apps.
 module ClusterLauncher
-  # Prepended to Sidekiq::Launcher, which runs once the app and its startup hooks have succeeded.
-  module Launch
-    #: (*untyped) -> void
-    def run(*)
+  # A setting that cannot work. Its message says all there is to say, so it has no backtrace.
+  class Refusal < StandardError; end
+
+  class << self
+    attr_accessor :parent #: Parent
+    attr_accessor :reporter #: Reporter
+    attr_reader :started_with #: Hash[String, String]
+
+    # `environment` is as the parent set it, before Bundler or the app changed anything.
+    #: (Hash[String, String]) -> void
+    def install(environment)
+      @started_with = environment
+      @parent = Parent.take_from_environment
+      Compat.options[:lifecycle_events].merge!(before_fork: [], after_fork: [])
+      Sidekiq::RedisConnection.singleton_class.prepend(RedisUrl::Translation)
+      Sidekiq::CLI.prepend(Boot)
+      Sidekiq::Launcher.prepend(Launch)
+      Sidekiq::Processor.prepend(Dispatch)
+    end
+
+    #: () -> Float
+    def now
+      Process.clock_gettime(Process::CLOCK_MONOTONIC)
+    end
+  end
+
+  # Prepended to Sidekiq::CLI.
+  module Boot
+    # A forked worker returns from Mold#serve, so it goes on exactly where a spawned one does.
+    #: () -> void
+    def run(**options)
+      mold = new_mold if ClusterLauncher.parent.mold_fd
+      Loading.around_boot { boot_application }
+      mold&.serve
+      super(**options, **(mold ? Compat.already_warm : {}), boot_app: false)
+    rescue Refusal => e
+      abort "cluster: #{e.message}"
+    end
+
+    # Comes after the app's startup hooks: a worker whose hook raises is never reported ready.
+    #: (IO) -> void
+    def launch(*)
+      reporter = ClusterLauncher.reporter = Reporter.new(ClusterLauncher.parent)
       Signals.install
+      Correlation.install
+      super
+    ensure
+      reporter&.finish
+    end
+
+    private
+
+    #: () -> Mold
+    def new_mold
+      require_relative "mold"
+      Mold.new(ClusterLauncher.parent.mold_fd)
+    end
+  end
+
+  # Prepended to Sidekiq::Launcher.
+  module Launch
+    # Ready before the first fetch, so that a job which kills its process is no failure to boot.
+    #: () -> void
+    def run(*)
+      ClusterLauncher.reporter.start(Compat.managers(self))
+      ClusterLauncher.parent.notify("READY=1")
+      quiet if ClusterLauncher.parent.wants_quiet_start?
       super
     end
     ruby2_keywords :run
   end
 
-  Sidekiq::Launcher.prepend(Launch)
+  # Prepended to Sidekiq::Processor. Unlike middleware, it also sees a job whose class is missing.
+  module Dispatch
+    private
+
+    #: (untyped, String, String) -> void
+    def dispatch(job, queue, *)
+      return super unless job.is_a?(Hash)
+
+      ClusterLauncher.reporter.track(job, queue) { Correlation.within(job) { super } }
+    end
+  end
 end

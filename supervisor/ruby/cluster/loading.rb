@@ -1,0 +1,60 @@
+# frozen_string_literal: true
+
+module ClusterLauncher
+  # Loads the Bundler groups and files that only this group of workers needs.
+  module Loading
+    class << self
+      #: () { () -> void } -> void
+      def around_boot(&boot)
+        groups = ENV.fetch("CLUSTER_BUNDLER_GROUPS", "").split(",").map(&:to_sym)
+        files = JSON.parse(ENV.fetch("CLUSTER_REQUIRE", "[]"))
+        return yield if groups.empty? && files.empty?
+
+        check(groups)
+        return within_rails(groups, files, &boot) if File.directory?(Compat.options[:require])
+
+        require_groups(groups)
+        yield
+        require_files(files)
+      end
+
+      private
+
+      # An engine must come after the frameworks and before the application is initialized.
+      #: (Array[Symbol], Array[String]) { () -> void } -> void
+      def within_rails(groups, files)
+        require "active_support/lazy_load_hooks"
+        ActiveSupport.on_load(:before_configuration, yield: true, run_once: true) do
+          require_groups(groups)
+          require_files(files)
+        end
+        yield
+      end
+
+      # Bundler itself passes over a group that it does not know.
+      #: (Array[Symbol]) -> void
+      def check(groups)
+        return if groups.empty?
+        raise Refusal, "bundler_groups needs an app with a Gemfile" unless ENV.key?("BUNDLE_GEMFILE")
+
+        known = Bundler.definition.groups
+        unknown = (groups - known).first or return
+        raise Refusal, "bundler_groups names #{unknown}, but the Gemfile's groups are #{known.join(", ")}"
+      end
+
+      #: (Array[Symbol]) -> void
+      def require_groups(groups)
+        Bundler.require(*groups) unless groups.empty?
+      end
+
+      # A name that is no file here is left to the load path, as in `my_gem/engine`.
+      #: (Array[String]) -> void
+      def require_files(files)
+        files.each do |name|
+          path = File.expand_path(name)
+          require(File.file?(path) || File.file?("#{path}.rb") ? path : name)
+        end
+      end
+    end
+  end
+end

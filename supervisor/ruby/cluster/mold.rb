@@ -1,0 +1,129 @@
+# frozen_string_literal: true
+
+require_relative "fork_safety"
+
+module ClusterLauncher
+  # Holds the loaded app and forks workers on the parent's orders; see docs/protocols.md.
+  class Mold
+    IGNORED_SIGNALS = %w[TSTP TTIN HUP USR1 USR2].freeze
+
+    # Comes before the app is loaded.
+    #: (Integer) -> void
+    def initialize(descriptor)
+      @channel = UNIXSocket.for_fd(descriptor)
+      @channel.close_on_exec = true
+      @flags_before_boot = Compat.flags
+      @safety = ForkSafety.new
+    end
+
+    # Returns only in a new worker.
+    #: () -> void
+    def serve
+      @app_handlers = trap_signals
+      Process.setproctitle("sidekiq #{Sidekiq::VERSION} mold")
+      compact_heap
+      tell(event: "loaded")
+      while (line = @channel.gets)
+        order = JSON.parse(line)
+        return become_worker(order) if fork_twice(order)
+      end
+      exit
+    rescue Errno::ECONNRESET, Errno::EPIPE
+      exit
+    end
+
+    private
+
+    #: () -> Hash[String, untyped]
+    def trap_signals
+      handlers = IGNORED_SIGNALS.to_h { |name| [name, Signal.trap(name) { nil }] }
+      handlers.merge("TERM" => Signal.trap("TERM") { exit })
+    end
+
+    # Old, packed objects are not written to by a worker's collections, so their pages stay shared.
+    #: () -> void
+    def compact_heap
+      return Process.warmup if Process.respond_to?(:warmup)
+
+      3.times { GC.start }
+      GC.compact if GC.respond_to?(:compact)
+    rescue NotImplementedError
+      nil
+    end
+
+    # True in the grandchild, which the parent adopts when the process in between has exited.
+    #: (Hash[String, untyped]) -> bool
+    def fork_twice(order)
+      run_hooks(:before_fork)
+      @safety.prepare
+      between = fork
+      return fork_again(order) unless between
+
+      Process.wait(between)
+      false
+    rescue Errno::ECHILD # The app reaps children itself.
+      false
+    rescue StandardError, ScriptError => e
+      refuse(order, e)
+    end
+
+    #: (Hash[String, untyped]) -> true
+    def fork_again(order)
+      fork ? exit!(0) : true
+    rescue StandardError => e
+      refuse(order, e)
+      exit!(1)
+    end
+
+    #: (Hash[String, untyped], Exception) -> false
+    def refuse(order, error)
+      reason = "#{error.class}: #{error.message} (#{error.backtrace&.first})"
+      tell(event: "fork_failed", id: order["id"], error: String.new(reason, encoding: Encoding::UTF_8).scrub)
+      false
+    end
+
+    #: (Hash[String, untyped]) -> void
+    def become_worker(order)
+      Process.setsid
+      @app_handlers.each { |name, handler| Signal.trap(name, handler) }
+      tell(event: "forked", id: order["id"], pid: Process.pid)
+      @channel.close
+      Process.setproctitle(order["args"].join(" "))
+      take_environment(order["env"])
+      take_flags(order["args"])
+      Compat.forget_identity
+      run_hooks(:after_fork)
+    end
+
+    # What Bundler or the app made of a variable stands, as it does in a spawned worker.
+    #: (Hash[String, String]) -> void
+    def take_environment(variables)
+      molds = ClusterLauncher.started_with
+      ENV.update(molds.slice(*Parent::VARIABLES - ["CLUSTER_MOLD_FD"]))
+      ENV.update(variables.reject { |name, value| molds[name] == value })
+      ENV["CLUSTER_RUBY_PID"] = Process.pid.to_s
+      ClusterLauncher.parent = Parent.take_from_environment
+    end
+
+    # An initializer's setting beats a flag, as it does in a spawned worker.
+    #: (Array[String]) -> void
+    def take_flags(args)
+      flags = Sidekiq::CLI.instance.send(:parse_options, args.drop_while { |arg| !arg.start_with?("-") })
+      initialized = Compat.flags.reject { |name, value| value == @flags_before_boot[name] }.keys
+      initialized.delete(:tag) unless @flags_before_boot[:tag] # Then Sidekiq has made one up.
+      initialized << :strict if initialized.include?(:queues)
+      Compat.flags = flags.slice(*%i[queues strict concurrency timeout tag] - initialized)
+    end
+
+    #: (Symbol) -> void
+    def run_hooks(event)
+      Compat.options[:lifecycle_events][event].each(&:call)
+    end
+
+    # One write, since the mold and its new workers share the socket.
+    #: (**untyped) -> void
+    def tell(**event)
+      @channel.write("#{JSON.generate(event)}\n")
+    end
+  end
+end

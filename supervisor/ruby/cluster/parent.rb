@@ -1,0 +1,77 @@
+# frozen_string_literal: true
+
+module ClusterLauncher
+  # The ways in which this process reaches the cluster's parent and its exporter.
+  class Parent
+    VARIABLES = %w[NOTIFY_SOCKET CLUSTER_REPORT_FILE CLUSTER_METRICS_SOCKET CLUSTER_NUDGE_AFTER_JOBS
+                   CLUSTER_MOLD_FD].freeze
+
+    attr_reader :report_file #: String?
+    attr_reader :metrics_socket #: String?
+    attr_reader :mold_fd #: Integer?
+
+    # Removes the variables, so that a job's subprocess cannot speak for the worker. Without
+    # NOTIFY_SOCKET, Sidekiq's executable also leaves readiness to us.
+    #: () -> Parent
+    def self.take_from_environment
+      ENV["RUBYOPT"] &&= (ENV.fetch("RUBYOPT").split - ["-rcluster/boot"]).join(" ")
+      new(*VARIABLES.map { |name| ENV.delete(name) })
+    end
+
+    #: (String?, String?, String?, String?, String?) -> void
+    def initialize(notify_socket, report_file, metrics_socket, nudge_after_jobs, mold_fd)
+      @notify_socket = notify_socket
+      @report_file = report_file
+      @metrics_socket = metrics_socket
+      @nudge_after_jobs = nudge_after_jobs == "1"
+      @mold_fd = mold_fd && Integer(mold_fd)
+    end
+
+    #: () -> bool
+    def nudge_after_jobs?
+      @nudge_after_jobs
+    end
+
+    # Whether the parent is stopping this worker for passing its hard memory limit.
+    #: () -> bool
+    def over_limit?
+      marked?("over-limit")
+    end
+
+    #: () -> bool
+    def wants_quiet_start?
+      marked?("quiet")
+    end
+
+    #: (String) -> void
+    def notify(message)
+      socket.send(message, 0, Socket.sockaddr_un(@notify_socket)) if @notify_socket
+    end
+
+    # Asks the parent to read the report now. If it is too busy to be asked, it is awake anyway.
+    #: () -> void
+    def nudge
+      offer("X_REPORTED=1", @notify_socket) if @notify_socket
+    end
+
+    # Sends a datagram if that is possible without waiting, and tells whether it was.
+    #: (String, String) -> bool
+    def offer(datagram, path)
+      socket.sendmsg_nonblock(datagram, 0, Socket.sockaddr_un(path), exception: false) != :wait_writable
+    rescue SystemCallError
+      false
+    end
+
+    private
+
+    #: (String) -> bool
+    def marked?(suffix)
+      !report_file.nil? && File.exist?("#{report_file}.#{suffix}")
+    end
+
+    #: () -> Socket
+    def socket
+      @socket ||= Socket.new(:UNIX, :DGRAM)
+    end
+  end
+end
