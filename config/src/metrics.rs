@@ -15,6 +15,8 @@ pub struct Metrics {
     /// A second address, for `/liveness` and `/readiness` alone.
     pub health_listen: Option<Listen>,
     pub start: Option<Start>,
+    /// Whether to report the values of the whole Redis, which are the same from every host.
+    pub redis: Option<bool>,
 }
 
 /// An address to listen on, or `None` for `off`.

@@ -6,6 +6,7 @@
 mod cluster;
 mod process;
 mod redis;
+mod scrape;
 
 use std::net::TcpListener;
 use std::os::linux::net::SocketAddrExt;
@@ -19,6 +20,7 @@ pub use nix::sys::signal::Signal;
 pub use crate::cluster::{App, Cluster};
 pub use crate::process::{Finished, Process, is_alive, run, signal};
 pub use crate::redis::Redis;
+pub use crate::scrape::{Scrape, http_get};
 
 /// Only a failing test ever spends this.
 pub const PATIENCE: Duration = Duration::from_secs(90);

@@ -1,0 +1,240 @@
+//! Per-job metrics: the sum of the batches that workers send, and what they are running now.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::os::unix::net::UnixDatagram;
+use std::sync::{Arc, Mutex};
+
+use cluster_protocol::control::Status;
+use cluster_protocol::job_metrics::{
+    Batch, Figures, Histogram, MAX_DATAGRAM_BYTES, MAX_NAME_BYTES, OTHER, Runs,
+};
+
+use crate::catalog::{self, Attributes};
+use crate::exposition::{Exposition, Labels, single};
+use crate::lock;
+
+/// How many pairs of queue and class get series of their own, besides the catalog's.
+const MAX_UNLISTED_PAIRS: usize = 1000;
+
+/// Outlives every worker, which is why its counters never go back.
+#[derive(Default)]
+pub(crate) struct Ledger {
+    /// By queue, then class. Shared, so that a scrape need not copy them nor hold the lock.
+    figures: BTreeMap<String, BTreeMap<String, Arc<Figures>>>,
+    unlisted_pairs: usize,
+    bad_batches: u64,
+}
+
+/// Adds up the workers' batches, for ever.
+pub(crate) fn receive(socket: &UnixDatagram, ledger: &Mutex<Ledger>, catalog: &catalog::Source) {
+    let mut buffer = vec![0; MAX_DATAGRAM_BYTES];
+    loop {
+        if let Ok(length) = socket.recv(&mut buffer) {
+            let attributes = catalog.current();
+            lock(ledger).add(&buffer[..length], &attributes);
+        }
+    }
+}
+
+impl Ledger {
+    fn add(&mut self, datagram: &[u8], attributes: &Attributes) {
+        match serde_json::from_slice::<Batch>(datagram) {
+            Ok(batch) => batch.jobs.iter().for_each(|entry| {
+                let (queue, class) = self.admit(&entry.queue, &entry.worker, attributes);
+                Arc::make_mut(self.open(queue, class)).merge(&entry.figures);
+            }),
+            Err(error) => {
+                self.bad_batches += 1;
+                if self.bad_batches == 1 {
+                    tracing::warn!(%error, "discarding job figures that cannot be read");
+                }
+            }
+        }
+    }
+
+    /// The names that a job is counted under; the caller must [`open`](Self::open) them.
+    fn admit<'a>(
+        &mut self,
+        queue: &'a str,
+        class: &'a str,
+        attributes: &Attributes,
+    ) -> (&'a str, &'a str) {
+        let classes = self.figures.get(queue);
+        if classes.is_some_and(|all| all.contains_key(class)) || attributes.has_pair(queue, class) {
+            return (queue, class);
+        }
+        if self.unlisted_pairs < MAX_UNLISTED_PAIRS
+            && queue.len().max(class.len()) <= MAX_NAME_BYTES
+        {
+            self.unlisted_pairs += 1;
+            return (queue, class);
+        }
+        (if classes.is_some() || attributes.has_queue(queue) { queue } else { OTHER }, OTHER)
+    }
+
+    fn open(&mut self, queue: &str, class: &str) -> &mut Arc<Figures> {
+        self.figures.entry(queue.to_owned()).or_default().entry(class.to_owned()).or_default()
+    }
+
+    pub(crate) fn snapshot(
+        &mut self,
+        status: Option<&Status>,
+        attributes: &Attributes,
+    ) -> Snapshot {
+        let workers = status.iter().flat_map(|status| &status.workers);
+        let mut running = BTreeMap::<_, u64>::new();
+        for job in workers.flat_map(|worker| worker.running_jobs.iter().flatten()) {
+            let (queue, class) = self.admit(&job.queue, &job.worker_class, attributes);
+            self.open(queue, class);
+            *running.entry((queue, class)).or_default() += 1;
+        }
+        let mut snapshot = Snapshot { bad_batches: self.bad_batches, ..Snapshot::default() };
+        for (queue, classes) in &self.figures {
+            for (class, figures) in classes {
+                if queue == OTHER || class == OTHER {
+                    snapshot.folded_runs += figures.runs() as f64;
+                }
+                let names = Labels::one("queue", queue).and("worker", class);
+                snapshot.rows.push(Row {
+                    labels: names.join(&attributes.of_job(queue, class)),
+                    figures: Arc::clone(figures),
+                    running: status.map(|_| running.get(&(queue, class)).copied().unwrap_or(0)),
+                });
+            }
+        }
+        snapshot
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Snapshot {
+    rows: Vec<Row>,
+    folded_runs: f64,
+    bad_batches: u64,
+}
+
+struct Row {
+    labels: Labels,
+    figures: Arc<Figures>,
+    /// Unknown while the parent does not answer.
+    running: Option<u64>,
+}
+
+impl Snapshot {
+    pub(crate) fn write(&self, out: &mut Exposition<'_>) -> io::Result<()> {
+        self.write_histograms(out)?;
+
+        let mut counter = |name: &str, help: &str, count: fn(&Figures) -> u64| {
+            let samples = self.rows.iter().map(|row| (&row.labels, count(&row.figures) as f64));
+            out.counter(name, help, samples)
+        };
+        counter("sidekiq_jobs_failed_total", "Runs that failed.", |f| f.fail.duration.count())?;
+        counter("sidekiq_jobs_retried_total", "Runs of jobs that had failed.", |f| f.retried)?;
+        counter("sidekiq_jobs_interrupted_total", "Runs that were cut short.", |f| f.interrupted)?;
+        counter("sidekiq_jobs_dead_total", "Jobs that were given up on.", |f| f.dead)?;
+
+        let running = self.rows.iter().filter_map(|row| Some((&row.labels, row.running? as f64)));
+        out.gauge("sidekiq_running_jobs", "Jobs that this cluster is running.", running)?;
+
+        let help = "Runs counted under (other), to bound the number of series.";
+        out.counter("cluster_job_metrics_folded_total", help, single(self.folded_runs))?;
+        let help = "Batches of job figures that could not be read.";
+        out.counter("cluster_job_metrics_bad_batches_total", help, single(self.bad_batches as f64))
+    }
+
+    fn write_histograms(&self, out: &mut Exposition<'_>) -> io::Result<()> {
+        let by_status = |pick: fn(&Runs) -> &Histogram| {
+            self.rows.iter().flat_map(move |row| {
+                [("done", &row.figures.done), ("fail", &row.figures.fail)].map(|(status, runs)| {
+                    (row.labels.clone().and("job_status", status), pick(runs))
+                })
+            })
+        };
+        let (durations, cpu) = (by_status(|runs| &runs.duration), by_status(|runs| &runs.cpu));
+        out.histogram("sidekiq_jobs_completion_seconds", "Time that a run took.", durations)?;
+        out.histogram("sidekiq_jobs_cpu_seconds", "CPU time that a run took.", cpu)?;
+        let waits = self.rows.iter().map(|row| (row.labels.clone(), &row.figures.wait));
+        out.histogram("sidekiq_jobs_queue_duration_seconds", "Time that a job waited.", waits)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cluster_config::Catalog;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+    use serde_json::json;
+
+    use super::*;
+    use crate::exposition::text_of;
+
+    fn attributes() -> Attributes {
+        let yaml = "- {name: mail, worker_name: Mailer, urgency: high}\n- {name: idle}";
+        Attributes::new(&Catalog::from_yaml(yaml).unwrap())
+    }
+
+    fn add_run(ledger: &mut Ledger, attributes: &Attributes, queue: &str, class: &str) {
+        let entry =
+            json!({"queue": queue, "worker": class, "done": {"duration": {"buckets": [1]}}});
+        ledger.add(json!({"jobs": [entry]}).to_string().as_bytes(), attributes);
+    }
+
+    #[test]
+    fn a_flood_of_names_is_folded_and_crowds_out_nothing_in_the_catalog() {
+        let (mut ledger, attributes) = (Ledger::default(), attributes());
+        for n in 0..MAX_UNLISTED_PAIRS + 50 {
+            add_run(&mut ledger, &attributes, &format!("q{n}"), "Job");
+        }
+        for (queue, class) in [("mail", "Mailer"), ("idle", "New"), ("q0", "New"), ("q0", "Job")] {
+            add_run(&mut ledger, &attributes, queue, class);
+        }
+        let runs = |queue: &str, class: &str| ledger.figures[queue][class].runs();
+        assert_eq!([runs("mail", "Mailer"), runs("q0", "Job")], [1, 2]);
+        assert_eq!([runs("idle", OTHER), runs("q0", OTHER), runs(OTHER, OTHER)], [1, 1, 50]);
+
+        let snapshot = ledger.snapshot(None, &attributes);
+        assert_eq!((snapshot.rows.len(), snapshot.folded_runs), (MAX_UNLISTED_PAIRS + 4, 52.0));
+    }
+
+    #[test]
+    fn a_class_routed_to_another_queue_keeps_its_own_urgency() {
+        let (mut ledger, attributes) = (Ledger::default(), attributes());
+        add_run(&mut ledger, &attributes, "default", "Mailer");
+        let text = text_of(|out| ledger.snapshot(None, &attributes).write(out));
+        assert!(
+            text.contains(r#"_count{queue="default",worker="Mailer",urgency="high","#),
+            "{text}"
+        );
+    }
+
+    #[test]
+    fn a_batch_that_cannot_be_read_is_counted_and_changes_nothing_else() {
+        let mut ledger = Ledger::default();
+        let deep = format!(r#"{{"jobs":[{{"queue":"q","worker":"A","x":{}"#, "[".repeat(60_000));
+        let negative = r#"{"jobs":[{"queue":"q","worker":"A","dead":-1}]}"#;
+        for datagram in [b"", &b"\xff"[..], deep.as_bytes(), negative.as_bytes()] {
+            ledger.add(datagram, &Attributes::default());
+        }
+        assert_eq!((ledger.bad_batches, ledger.figures.len()), (4, 0));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(7), ..Default::default() })]
+
+        #[test]
+        fn no_batch_makes_a_figure_go_back(
+            waits in prop::collection::vec((-1e308..1e308, prop::collection::vec(any::<u64>(), 0..14)), 1..6),
+        ) {
+            let (mut ledger, mut before) = (Ledger::default(), Histogram::default());
+            for (sum, buckets) in waits {
+                let entry = json!({"queue": "q", "worker": "A", "wait": {"sum": sum, "buckets": buckets}});
+                ledger.add(json!({"jobs": [entry]}).to_string().as_bytes(), &Attributes::default());
+                let after = ledger.figures["q"]["A"].wait.clone();
+                prop_assert!(after.sum.is_finite() && after.sum >= before.sum);
+                prop_assert!(after.buckets.len() <= 11 && after.count() >= before.count());
+                before = after;
+            }
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! The one thread that talks to Redis, so that nothing else ever waits on it for long.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::time::{Duration, Instant};
+
+use cluster_store::{Connection, RedisUrl, SHORT_TIMEOUT, redis};
+
+use crate::catalog;
+use crate::fleet::Fleet;
+
+/// How long a scrape waits for Redis.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// The same while Redis is known to be down or slow.
+const PATIENCE_IN_AN_OUTAGE: Duration = Duration::from_millis(200);
+
+/// Far more than there can be clients; it only fills with questions that were given up on.
+const MAX_QUESTIONS: usize = 256;
+
+/// The whole-Redis values if they were asked for, or why there are none.
+pub(crate) type Answer = Result<Option<Arc<Fleet>>, String>;
+
+struct Question {
+    wants_fleet: bool,
+    reply: SyncSender<Answer>,
+}
+
+pub(crate) struct RedisReader {
+    questions: SyncSender<Question>,
+    in_outage: Arc<AtomicBool>,
+}
+
+/// An answer that is on its way.
+pub(crate) struct Pending {
+    answer: Receiver<Answer>,
+    deadline: Instant,
+}
+
+impl RedisReader {
+    pub(crate) fn start(url: &RedisUrl, catalog: Arc<catalog::Source>) -> io::Result<Self> {
+        let (questions, inbox) = mpsc::sync_channel(MAX_QUESTIONS);
+        let reader = Self { questions, in_outage: Arc::default() };
+        let mut thread = Thread {
+            connection: Connection::lazy(url, SHORT_TIMEOUT),
+            catalog,
+            in_outage: Arc::clone(&reader.in_outage),
+            down_since: None,
+        };
+        crate::spawn("redis", move || thread.answer(&inbox))?;
+        Ok(reader)
+    }
+
+    pub(crate) fn ask(&self, wants_fleet: bool) -> Pending {
+        let (reply, answer) = mpsc::sync_channel(1);
+        let _ = self.questions.try_send(Question { wants_fleet, reply });
+        let in_outage = self.in_outage.load(Ordering::Relaxed);
+        let patience = if in_outage { PATIENCE_IN_AN_OUTAGE } else { PATIENCE };
+        Pending { answer, deadline: Instant::now() + patience }
+    }
+}
+
+impl Pending {
+    pub(crate) fn wait(self) -> Answer {
+        let answer =
+            self.answer.recv_timeout(self.deadline.saturating_duration_since(Instant::now()));
+        answer.unwrap_or_else(|_| Err("Redis did not answer in time".into()))
+    }
+}
+
+struct Thread {
+    connection: Connection,
+    catalog: Arc<catalog::Source>,
+    in_outage: Arc<AtomicBool>,
+    down_since: Option<Instant>,
+}
+
+impl Thread {
+    /// One reading answers everyone who asked before it began.
+    fn answer(&mut self, inbox: &Receiver<Question>) {
+        while let Ok(first) = inbox.recv() {
+            let questions: Vec<Question> = [first].into_iter().chain(inbox.try_iter()).collect();
+            let started = Instant::now();
+            let answer = self.read(questions.iter().any(|question| question.wants_fleet));
+            let answer = answer.map_err(|error| error.to_string());
+            self.note(&answer, started);
+            for question in questions {
+                let _ = question.reply.try_send(answer.clone());
+            }
+        }
+    }
+
+    fn read(&mut self, wants_fleet: bool) -> cluster_store::Result<Option<Arc<Fleet>>> {
+        self.connection.rest();
+        self.connection.connect()?;
+        if wants_fleet {
+            return Ok(Some(Fleet::read(&mut self.connection, &self.catalog.current())?.into()));
+        }
+        redis::cmd("PING").exec(&mut self.connection)?;
+        Ok(None)
+    }
+
+    /// Logs an outage when it begins and when it ends.
+    fn note(&mut self, answer: &Answer, started: Instant) {
+        let fault = match answer {
+            Err(error) => Some(error.clone()),
+            Ok(_) if started.elapsed() > PATIENCE => Some(format!("it took over {PATIENCE:?}")),
+            Ok(_) => None,
+        };
+        match (fault, self.down_since) {
+            (Some(error), None) => {
+                tracing::warn!(error, "exporter cannot read Redis");
+                self.down_since = Some(started);
+            }
+            (None, Some(since)) => {
+                tracing::info!(outage_s = since.elapsed().as_secs(), "exporter reads Redis again");
+                self.down_since = None;
+            }
+            (Some(_), Some(_)) | (None, None) => {}
+        }
+        self.in_outage.store(self.down_since.is_some(), Ordering::Relaxed);
+    }
+}

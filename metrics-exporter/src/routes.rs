@@ -1,0 +1,99 @@
+//! The three paths, and where their answers come from.
+
+use std::io::{self, Write};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use cluster_protocol::StateDir;
+use cluster_protocol::control::{self, Status};
+
+use crate::exposition::{self, Exposition, Labels, single};
+use crate::health::{self, Verdict};
+use crate::http::{self, Reply};
+use crate::jobs::Ledger;
+use crate::redis_reader::{Pending, RedisReader};
+use crate::usage::Meter;
+use crate::{catalog, lock, processes};
+
+/// The parent never waits on anything, so a longer silence means that it is frozen.
+const PARENT_PATIENCE: Duration = Duration::from_secs(3);
+
+pub(crate) struct Sources {
+    /// `None` when the exporter runs alone.
+    pub(crate) parent: Option<StateDir>,
+    pub(crate) redis: Option<RedisReader>,
+    pub(crate) whole_redis: bool,
+    pub(crate) catalog: Arc<catalog::Source>,
+    pub(crate) ledger: Mutex<Ledger>,
+    pub(crate) meter: Mutex<Meter>,
+}
+
+impl Sources {
+    pub(crate) fn all_routes(&self, path: &str, reply: Reply<'_>) -> io::Result<()> {
+        match path {
+            "/metrics" => reply.stream(exposition::CONTENT_TYPE, |body| self.scrape(body)),
+            "/liveness" | "/readiness" => self.health_routes(path, reply),
+            _ => reply.text(http::NOT_FOUND, "Try /metrics, /liveness or /readiness."),
+        }
+    }
+
+    pub(crate) fn health_routes(&self, path: &str, reply: Reply<'_>) -> io::Result<()> {
+        match path {
+            "/liveness" => health::answer(self.liveness(), reply),
+            "/readiness" => health::answer(self.readiness(), reply),
+            _ => reply.text(http::NOT_FOUND, "Try /liveness or /readiness."),
+        }
+    }
+
+    fn liveness(&self) -> Verdict {
+        match self.status() {
+            Some(status) => health::liveness(&status?),
+            None => Ok("the exporter is running".into()),
+        }
+    }
+
+    fn readiness(&self) -> Verdict {
+        if let Some(status) = self.status() {
+            return health::readiness(&status?);
+        }
+        // The cause is in the log; it names hosts, which is more than a probe should learn.
+        let answers = self.redis.as_ref().is_some_and(|redis| redis.ask(false).wait().is_ok());
+        if answers { Ok("Redis answers".into()) } else { Err("Redis does not answer".into()) }
+    }
+
+    fn status(&self) -> Option<Result<Status, String>> {
+        let status = control::status(self.parent.as_ref()?, PARENT_PATIENCE);
+        Some(status.map_err(|error| error.to_string()))
+    }
+
+    /// No lock is held while writing, since the client sets the pace of that.
+    fn scrape(&self, body: &mut dyn Write) -> io::Result<()> {
+        let out = &mut Exposition(body);
+        let redis = self.redis.as_ref().map(|redis| redis.ask(self.whole_redis));
+        let attributes = self.catalog.current();
+
+        let version = [(Labels::one("version", env!("CARGO_PKG_VERSION")), 1.0)];
+        out.gauge("cluster_build_info", "The exporter's version.", version)?;
+        if let Some(status) = self.status().map(Result::ok) {
+            let up = single(status.is_some().into());
+            out.gauge("cluster_parent_up", "1 if the parent answered.", up)?;
+            if let Some(status) = &status {
+                processes::write(out, status, &self.meter)?;
+            }
+            let jobs = lock(&self.ledger).snapshot(status.as_ref(), &attributes);
+            drop(status);
+            jobs.write(out)?;
+        }
+        if let Some(answer) = redis.map(Pending::wait) {
+            out.gauge(
+                "cluster_redis_up",
+                "1 if Redis answered in time.",
+                single(answer.is_ok().into()),
+            )?;
+            if let Ok(Some(fleet)) = answer {
+                fleet.write(out, &attributes)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,116 @@
+//! The memory and CPU time of the cluster's processes, kept from one scrape to the next.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::{Duration, Instant};
+
+use cluster_protocol::usage::{self, Memory};
+
+/// PSS and USS take the kernel milliseconds for each large process. A scrape spends this long on
+/// them, stalest first, and repeats the last reading for the rest.
+const PAGE_WALK_BUDGET: Duration = Duration::from_millis(30);
+
+/// A role that processes take turns in.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Slot {
+    Worker { group: String, worker_id: u32 },
+    Service(String),
+}
+
+/// The sum over a slot's processes.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Usage {
+    /// `None` while the slot has no process.
+    pub(crate) memory: Option<Memory>,
+    /// Includes the slot's earlier processes, as far as they were seen.
+    pub(crate) cpu_seconds: f64,
+}
+
+#[derive(Default)]
+pub(crate) struct Meter {
+    cpu: BTreeMap<Slot, CpuAccount>,
+    walks: HashMap<i32, (Instant, Memory)>,
+}
+
+/// In whole milliseconds, so that the order of adding cannot make a total smaller.
+#[derive(Default)]
+struct CpuAccount {
+    of_the_dead: u64,
+    of_the_living: HashMap<i32, u64>,
+}
+
+impl Meter {
+    pub(crate) fn read(&mut self, slots: &[(Slot, Vec<i32>)]) -> Vec<Usage> {
+        self.walk_pages(slots.iter().flat_map(|(_, pids)| pids).copied().collect());
+        let usage = |(slot, pids): &(Slot, Vec<i32>)| Usage {
+            memory: pids.iter().filter_map(|pid| self.memory(*pid)).reduce(add),
+            cpu_seconds: self.cpu.entry(slot.clone()).or_default().update(pids),
+        };
+        slots.iter().map(usage).collect()
+    }
+
+    fn walk_pages(&mut self, mut pids: Vec<i32>) {
+        self.walks.retain(|pid, _| pids.contains(pid));
+        pids.sort_by_key(|pid| self.walks.get(pid).map(|(when, _)| *when));
+        let started = Instant::now();
+        for pid in pids {
+            if self.walks.contains_key(&pid) && started.elapsed() > PAGE_WALK_BUDGET {
+                break;
+            }
+            if let Some(memory) = usage::memory(pid) {
+                self.walks.insert(pid, (Instant::now(), memory));
+            }
+        }
+    }
+
+    fn memory(&self, pid: i32) -> Option<Memory> {
+        let (_, walked) = self.walks.get(&pid)?;
+        let rss = usage::rss(pid)?;
+        Some(Memory { rss, pss: walked.pss.min(rss), uss: walked.uss.min(rss) })
+    }
+}
+
+fn add(a: Memory, b: Memory) -> Memory {
+    Memory { rss: a.rss + b.rss, pss: a.pss + b.pss, uss: a.uss + b.uss }
+}
+
+impl CpuAccount {
+    fn update(&mut self, pids: &[i32]) -> f64 {
+        for pid in pids {
+            if let Some(seconds) = usage::cpu_seconds(*pid) {
+                let millis = self.of_the_living.entry(*pid).or_default();
+                *millis = ((seconds * 1e3).round() as u64).max(*millis);
+            }
+        }
+        // Absence from `pids` is not enough: a scrape that overlaps another may have an older list.
+        let gone = |pid: &i32, _: &mut u64| !pids.contains(pid) && usage::rss(*pid).is_none();
+        self.of_the_dead += self.of_the_living.extract_if(gone).map(|(_, ms)| ms).sum::<u64>();
+        (self.of_the_dead + self.of_the_living.values().sum::<u64>()) as f64 / 1e3
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::{Command, Stdio};
+
+    use cluster_test_support::eventually;
+
+    use super::*;
+
+    #[test]
+    fn a_slot_keeps_the_cpu_time_of_a_process_that_has_gone() {
+        let script = "i=0; while [ $i -lt 50000 ]; do i=$((i+1)); done; read -r _";
+        let mut child =
+            Command::new("sh").args(["-c", script]).stdin(Stdio::piped()).spawn().unwrap();
+        let (mut meter, slot) = (Meter::default(), Slot::Service("mold".into()));
+        let alive = eventually("CPU time", || {
+            let usage = meter.read(&[(slot.clone(), vec![child.id() as i32])])[0];
+            (usage.cpu_seconds > 0.0).then_some(usage)
+        });
+        child.kill().unwrap();
+        child.wait().unwrap();
+
+        let gone = meter.read(&[(slot, vec![])])[0];
+        assert!(alive.memory.is_some() && gone.memory.is_none());
+        assert_eq!(gone.cpu_seconds, alive.cpu_seconds);
+    }
+}
