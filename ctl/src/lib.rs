@@ -1,0 +1,77 @@
+//! `clusterctl`: asks and orders a running cluster and its Redis.
+//!
+//! Internal to `cluster`: the command line in `docs/clusterctl.md` is stable, these types are not.
+
+mod context;
+mod orders;
+mod output;
+mod status;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use cluster_protocol::control::Request;
+
+use crate::context::Context;
+
+/// Control a running cluster and its queues
+#[derive(Parser)]
+#[command(name = "clusterctl", version)]
+pub struct Args {
+    /// The cluster's state directory [default: found as `cluster` finds it]
+    #[arg(long, global = true, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+    /// The Redis to use [default: REDIS_URL, else the cluster's]
+    #[arg(long, global = true, value_name = "URL")]
+    redis_url: Option<String>,
+    /// The config file [default: ./cluster.toml if present]
+    #[arg(short = 'C', long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    verb: Verb,
+}
+
+#[derive(Subcommand)]
+enum Verb {
+    /// Show each worker's state, uptime, memory, busy threads and restarts
+    Status(status::Args),
+    /// Let the workers finish their jobs and fetch no more
+    Quiet,
+    /// Stop the cluster, and wait until it has stopped
+    Stop,
+    /// Read the config again and replace the workers without a gap
+    Restart {
+        /// Only this group
+        group: Option<String>,
+    },
+    /// Change the number of a group's workers
+    Scale { group: String, processes: u32 },
+}
+
+/// Exits 0 on success, 1 on failure and 2 for bad arguments.
+pub fn main() -> ExitCode {
+    let args = Args::parse();
+    let context = Context::new(&args);
+    let result = match args.verb {
+        Verb::Status(args) => status::run(&context, &args),
+        Verb::Quiet => orders::give(&context, &Request::Quiet),
+        Verb::Stop => orders::give(&context, &Request::Stop),
+        Verb::Restart { group } => orders::give(&context, &Request::Restart { group }),
+        Verb::Scale { group, processes } => {
+            orders::give(&context, &Request::Scale { group, processes })
+        }
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<output::ReaderGone>() => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "clusterctl: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

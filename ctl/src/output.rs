@@ -1,0 +1,83 @@
+//! Lines, JSON and tables on stdout.
+
+use std::fmt;
+use std::io::{self, Write};
+
+use serde::Serialize;
+
+/// Whoever reads stdout has had enough, as `head` does. That is no failure.
+#[derive(Debug)]
+pub(crate) struct ReaderGone;
+
+impl fmt::Display for ReaderGone {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("stdout is closed")
+    }
+}
+
+impl std::error::Error for ReaderGone {}
+
+pub(crate) fn line(text: &str) -> anyhow::Result<()> {
+    writeln!(io::stdout(), "{text}").map_err(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe => ReaderGone.into(),
+        _ => error.into(),
+    })
+}
+
+pub(crate) fn json(value: &impl Serialize) -> anyhow::Result<()> {
+    line(&serde_json::to_string(value)?)
+}
+
+/// Escapes control characters: names come from payloads, and must not drive the terminal.
+pub(crate) fn printable(text: &str) -> String {
+    let show =
+        |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
+    text.chars().map(show).collect()
+}
+
+/// Aligned columns under a heading.
+pub(crate) fn table<const N: usize>(
+    heading: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let rows = rows.into_iter().map(|row| row.map(|cell| printable(&cell)));
+    let rows: Vec<[String; N]> = [heading.map(str::to_owned)].into_iter().chain(rows).collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+    });
+    let render = |row: &[String; N]| {
+        let padded = row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{cell}{}", " ".repeat(width - cell.chars().count() + 2)));
+        padded.collect::<String>().trim_end().to_owned()
+    };
+    rows.iter().map(render).collect::<Vec<String>>().join("\n")
+}
+
+/// A span of time in its two largest units.
+pub(crate) fn duration(seconds: f64) -> String {
+    match seconds as u64 {
+        s @ ..60 => format!("{s}s"),
+        s @ ..3600 => format!("{}m{:02}s", s / 60, s % 60),
+        s @ ..86_400 => format!("{}h{:02}m", s / 3600, s % 3600 / 60),
+        s => format!("{}d{:02}h", s / 86_400, s % 86_400 / 3600),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn columns_line_up_and_cells_stay_text() {
+        let rows = [["é\u{1b}".to_owned(), "1".to_owned()], ["b".to_owned(), String::new()]];
+        assert_eq!(table(["A", "B"], rows), "A        B\né\\u{1b}  1\nb");
+    }
+
+    #[test]
+    fn durations_keep_their_two_largest_units() {
+        let shown = [0.9, 61.0, 3660.0, 90_000.0, -1.0].map(duration);
+        assert_eq!(shown, ["0s", "1m01s", "1h01m", "1d01h", "0s"]);
+    }
+}
