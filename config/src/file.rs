@@ -10,7 +10,9 @@ use serde::Deserialize;
 
 use crate::admin::Admin;
 use crate::units::Span;
-use crate::{Catalog, Error, Group, Job, List, Metrics, Queue, Settings, Signal, reader, text};
+use crate::{
+    Catalog, CommandLine, Error, Group, Job, List, Metrics, Queue, Settings, Signal, reader, text,
+};
 
 /// A whole `cluster.toml`. The default stands for having none.
 #[derive(Clone, Default, Deserialize)]
@@ -87,6 +89,19 @@ impl Config {
     pub fn resolve(&self, path: impl AsRef<Path>) -> PathBuf {
         let directory = self.path.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
         directory.join(path).components().collect()
+    }
+
+    /// A command of the file, its program taken from beside the file if it is there.
+    pub fn command(&self, CommandLine(words): &CommandLine) -> Vec<String> {
+        let mut words = words.clone();
+        if let Some(program) = words.first_mut().filter(|program| program.contains('/'))
+            && let Some(beside) = self.resolve(&*program).to_str()
+            && self.path.is_some()
+            && Path::new(beside).is_file()
+        {
+            *program = beside.to_owned();
+        }
+        words
     }
 
     /// The catalog that the file declares: its `catalog` files, then its `[[queue]]`s.

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU32;
 
-use serde::{Deserialize, Deserializer, de};
+use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::{Order, QueueSpec, Settings};
 
@@ -23,16 +23,20 @@ pub struct Group {
 }
 
 /// A further pool of threads in each of a group's workers.
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Capsule {
     #[serde(deserialize_with = "name")]
     pub name: String,
     pub queues: QueueSpec,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub concurrency: Option<NonZeroU32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub order: Option<Order>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub redis_url: Option<String>,
     /// The most connections that its jobs hold at once.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub pool: Option<NonZeroU32>,
 }
 

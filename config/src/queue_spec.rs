@@ -5,9 +5,9 @@ use std::fmt;
 use std::str::FromStr;
 
 use cluster_selector_grammar::{Attribute, Attributes, Selector, typo_of};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize, Serializer};
 
-use crate::{Catalog, List, Order, check_queue_name};
+use crate::{Catalog, List, Order, Queue, check_queue_name};
 
 /// Each doubt costs a pass over the catalog, and nobody reads more of them.
 const MAX_DOUBTS: usize = 10;
@@ -69,6 +69,12 @@ impl TryFrom<List> for QueueSpec {
     }
 }
 
+impl Serialize for QueueSpec {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&self.text)
+    }
+}
+
 impl fmt::Display for QueueSpec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.text)
@@ -84,11 +90,18 @@ impl QueueSpec {
         matches!(self.kind, Kind::Selector(_))
     }
 
-    /// The names as they were written; none for `*` and selectors.
-    pub fn names(&self) -> &[String] {
+    /// Whether it stands for the queue, which need not be in the catalog.
+    pub fn covers(&self, name: &str, catalog: &Catalog) -> bool {
         match &self.kind {
-            Kind::Names(names) => names,
-            Kind::Everything | Kind::Selector(_) => &[],
+            Kind::Everything => true,
+            Kind::Names(names) => names
+                .iter()
+                .filter_map(|own| name.strip_prefix(own))
+                .any(|rest| rest.is_empty() || rest.starts_with(':')),
+            Kind::Selector(selector) => match catalog.get(name) {
+                Some(queue) => selector.matches(queue),
+                None => selector.matches(&Queue::named(name)),
+            },
         }
     }
 
@@ -180,9 +193,14 @@ impl Selection {
 
     /// The catalog's other queues.
     pub fn negated(&self, catalog: &Catalog) -> Self {
-        let own: HashSet<&str> = self.names().collect();
-        let all = catalog.queues().iter().map(|queue| queue.name.as_str());
-        all.filter(|name| !own.contains(name)).collect()
+        catalog.queues().iter().map(|queue| queue.name.as_str()).collect::<Self>().without(self)
+    }
+
+    /// These queues, but for those in `other`.
+    pub fn without(mut self, other: &Self) -> Self {
+        let other: HashSet<&str> = other.names().collect();
+        self.0.retain(|(name, _)| !other.contains(name.as_str()));
+        self
     }
 
     /// Each queue with its weight: the catalog's, times the number of mentions.

@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use clap::ValueEnum;
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::units::Span;
 use crate::values::from_scalar;
-use crate::{Capsule, CommandLine, Environment, List, Memory, Signal};
+use crate::{Capsule, CommandLine, Environment, List, Memory, QueueSpec, Signal};
 
 /// One layer of settings: from the flags, the environment, a group or the top of the file.
 #[derive(Clone, Default, Deserialize)]
@@ -27,9 +27,10 @@ pub struct Settings {
     pub min_concurrency: Option<u32>,
     pub max_concurrency: Option<u32>,
     pub order: Option<Order>,
-    /// Also serve queues that appear in Redis later, but for those in `exclude`.
+    /// Also serve queues that appear in Redis later.
     pub dynamic: Option<bool>,
-    pub exclude: Option<List>,
+    /// Queues not to serve, now or later.
+    pub exclude: Option<QueueSpec>,
     pub capsule: Option<Vec<Capsule>>,
     pub start: Option<Start>,
     pub ready: Option<Ready>,
@@ -106,7 +107,7 @@ pub enum Ready {
 }
 
 /// In which order a worker looks at its queues.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Order {
     Weighted,

@@ -138,12 +138,14 @@ proptest! {
         group in prop::collection::vec("[abc](:[ab])?", 1..5),
     ) {
         let catalog: Catalog = known.iter().map(Queue::named).collect();
-        let own = group.join(" , ").parse::<QueueSpec>().unwrap().select(&catalog);
+        let spec: QueueSpec = group.join(" , ").parse().unwrap();
+        let own = spec.select(&catalog);
         let rest = own.negated(&catalog);
         for name in &known {
             let named = |word: &&String| name == *word || name.starts_with(&format!("{word}:"));
             let weight = own.weights(&catalog).find(|(own, _)| own == name).map_or(0, |w| w.1);
             prop_assert_eq!(weight as usize, group.iter().filter(named).count());
+            prop_assert_eq!(spec.covers(name, &catalog), weight > 0);
             prop_assert_eq!(rest.names().any(|other| other == name), weight == 0);
         }
     }

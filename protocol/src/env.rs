@@ -36,3 +36,8 @@ pub const LISTEN_FD: &str = "CLUSTER_LISTEN_FD";
 pub const HEALTH_FD: &str = "CLUSTER_HEALTH_FD";
 /// Marks every descendant of one child, so that it is found even after it has left the session.
 pub const LINEAGE: &str = "CLUSTER_LINEAGE";
+/// Set when the worker also serves queues that appear later: a JSON array of the queue groups
+/// that it must leave alone.
+pub const DYNAMIC_EXCEPT: &str = "CLUSTER_DYNAMIC_EXCEPT";
+/// The worker's further capsules: a JSON array of objects with the keys of a `[[capsule]]`.
+pub const CAPSULES: &str = "CLUSTER_CAPSULES";

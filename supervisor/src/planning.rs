@@ -1,0 +1,111 @@
+//! Arguments + environment + config + catalog → a [`Plan`].
+//!
+//! Planning prints nothing and starts no thread, so a fork of the parent can plan again for a
+//! rolling restart.
+
+mod app;
+mod erb;
+mod host;
+mod inspect;
+mod launch;
+mod origin;
+mod queues;
+mod redis;
+mod requests;
+mod verify;
+mod watchdog;
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use cluster_config::{Config, Signal};
+use cluster_protocol::StateDir;
+use nix::sys::signal::{SIGHUP, SIGUSR1, SIGUSR2};
+
+pub(crate) use self::inspect::inspect;
+use self::origin::ORIGIN;
+use self::queues::{Assignment, Known};
+use self::redis::Servers;
+use crate::args::Args;
+use crate::plan::{OnExit, Plan, Policy};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(25);
+const DEFAULT_INTERVAL: Duration = Duration::from_secs(5);
+
+/// What to run, once it is known that every program for it exists.
+pub(crate) fn plan(args: &Args) -> Result<Plan> {
+    let mut draft = Draft::new(args)?;
+    verify::programs(&draft)?;
+    // One job that cannot run is no reason to hold back the others.
+    let broken_jobs = verify::jobs(&draft);
+    draft.plan.warnings.extend(broken_jobs);
+    Ok(draft.plan)
+}
+
+/// A plan that has not been checked against this machine, and what it was made from.
+struct Draft {
+    plan: Plan,
+    config: Config,
+    known: Known,
+    /// One for each of the plan's groups.
+    assignments: Vec<Assignment>,
+}
+
+impl Draft {
+    fn new(args: &Args) -> Result<Self> {
+        let config = Config::find_in(&ORIGIN.directory, args.config.as_deref())?;
+        let state_dir = StateDir::locate(args.state_dir.as_deref(), config.state_dir.as_deref());
+        let state_dir = ORIGIN.pin(state_dir);
+        let policy = policy(args, &config)?;
+        let interval = args.interval.or(config.interval.map(Duration::from));
+        let interval = interval.unwrap_or(DEFAULT_INTERVAL);
+        ensure!(!interval.is_zero(), "the interval must be above 0");
+
+        let mut warnings = Vec::new();
+        let mut requests = requests::gather(args, &config)?;
+        let servers = Servers::assign(args, &config, &state_dir, &mut requests, &mut warnings)?;
+        let mut known = Known::load(args, &config, &requests, &mut warnings)?;
+        let assignments = queues::assign(requests, &mut known, &servers, &mut warnings)?;
+        let plan = Plan {
+            groups: launch::groups(&assignments, &known.catalog, policy.timeout, interval)?,
+            policy,
+            host: host::describe(args, &config, state_dir, &servers, &mut warnings),
+            catalog_json: known.catalog.to_json(),
+            provisional: known.provisional,
+            warnings,
+        };
+        Ok(Self { plan, config, known, assignments })
+    }
+}
+
+fn policy(args: &Args, config: &Config) -> Result<Policy> {
+    let reload_signal = config.reload_signal.map(|Signal(signal)| signal);
+    ensure!(
+        matches!(reload_signal, None | Some(SIGHUP | SIGUSR1 | SIGUSR2)),
+        "`reload_signal` must be HUP, USR1 or USR2; the other signals have a meaning already"
+    );
+    Ok(Policy {
+        on_exit: match args.on_exit.or(config.on_exit) {
+            None | Some(cluster_config::OnExit::Stop) => OnExit::Stop,
+            Some(cluster_config::OnExit::Restart) => OnExit::Restart,
+        },
+        timeout: args.timeout.or(config.timeout.map(Duration::from)).unwrap_or(DEFAULT_TIMEOUT),
+        surge: config.surge.map_or(1, u32::from),
+        reload_signal: reload_signal.map(|signal| signal as i32),
+    })
+}
+
+/// A variable of the parent's environment, trimmed; an empty one counts as unset.
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().as_deref().and_then(filled)
+}
+
+fn filled(text: &str) -> Option<String> {
+    Some(text.trim().to_owned()).filter(|text| !text.is_empty())
+}
+
+/// A path as a word of a command line or a variable.
+fn path_text(path: &std::path::Path) -> Result<String> {
+    let text = path.to_str().map(str::to_owned);
+    text.with_context(|| format!("{} is not valid UTF-8; rename it", path.display()))
+}

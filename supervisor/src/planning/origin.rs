@@ -1,0 +1,75 @@
+//! Where `cluster` was started, and from which file.
+
+use std::env;
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+use std::sync::{LazyLock, OnceLock};
+
+use cluster_protocol::StateDir;
+use cluster_protocol::state_dir::working_directory;
+use nix::unistd::{AccessFlags, access};
+
+/// Fixed by the first plan. Later ones could not work it out again: by then a deploy may have
+/// repointed the directory, and an upgrade replaced the binary.
+pub(super) static ORIGIN: LazyLock<Origin> = LazyLock::new(Origin::capture);
+
+/// What `execvp` searches when `PATH` is unset.
+const DEFAULT_PATH: &str = "/bin:/usr/bin";
+
+pub(super) struct Origin {
+    /// With its symbolic links kept.
+    pub(super) directory: PathBuf,
+    /// Where sibling binaries may be, best first.
+    installations: Vec<PathBuf>,
+    state_dir: OnceLock<StateDir>,
+}
+
+impl Origin {
+    fn capture() -> Self {
+        let directory = working_directory();
+        let real = env::current_exe().ok();
+        let as_started = env::args_os()
+            .next()
+            .and_then(|name| find(&directory, name.as_ref(), None))
+            .filter(|path| path.canonicalize().ok() == real);
+        let installations = [as_started, real].into_iter().flatten();
+        let installations = installations.filter_map(|path| Some(path.parent()?.to_owned()));
+        Self { installations: installations.collect(), directory, state_dir: OnceLock::new() }
+    }
+
+    /// The state directory of the first plan: the private Redis's URL must not move.
+    pub(super) fn pin(&self, state_dir: StateDir) -> StateDir {
+        self.state_dir.get_or_init(|| state_dir).clone()
+    }
+
+    pub(super) fn resolve(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.directory.join(path).components().collect()
+    }
+
+    /// Another of the project's binaries, or where it should have been.
+    pub(super) fn sibling(&self, name: &str) -> PathBuf {
+        let mut places = self.installations.iter().map(|directory| directory.join(name));
+        let installed = places.clone().find(|path| is_executable(path));
+        installed.or_else(|| self.program(name, None)).or(places.next()).unwrap_or(name.into())
+    }
+
+    /// What a child would run for `name`, given a `PATH` of its own or the parent's.
+    pub(super) fn program(&self, name: impl AsRef<Path>, path: Option<&str>) -> Option<PathBuf> {
+        find(&self.directory, name.as_ref(), path)
+    }
+}
+
+fn find(directory: &Path, name: &Path, path: Option<&str>) -> Option<PathBuf> {
+    let inherited = env::var_os("PATH").unwrap_or(DEFAULT_PATH.into());
+    let searched = match name.as_os_str().as_encoded_bytes().contains(&b'/') {
+        true => OsStr::new("."),
+        false => path.map_or(&*inherited, OsStr::new),
+    };
+    env::split_paths(searched)
+        .map(|entry| directory.join(entry).join(name).components().collect::<PathBuf>())
+        .find(|candidate| is_executable(candidate))
+}
+
+fn is_executable(path: &Path) -> bool {
+    path.is_file() && access(path, AccessFlags::X_OK).is_ok()
+}

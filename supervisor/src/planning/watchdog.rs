@@ -1,0 +1,91 @@
+//! The watchdog's settings, from GitLab's and sidekiqswarm's variables and from `[memory]`.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use cluster_config::units::{Size, Span, parse_duration};
+use cluster_config::{Memory, Settings};
+use cluster_protocol::control::MemoryLimit;
+
+use super::{filled, variable};
+use crate::plan::Watchdog;
+
+const DEFAULT_GRACE_TIME: Duration = Duration::from_secs(900);
+const DEFAULT_CHECK_INTERVAL: Duration = Duration::from_secs(3);
+const DEFAULT_SHUTDOWN_WAIT: Duration = Duration::from_secs(30);
+
+pub(super) fn describe(settings: &Settings) -> Result<Watchdog> {
+    let variables = Variables(settings);
+    let enabled = variables.flag("GITLAB_MEMORY_WATCHDOG_ENABLED")?.unwrap_or(true);
+    let memory = variables.memory()?.or(settings.memory);
+    let bytes = |limit: Option<Size>| limit.map(|Size(bytes)| bytes).filter(|bytes| *bytes > 0);
+    let (soft_bytes, hard_bytes) = (bytes(memory.soft_limit), bytes(memory.hard_limit));
+    let limit = MemoryLimit { measure: memory.measure.unwrap_or_default(), soft_bytes, hard_bytes };
+    let check_interval = memory.check_interval.map_or(DEFAULT_CHECK_INTERVAL, Duration::from);
+    ensure!(!check_interval.is_zero(), "the memory check interval must be above 0");
+    Ok(Watchdog {
+        limit: (enabled && soft_bytes.or(hard_bytes).is_some()).then_some(limit),
+        subprocesses: memory.subprocesses.unwrap_or(false),
+        grace_time: memory.grace_time.map_or(DEFAULT_GRACE_TIME, Duration::from),
+        check_interval,
+        shutdown_wait: memory.shutdown_wait.map_or(DEFAULT_SHUTDOWN_WAIT, Duration::from),
+        legacy: memory.legacy.unwrap_or(false),
+        max_age: settings.max_age.map(Duration::from).filter(|age| enabled && !age.is_zero()),
+    })
+}
+
+/// The environment as a group's workers see it: its `env` on top of the parent's.
+struct Variables<'a>(&'a Settings);
+
+impl Variables<'_> {
+    fn memory(&self) -> Result<Memory> {
+        let gitlab = Memory {
+            soft_limit: self.size("SIDEKIQ_MEMORY_KILLER_MAX_RSS", 1 << 10, "kilobytes")?,
+            hard_limit: self.size("SIDEKIQ_MEMORY_KILLER_HARD_LIMIT_RSS", 1 << 10, "kilobytes")?,
+            grace_time: self.span("SIDEKIQ_MEMORY_KILLER_GRACE_TIME")?,
+            check_interval: self.span("SIDEKIQ_MEMORY_KILLER_CHECK_INTERVAL")?,
+            shutdown_wait: self.span("SIDEKIQ_MEMORY_KILLER_SHUTDOWN_WAIT")?,
+            legacy: self.flag("SIDEKIQ_DAEMON_MEMORY_KILLER")?.map(|daemon| !daemon),
+            ..Memory::default()
+        };
+        let swarm = self.size("SIDEKIQ_MAXMEM_MB", 1 << 20, "megabytes")?;
+        if swarm.is_none() || gitlab.soft_limit.is_some_and(|Size(bytes)| bytes > 0) {
+            return Ok(gitlab);
+        }
+        // sidekiqswarm knows no grace time.
+        let grace_time = gitlab.grace_time.or(self.0.memory.grace_time);
+        let grace_time = grace_time.or(Some(Span(Duration::ZERO)));
+        Ok(Memory { soft_limit: swarm, grace_time, ..gitlab })
+    }
+
+    fn size(&self, name: &str, unit: u64, units: &str) -> Result<Option<Size>> {
+        self.read(name, &format!("a whole number of {units}"), |text| {
+            text.parse::<u64>().ok()?.checked_mul(unit).map(Size)
+        })
+    }
+
+    fn span(&self, name: &str) -> Result<Option<Span>> {
+        self.read(name, "a number of seconds", |text| parse_duration(text).ok().map(Span))
+    }
+
+    fn flag(&self, name: &str) -> Result<Option<bool>> {
+        self.read(name, "true or false", |text| match text.to_lowercase().as_str() {
+            "1" | "true" | "t" | "yes" | "y" | "on" => Some(true),
+            "0" | "false" | "f" | "no" | "n" | "off" => Some(false),
+            _ => None,
+        })
+    }
+
+    fn read<T>(
+        &self,
+        name: &str,
+        expected: &str,
+        parse: impl Fn(&str) -> Option<T>,
+    ) -> Result<Option<T>> {
+        let text = self.0.env.0.get(name).map_or_else(|| variable(name), |own| filled(own));
+        let parse = |text: String| {
+            parse(&text).with_context(|| format!("{name} is {text:?}, which is not {expected}"))
+        };
+        text.map(parse).transpose()
+    }
+}
