@@ -69,3 +69,20 @@ pub fn probed(queue: &str) -> String {
 pub fn busy(queue: &str) -> String {
     format!("limit_fetch:busy:{queue}")
 }
+
+/// Sorted set of the owners of claims, by the time at which their lease runs out.
+pub const OWNERS: &str = "cluster:owners";
+/// Set of the limit and block keys that an operator has taken over from the config.
+pub const OVERRIDES: &str = "cluster:overrides";
+/// Set of the processes that may hold slots: owners, and those running sidekiq-limit_fetch.
+pub const SLOT_HOLDERS: &str = "limit:processes";
+
+/// The hash of an owner's claimed jobs, by claim id.
+pub fn claims(owner: &str) -> String {
+    format!("cluster:claims:{owner}")
+}
+
+/// Exists while a holder of slots is alive.
+pub fn holder_heartbeat(holder: &str) -> String {
+    format!("limit:heartbeat:{holder}")
+}

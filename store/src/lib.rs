@@ -5,12 +5,19 @@
 
 mod connection;
 mod dial;
+mod due;
 mod error;
 pub mod inspect;
 pub mod keys;
+pub mod lane;
+pub mod limits;
+pub mod owner;
 pub mod payload;
 mod pool;
+pub mod presence;
 mod push;
+mod scripts;
+pub mod tracking;
 mod url;
 
 use std::time::{Duration, UNIX_EPOCH};
@@ -18,10 +25,13 @@ use std::time::{Duration, UNIX_EPOCH};
 pub use redis;
 
 pub use crate::connection::{Connection, Usage};
+pub use crate::due::promote_due;
 pub use crate::error::{Error, Result};
+pub use crate::owner::{Owner, Recovered, recover};
 pub use crate::payload::Payload;
 pub use crate::pool::Pool;
 pub use crate::push::{push, schedule};
+pub use crate::scripts::SCRIPTS;
 pub use crate::url::RedisUrl;
 
 /// For callers that someone is waiting on: the parent, `clusterctl`, a scrape.

@@ -173,6 +173,7 @@ pub fn retry(connection: &mut Connection, set: Set, raw: &[u8]) -> Result<bool> 
         job.set("retry_count", &count.saturating_sub(1));
     }
     job.remove("at");
+    job.remove("crash_count");
     job.set("enqueued_at", &crate::now());
     let queue = job.queue();
     let mut script = redis::cmd("EVAL");

@@ -1,0 +1,49 @@
+-- Shared by every script. docs/redis.md describes the keys and the calling conventions.
+--
+-- Redis does not undo a script that fails halfway, so a job is always written to its new place
+-- before it is removed from the old one.
+
+local call = redis.call
+
+local FORMAT = 1
+local OWNERS = 'cluster:owners'
+local CONFIGURED = 'cluster:configured'
+local OVERRIDES = 'cluster:overrides'
+local GEM_PROCESSES = 'limit:processes'
+-- Lua can unpack only a few thousand values at once.
+local MAX_ARGS = 2000
+
+local function owner_key(owner) return 'cluster:owner:' .. owner end
+local function claims_key(owner) return 'cluster:claims:' .. owner end
+local function heartbeat_key(holder) return 'limit:heartbeat:' .. holder end
+local function gem_key(kind, queue) return 'limit_fetch:' .. kind .. ':' .. queue end
+
+-- At maxmemory, Redis refuses only a script's first write, and only one that could take up more.
+-- Jobs have to keep moving then, since nothing else frees the memory.
+local function begin_writing() call('DEL', 'cluster:nothing') end
+
+local function now()
+  local time = call('TIME')
+  return time[1] + time[2] / 1e6
+end
+
+local function hash(key)
+  local flat, fields = call('HGETALL', key), {}
+  for i = 1, #flat, 2 do fields[flat[i]] = flat[i + 1] end
+  return fields
+end
+
+-- The values of any number of keys, with false for a missing one.
+local function mget(keys)
+  local values = {}
+  for from = 1, #keys, MAX_ARGS do
+    local to = math.min(from + MAX_ARGS - 1, #keys)
+    for i, value in ipairs(call('MGET', unpack(keys, from, to))) do values[from + i - 1] = value end
+  end
+  return values
+end
+
+local function profile_of(owner)
+  return cjson.decode(call('HGET', owner_key(owner), 'profile') or '{}')
+end
+

@@ -1,0 +1,27 @@
+-- Moves due jobs from `schedule` or `retry` to their queues, unless another process was first.
+--
+-- ARGV: owner, the sorted set, then (member, queue, job to push) for each. With an empty queue,
+--       the member is no job and goes to `dead`.
+-- Reply: how many were moved.
+
+local set, moved, by_queue, members = ARGV[2], 0, {}, {}
+begin_writing()
+for i = 3, #ARGV, 3 do members[#members + 1] = ARGV[i] end
+for n, score in ipairs(call('ZMSCORE', set, unpack(members))) do
+  local queue, job = ARGV[n * 3 + 1], ARGV[n * 3 + 2]
+  if score then
+    by_queue[queue] = by_queue[queue] or { members = {}, jobs = {} }
+    table.insert(by_queue[queue].members, members[n])
+    table.insert(by_queue[queue].jobs, job)
+  end
+end
+for queue, due in pairs(by_queue) do
+  -- A queue whose key is of another type must not hold up the jobs that are due after these.
+  if queue ~= '' and type(redis.pcall('LPUSH', 'queue:' .. queue, unpack(due.jobs))) == 'number' then
+    call('SADD', 'queues', queue)
+  else
+    for _, member in ipairs(due.members) do bury(member, profile_of(ARGV[1])) end
+  end
+  moved = moved + call('ZREM', set, unpack(due.members))
+end
+return moved

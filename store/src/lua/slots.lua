@@ -1,0 +1,38 @@
+-- Slots: an owner's entries in the sidekiq-limit_fetch gem's `probed` and `busy` lists.
+
+local SLOT_LISTS = { 'probed', 'busy' }
+
+-- Prefetched jobs need no slots of their own, as no more jobs run than there are threads.
+local function slots_of(lane, queue) return math.min(lane.held[queue] or 0, lane.threads) end
+
+local function count_slots(list, holder) return #call('LPOS', list, holder, 'COUNT', 0) end
+
+local function change_slots(list, holder, change)
+  if change < 0 then call('LREM', list, change, holder) end
+  while change > 0 do
+    local entries = {}
+    for i = 1, math.min(change, MAX_ARGS) do entries[i] = holder end
+    call('RPUSH', list, unpack(entries))
+    change = change - #entries
+  end
+end
+
+-- How many slots of each queue the owner should have, given the fields of its hash.
+local function slots_due(fields)
+  local due = {}
+  for name, value in pairs(fields) do
+    if name:find('^lane:') then
+      local lane = cjson.decode(value)
+      for queue in pairs(lane.held) do due[queue] = (due[queue] or 0) + slots_of(lane, queue) end
+    end
+  end
+  return due
+end
+
+local function set_slots(queue, holder, count)
+  for _, kind in ipairs(SLOT_LISTS) do
+    local list = gem_key(kind, queue)
+    change_slots(list, holder, count - count_slots(list, holder))
+  end
+end
+

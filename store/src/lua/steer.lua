@@ -1,0 +1,15 @@
+-- An operator sets a limit, process limit or block, or gives it back to the config.
+--
+-- ARGV: 'set', key, value | 'unset', key | 'reset', key
+
+local action, key, value = ARGV[1], ARGV[2], ARGV[3]
+begin_writing()
+if action == 'reset' then
+  local record = call('HGET', CONFIGURED, key)
+  value = record and cjson.decode(record).value
+  call('SREM', OVERRIDES, key)
+else
+  call('SADD', OVERRIDES, key)
+end
+if value then call('SET', key, value) else call('DEL', key) end
+return 1

@@ -1,0 +1,129 @@
+//! An owner: one process's lease on the jobs that it has claimed in one Redis.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use crate::scripts::{BEAT, EVICT, RECOVER};
+use crate::{Connection, Payload, Result, SHORT_TIMEOUT, keys};
+
+/// What an owner tells Redis about itself.
+#[derive(Clone, Debug, Serialize)]
+pub struct Profile {
+    /// Seconds after a beat at which the owner counts as dead.
+    pub lifetime: f64,
+    pub dead_max_jobs: u64,
+    /// Seconds for which a dead job is kept.
+    pub dead_timeout: u64,
+    pub queues: BTreeMap<String, Configured>,
+}
+
+/// What the config says about one queue.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Configured {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub limit: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub process_limit: Option<u32>,
+    /// A [`block_value`](crate::limits::block_value).
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub block: Option<String>,
+}
+
+impl Profile {
+    /// Sidekiq's bounds for the dead set, and no limits.
+    pub fn new(lifetime: Duration) -> Self {
+        Self {
+            lifetime: lifetime.as_secs_f64(),
+            dead_max_jobs: 10_000,
+            dead_timeout: 180 * 86_400,
+            queues: BTreeMap::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Owner {
+    name: String,
+    profile: String,
+}
+
+/// What a beat has found.
+#[derive(Debug)]
+pub struct Beat {
+    /// Redis did not know the owner: it is new, was given up for dead, or the data was flushed.
+    pub joined: bool,
+    /// The jobs of owners whose lease had run out.
+    pub recovered: Vec<Recovered>,
+    /// When joining, the keys in which an operator's value stands in for the configured one.
+    pub overridden: Vec<String>,
+}
+
+/// A job that was taken back from its owner.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Recovered {
+    pub owner: String,
+    pub jid: String,
+    /// For ActiveJob, the wrapped class.
+    pub class: String,
+    pub queue: String,
+    /// It has killed its process too often and went to `dead` rather than its queue.
+    pub dead: bool,
+}
+
+type Report = Vec<(String, String, String, Vec<u8>)>;
+
+impl Owner {
+    /// `name` is the process's Sidekiq identity.
+    pub fn new(name: &str, profile: &Profile) -> Self {
+        let profile = serde_json::to_string(profile).expect("plain data");
+        Self { name: name.to_owned(), profile }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Renews the lease, keeps configured limits in force and recovers the jobs of dead owners.
+    pub fn beat(&self, connection: &mut Connection) -> Result<Beat> {
+        let (joined, report, overridden) =
+            BEAT.run(connection, |call| call.arg(&self.name).arg(&self.profile))?;
+        Ok(Beat { joined, recovered: recovered(report), overridden })
+    }
+
+    /// Frees the slots that dead processes have left in `queues`; returns the live holders.
+    pub fn evict(&self, connection: &mut Connection, queues: &[String]) -> Result<Vec<String>> {
+        EVICT.run(connection, |call| call.arg(&self.name).arg(queues))
+    }
+
+    /// Hands back whatever is still claimed, and ends the lease.
+    pub fn leave(&self, connection: &mut Connection) -> Result<Vec<Recovered>> {
+        dissolve(connection, &self.name, false)
+    }
+}
+
+/// Whether all these holders of slots still have a heartbeat.
+pub fn all_alive(connection: &mut Connection, holders: &[String]) -> Result<bool> {
+    let heartbeats: Vec<String> = holders.iter().map(|name| keys::holder_heartbeat(name)).collect();
+    Ok(holders.is_empty()
+        || redis::cmd("EXISTS").arg(&heartbeats).query::<usize>(connection)? == holders.len())
+}
+
+/// Requeues a dead owner's jobs and frees its slots. With `blame`, the death counts against them.
+pub fn recover(url: &str, owner: &str, blame: bool) -> Result<Vec<Recovered>> {
+    dissolve(&mut Connection::open(&url.parse()?, SHORT_TIMEOUT)?, owner, blame)
+}
+
+fn dissolve(connection: &mut Connection, owner: &str, blame: bool) -> Result<Vec<Recovered>> {
+    RECOVER.run(connection, |call| call.arg(owner).arg(u8::from(blame))).map(recovered)
+}
+
+fn recovered(report: Report) -> Vec<Recovered> {
+    let describe = |(owner, queue, outcome, job): (_, _, String, _)| {
+        let names = Payload::parse(job).map(|job| (job.jid().into(), job.worker_class().into()));
+        let (jid, class) = names.unwrap_or_default();
+        Recovered { owner, jid, class, queue, dead: outcome == "dead" }
+    };
+    report.into_iter().rev().map(describe).collect()
+}

@@ -1,0 +1,101 @@
+//! How a process shows in Sidekiq's API and Web UI: its heartbeat, signals and counters.
+
+use std::time::{Duration, Instant, SystemTime};
+
+use serde::Serialize;
+
+use crate::{Connection, Result, keys};
+
+const TTL_SECONDS: i64 = 60;
+const DAILY_TTL_SECONDS: i64 = 5 * 365 * 86_400;
+
+/// What a process says about itself, in the form that Sidekiq 6 to 8 all read.
+#[derive(Clone, Debug, Serialize)]
+pub struct Info {
+    pub identity: String,
+    pub hostname: String,
+    pub pid: u32,
+    pub started_at: f64,
+    pub tag: String,
+    pub labels: Vec<String>,
+    pub concurrency: usize,
+    pub queues: Vec<String>,
+    /// Hides the Quiet and Stop buttons.
+    pub embedded: bool,
+}
+
+/// A running job.
+#[derive(Debug, Serialize)]
+pub struct Work {
+    #[serde(skip)]
+    pub thread: String,
+    pub queue: String,
+    pub payload: String,
+    pub run_at: u64,
+}
+
+/// One heartbeat.
+#[derive(Debug)]
+pub struct Pulse {
+    pub info: Info,
+    pub quiet: bool,
+    pub rss_kb: u64,
+    pub work: Vec<Work>,
+}
+
+/// The heartbeats of one process in one Redis.
+#[derive(Debug, Default)]
+pub struct Presence {
+    round_trip: Duration,
+    shows_work: bool,
+}
+
+impl Presence {
+    pub fn publish(&mut self, connection: &mut Connection, pulse: &Pulse) -> Result<()> {
+        let identity = &pulse.info.identity;
+        let mut batch = redis::pipe();
+        // The hash comes first, or Sidekiq could prune the process as one without `info`.
+        batch.cmd("HSET").arg(identity).arg(("info", json(&pulse.info)));
+        batch.arg(("busy", pulse.work.len())).arg(("concurrency", pulse.info.concurrency));
+        batch.arg(("beat", crate::now())).arg(("quiet", pulse.quiet.to_string()));
+        batch.arg(("rss", pulse.rss_kb)).arg(("rtt_us", self.round_trip.as_micros() as u64));
+        batch.expire(identity, TTL_SECONDS).sadd(keys::PROCESSES, identity);
+        if self.shows_work || !pulse.work.is_empty() {
+            let work: Vec<_> = pulse.work.iter().map(|work| (&work.thread, json(work))).collect();
+            batch.atomic();
+            for key in [keys::work(identity), keys::legacy_work(identity)] {
+                batch.del(&key);
+                if !work.is_empty() {
+                    batch.cmd("HSET").arg(&key).arg(&work).expire(&key, TTL_SECONDS);
+                }
+            }
+            self.shows_work = true;
+        }
+        let started = Instant::now();
+        batch.exec(connection)?;
+        (self.round_trip, self.shows_work) = (started.elapsed(), !pulse.work.is_empty());
+        Ok(())
+    }
+}
+
+fn json(value: &impl Serialize) -> String {
+    serde_json::to_string(value).expect("plain data")
+}
+
+/// Takes the oldest signal that was sent to a process through Redis.
+pub fn next_signal(connection: &mut Connection, identity: &str) -> Result<Option<String>> {
+    let name: Option<Vec<u8>> =
+        redis::cmd("RPOP").arg(keys::signals(identity)).query(connection)?;
+    Ok(name.map(|name| String::from_utf8_lossy(&name).into_owned()))
+}
+
+/// Adds to Sidekiq's counters. `processed` includes `failed`.
+pub fn count(connection: &mut Connection, processed: u64, failed: u64) -> Result<()> {
+    let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
+    let mut batch = redis::pipe();
+    for (counter, more) in [(keys::PROCESSED, processed), (keys::FAILED, failed)] {
+        let daily = keys::daily(counter, &time[.."YYYY-MM-DD".len()]);
+        batch.incr(counter, more).incr(&daily, more).expire(&daily, DAILY_TTL_SECONDS);
+    }
+    Ok(batch.atomic().exec(connection)?)
+}

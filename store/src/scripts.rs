@@ -1,0 +1,64 @@
+//! The Lua scripts, which Rust and Ruby workers share.
+
+use std::sync::OnceLock;
+
+use redis::{Cmd, FromRedisValue};
+
+use crate::{Connection, Result};
+
+/// A script of `lua/`, with the shared parts that it needs in front.
+macro_rules! script {
+    ($name:literal after $($part:literal),+) => {
+        Script {
+            file: concat!($name, ".lua"),
+            source: concat!(
+                $(include_str!(concat!("lua/", $part, ".lua")),)+
+                include_str!(concat!("lua/", $name, ".lua")),
+            ),
+            hash: OnceLock::new(),
+        }
+    };
+}
+
+pub(crate) static BEAT: Script = script!("beat" after "common", "slots", "claims");
+pub(crate) static EVICT: Script = script!("evict" after "common", "slots");
+pub(crate) static EXCHANGE: Script = script!("exchange" after "common", "slots", "claims");
+pub(crate) static PROMOTE: Script = script!("promote" after "common", "slots", "claims");
+pub(crate) static RECONCILE: Script = script!("reconcile" after "common", "slots", "claims");
+pub(crate) static RECOVER: Script = script!("recover" after "common", "slots", "claims");
+pub(crate) static STEER: Script = script!("steer" after "common");
+
+/// The file name and whole source of each script that a worker in another language needs.
+pub static SCRIPTS: &[(&str, &str)] = &[
+    (BEAT.file, BEAT.source),
+    (EVICT.file, EVICT.source),
+    (EXCHANGE.file, EXCHANGE.source),
+    (RECONCILE.file, RECONCILE.source),
+    (RECOVER.file, RECOVER.source),
+];
+
+pub(crate) struct Script {
+    file: &'static str,
+    source: &'static str,
+    hash: OnceLock<String>,
+}
+
+impl Script {
+    /// Runs the script with the arguments that `arguments` adds, loading it if need be.
+    pub(crate) fn run<T: FromRedisValue>(
+        &self,
+        connection: &mut Connection,
+        arguments: impl FnOnce(&mut Cmd) -> &mut Cmd,
+    ) -> Result<T> {
+        let hash = self.hash.get_or_init(|| redis::Script::new(self.source).get_hash().to_owned());
+        let mut command = redis::cmd("EVALSHA");
+        arguments(command.arg(hash).arg(0));
+        match command.query(connection) {
+            Err(error) if error.code() == Some("NOSCRIPT") => {
+                redis::cmd("SCRIPT").arg("LOAD").arg(self.source).exec(connection)?;
+                Ok(command.query(connection)?)
+            }
+            reply => Ok(reply?),
+        }
+    }
+}

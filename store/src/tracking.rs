@@ -1,0 +1,57 @@
+//! Hearing that a key has changed without asking, through `CLIENT TRACKING`.
+//!
+//! Two connections, since one of them does nothing but wait.
+
+use std::time::Duration;
+
+use redis::{ProtocolVersion, PushKind, Value};
+
+use crate::dial::Dialer;
+use crate::{RedisUrl, Result};
+
+/// Says which keys to hear about. After an error, open a new pair.
+pub struct Tracker(redis::Connection);
+
+/// Hears about them.
+pub struct Changes(redis::Connection);
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Change {
+    Nothing,
+    Keys(Vec<String>),
+    /// The database was flushed.
+    Everything,
+}
+
+/// Fails on a server, a proxy or an ACL that does not allow tracking.
+pub fn track(url: &RedisUrl, timeout: Duration) -> Result<(Tracker, Changes)> {
+    let mut changes = Dialer { url, timeout, protocol: ProtocolVersion::RESP3 }.dial()?;
+    let id: u64 = redis::cmd("CLIENT").arg("ID").query(&mut changes)?;
+    let mut tracker = Dialer { url, timeout, protocol: ProtocolVersion::RESP2 }.dial()?;
+    redis::cmd("CLIENT").arg(&["TRACKING", "ON", "REDIRECT"]).arg(id).exec(&mut tracker)?;
+    changes.set_read_timeout(Some(Duration::from_secs(1)))?;
+    Ok((Tracker(tracker), Changes(changes)))
+}
+
+impl Tracker {
+    /// Has the next change of each key announced, once. Returns whether any of them exists.
+    pub fn arm(&mut self, keys: &[&str]) -> Result<bool> {
+        Ok(redis::cmd("EXISTS").arg(keys).query::<u64>(&mut self.0)? > 0)
+    }
+}
+
+impl Changes {
+    /// Waits for up to a second.
+    pub fn wait(&mut self) -> Result<Change> {
+        match self.0.recv_response() {
+            Ok(Value::Push { kind: PushKind::Invalidate, data }) => Ok(match data.first() {
+                Some(keys @ Value::Array(_)) => {
+                    Change::Keys(redis::from_redis_value_ref(keys).unwrap_or_default())
+                }
+                _ => Change::Everything,
+            }),
+            Err(error) if !error.is_timeout() => Err(error.into()),
+            _ => Ok(Change::Nothing),
+        }
+    }
+}

@@ -1,0 +1,223 @@
+use cluster_store::lane::{Demand, Fate, Lane, Order, Supply};
+use cluster_store::{Payload, promote_due, recover};
+use cluster_test_support::Redis;
+use proptest::prelude::*;
+use proptest::test_runner::{RngSeed, TestRunner};
+
+use crate::rig::{Hand, fill, jid, lapse, names};
+
+#[test]
+fn recovered_jobs_run_next_in_their_old_order_and_nothing_is_left() {
+    let redis = Redis::start();
+    fill(&redis, "a", 14);
+    let before = redis.cli(&["LRANGE", "queue:a", "0", "-1"]);
+    let mut hand = Hand::join(&redis, "one", &["a"]);
+    assert_eq!(hand.claim(2), ["a1", "a2"]);
+    assert_eq!(hand.claim(11).len(), 11);
+
+    let recovered = recover(&redis.url(), "one", false).unwrap();
+    assert_eq!((recovered.len(), recovered[0].jid.as_str()), (13, "a1"));
+    assert_eq!(redis.cli(&["LRANGE", "queue:a", "0", "-1"]), before);
+    assert_eq!(redis.count(&["DBSIZE"]), 2, "{}", redis.cli(&["KEYS", "*"]));
+}
+
+#[test]
+fn a_late_acknowledgement_releases_nothing_that_another_holds() {
+    let redis = Redis::start();
+    fill(&redis, "a", 2);
+    let (mut frozen, _) = Hand::join_with(&redis, "frozen", &["a"], Some(1));
+    let (mut other, _) = Hand::join_with(&redis, "other", &["a"], Some(1));
+    assert_eq!(frozen.claim(1), ["a1"]);
+    lapse(&redis, "frozen");
+    assert_eq!(other.beat().recovered[0].jid, "a1");
+    assert_eq!(other.claim(1), ["a1"]);
+
+    assert_eq!(frozen.exchange(&[], Demand { wanted: 1, prefetch: 0 }).supply, Supply::Unknown);
+    assert!(frozen.beat().joined);
+    frozen.settle(1, Fate::Retry { at: 1.0, job: "{}".into() });
+    assert!(frozen.claim(1).is_empty());
+    assert_eq!(redis.cli(&["LRANGE", "limit_fetch:probed:a", "0", "-1"]), "other");
+    assert_eq!(redis.count(&["ZCARD", "retry"]), 0);
+}
+
+#[test]
+fn after_an_outage_nobody_is_swept_before_it_could_beat() {
+    let redis = Redis::start();
+    fill(&redis, "a", 1);
+    let (mut first, mut second) =
+        (Hand::join(&redis, "1", &["a"]), Hand::join(&redis, "2", &["a"]));
+    second.claim(1);
+    lapse(&redis, "1");
+    lapse(&redis, "2");
+    assert!(first.beat().recovered.is_empty() && first.beat().recovered.is_empty());
+    assert!(!second.beat().joined);
+}
+
+#[test]
+fn claims_whose_reply_was_lost_go_back_and_an_overtaken_call_is_refused() {
+    let redis = Redis::start();
+    fill(&redis, "a", 3);
+    let mut hand = Hand::join(&redis, "one", &["a"]);
+    hand.claim(1);
+    hand.claim(2);
+    let known = [hand.held[0].0.clone()];
+    assert_eq!(hand.lane.reconcile(&mut hand.connection, known.iter()).unwrap(), 2);
+    assert_eq!(redis.count(&["LLEN", "limit_fetch:busy:a"]), 1);
+
+    let demand = Demand { wanted: 1, prefetch: 0 };
+    let late =
+        Lane::new("one", 0, 10).exchange(&mut hand.connection, [].into_iter(), demand, &hand.order);
+    assert!(late.unwrap_err().to_string().contains("STALE"));
+    assert_eq!(hand.claim(5), ["a2", "a3"]);
+}
+
+#[test]
+fn jobs_keep_moving_at_maxmemory() {
+    let redis = Redis::start();
+    fill(&redis, "a", 2);
+    redis.cli(&["CONFIG", "SET", "maxmemory", "1"]);
+    let mut hand = Hand::join(&redis, "one", &["a"]);
+    assert_eq!(hand.claim(2).len(), 2);
+    hand.settle(1, Fate::Retry { at: 1.0, job: "again".into() });
+    assert_eq!(redis.cli(&["ZRANGE", "retry", "0", "-1"]), "again");
+    assert_eq!(recover(&redis.url(), "one", true).unwrap().len(), 1);
+}
+
+#[test]
+fn suspects_run_apart_and_the_third_death_buries_one_with_its_bytes_intact() {
+    let redis = Redis::start();
+    let kept = r#" "class":"A", "args":[1e400,12345678901234567890123,"\"},\ud800",{"error_class":1}],"jid":"x""#;
+    redis.cli(&["LPUSH", "queue:a", &format!(r#"{{"error_class":"Old",{kept}}}"#)]);
+    fill(&redis, "a", 2);
+    for _ in 0..2 {
+        assert_eq!(Hand::join(&redis, "one", &["a"]).claim(5), ["x", "a1", "a2"]);
+        assert!(recover(&redis.url(), "one", true).unwrap().iter().all(|job| !job.dead));
+    }
+    redis.cli(&["LPUSH", "queue:a", r#"{"class":"A","args":[],"jid":"fresh"}"#]);
+
+    assert_eq!(Hand::join(&redis, "one", &["a"]).claim(5), ["x", "fresh"]);
+    let fates: Vec<bool> =
+        recover(&redis.url(), "one", true).unwrap().iter().map(|job| job.dead).collect();
+    assert_eq!(fates, [true, false]);
+    let dead = Payload::parse(redis.cli(&["ZRANGE", "dead", "0", "-1"])).unwrap();
+    assert!(
+        dead.as_str().ends_with(&format!("{kept}}}")) && !dead.as_str().contains("Old"),
+        "{dead:?}"
+    );
+    assert_eq!(dead.text("error_class").unwrap(), "Cluster::ProcessDied");
+
+    let mut hand = Hand::join(&redis, "one", &["a"]);
+    assert_eq!(hand.claim(5), ["fresh", "a1"]);
+    assert_eq!(hand.exchange(&[], Demand { wanted: 1, prefetch: 0 }).supply, Supply::Suspect);
+    hand.settle(2, Fate::Done);
+    assert_eq!(hand.claim(5), ["a2"]);
+}
+
+#[test]
+fn a_crash_leaves_what_is_no_job_as_it_was() {
+    let redis = Redis::start();
+    let garbage = ["{}", "[1]", r#"{"class":"A""#, r#"{"class":"A"} x"#, r#"{"class":"\"#];
+    redis.cli(&[&["RPUSH", "queue:a"], &garbage[..]].concat());
+    Hand::join(&redis, "one", &["a"]).exchange(&[], Demand { wanted: 9, prefetch: 0 });
+    assert_eq!(recover(&redis.url(), "one", true).unwrap().len(), garbage.len());
+    assert_eq!(redis.cli(&["LRANGE", "queue:a", "0", "-1"]), garbage.join("\n"));
+}
+
+#[test]
+fn claims_of_a_later_format_are_refused() {
+    let redis = Redis::start();
+    redis.cli(&["HSET", "cluster:owner:one", "format", "2"]);
+    assert!(recover(&redis.url(), "one", true).unwrap_err().to_string().contains("upgrade"));
+}
+
+#[test]
+fn thousands_of_queues_and_threads_fit_in_one_call() {
+    let redis = Redis::start();
+    let queues: Vec<String> = (0..10_000).map(|n| format!("q{n}")).collect();
+    redis.cli(&["SET", "queue:q1", "of another type"]);
+    fill(&redis, "q9999", 9000);
+    fill(&redis, "q17", 1);
+    let mut hand = Hand::join(&redis, "one", &["a"]);
+    (hand.order, hand.lane) = (Order::new(&queues, &[]), Lane::new("one", 0, 9001));
+    assert_eq!(hand.claim(9001)[..2], ["q171", "q99991"]);
+    assert_eq!(redis.count(&["LLEN", "limit_fetch:busy:q9999"]), 9000);
+    hand.settle(9001, Fate::Done);
+    assert_eq!(redis.count(&["EXISTS", "cluster:claims:one", "limit_fetch:busy:q9999"]), 0);
+}
+
+#[test]
+fn weights_decide_each_job_of_a_batch_and_unweighted_queues_come_last() {
+    let redis = Redis::start();
+    ["a", "b", "z"].iter().for_each(|queue| fill(&redis, queue, 1000));
+    let mut hand = Hand::join(&redis, "one", &["a"]);
+    hand.order = Order::new(&names(&["a", "empty", "b", "z"]), &[3, 9, 1]);
+    let from = |jids: &[String], queue| jids.iter().filter(|jid| jid.starts_with(queue)).count();
+    let batch = hand.claim(800);
+    assert!((540..660).contains(&from(&batch, 'a')) && from(&batch, 'z') == 0, "{batch:?}");
+    let singles: Vec<String> = (0..200).flat_map(|_| hand.claim(1)).collect();
+    assert!((120..180).contains(&from(&singles, 'a')), "{singles:?}");
+    assert_eq!(from(&hand.claim(1005), 'z'), 5);
+}
+
+#[test]
+fn due_jobs_move_to_their_queues_and_garbage_to_dead() {
+    let redis = Redis::start();
+    let job = r#"{"class":"A","args":[12345678901234567890123],"queue":"é","jid":"x","at":1}"#;
+    redis.cli(&["ZADD", "schedule", "1", "garbage", "2", job, "9999999999", "later"]);
+    redis.cli(&["ZADD", "retry", "3", r#"{"class":"A","args":[]}"#]);
+    let mut hand = Hand::join(&redis, "one", &["a"]);
+    assert_eq!(promote_due(&mut hand.connection, &hand.owner).unwrap(), Some(9_999_999_999.0));
+
+    let moved = Payload::parse(redis.cli(&["RPOP", "queue:é"])).unwrap();
+    assert_eq!(moved.raw("args"), Some("[12345678901234567890123]"));
+    assert!(moved.raw("at").is_none() && moved.time("enqueued_at").is_some());
+    assert_eq!(jid(redis.cli(&["RPOP", "queue:default"]).as_bytes()).len(), 24);
+    assert_eq!(redis.cli(&["ZRANGE", "dead", "0", "-1"]), "garbage");
+}
+
+#[test]
+fn whatever_workers_do_no_job_is_lost_no_limit_passed_and_no_slot_left() {
+    const JOBS: usize = 40;
+    let redis = Redis::start();
+    let config = ProptestConfig { rng_seed: RngSeed::Fixed(5), cases: 24, ..Default::default() };
+    let steps = prop::collection::vec((0..3_usize, 0..7_u8, 0..14_usize), 1..40);
+    let outcome = TestRunner::new(config).run(&(1..25_u32, steps), |(limit, steps)| {
+        let mut judge = crate::rig::connect(&redis);
+        let mut ask = |command: &str, key: &str| -> usize {
+            cluster_store::redis::cmd(command).arg(key).query(&mut judge).unwrap()
+        };
+        redis.cli(&["FLUSHDB"]);
+        fill(&redis, "a", JOBS);
+        let join = |n: usize| Hand::join_with(&redis, &n.to_string(), &["a"], Some(limit)).0;
+        let (mut hands, mut done) = ([0, 1, 2].map(join), 0);
+        for (n, action, count) in steps {
+            let hand = &mut hands[n];
+            let some = count.min(hand.held.len());
+            match action {
+                0 | 1 => drop(hand.exchange(&[], Demand { wanted: 1, prefetch: count })),
+                2 => {
+                    hand.settle(some, Fate::Done);
+                    done += some;
+                }
+                3 => hand.settle(some, Fate::Back),
+                4 => hand.settle(some, Fate::Blame),
+                5 => {
+                    hand.held.truncate(some);
+                    let held = hand.held.iter().map(|(id, _)| id);
+                    hand.lane.reconcile(&mut hand.connection, held).unwrap();
+                }
+                _ => {
+                    recover(&redis.url(), &n.to_string(), true).unwrap();
+                    *hand = join(n);
+                }
+            }
+            let held: usize = hands.iter().map(|hand| hand.held.len()).sum();
+            let running: usize = hands.iter().map(|hand| hand.held.len().min(10)).sum();
+            prop_assert_eq!(ask("LLEN", "queue:a") + ask("ZCARD", "dead") + held + done, JOBS);
+            prop_assert_eq!(ask("LLEN", "limit_fetch:probed:a"), running);
+            prop_assert!(running <= limit as usize);
+        }
+        Ok(())
+    });
+    outcome.unwrap();
+}
