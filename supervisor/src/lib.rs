@@ -1,27 +1,45 @@
 //! The parent process of a cluster.
+//!
+//! Data flows one way: `args`, config and catalog → `planning` → a `plan` → the `machine`, which
+//! decides → the `shell`, which makes the system calls.
+//!
+//! Internal to `cluster`: the command line is stable, these types are not.
 
 mod args;
-pub mod plan;
+mod machine;
+mod plan;
 mod planning;
-#[cfg_attr(not(test), allow(dead_code))]
 mod ruby;
+mod shell;
 
+use std::io::{self, Write};
 use std::process::ExitCode;
 
+use anyhow::Context;
 use clap::Parser;
 
 pub use crate::args::Args;
+use crate::shell::{Shell, Signals};
+
+/// The exit status when nothing was started.
+const REFUSED: u8 = 2;
 
 /// The `cluster` command.
 pub fn main() -> ExitCode {
     let args = Args::parse();
-    match planning::inspect(&args) {
-        Ok(true) => return ExitCode::SUCCESS,
-        Ok(false) => match planning::plan(&args) {
-            Ok(_) => eprintln!("cluster: pass --dryrun, --list-queues, --explain or --check"),
-            Err(error) => eprintln!("cluster: {error:#}"),
-        },
-        Err(error) => eprintln!("cluster: {error:#}"),
+    shell::hide_passwords();
+    ExitCode::from(run(args).unwrap_or_else(|error| {
+        let _ = writeln!(io::stderr(), "cluster: {error:#}");
+        REFUSED
+    }))
+}
+
+fn run(args: Args) -> anyhow::Result<u8> {
+    if planning::inspect(&args)? {
+        return Ok(0);
     }
-    ExitCode::from(2)
+    let signals = Signals::catch().context("cannot catch signals")?;
+    let plan = planning::plan(&args)?;
+    cluster_logging::init_without_waiting(plan.host.log_format);
+    Ok(Shell::prepare(args, plan, signals)?.run().exit_status())
 }

@@ -13,105 +13,105 @@ use cluster_protocol::control::MemoryLimit;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Plan {
+pub(crate) struct Plan {
     /// Never empty; names are unique.
-    pub groups: Vec<Group>,
-    pub policy: Policy,
-    pub host: Host,
+    pub(crate) groups: Vec<Group>,
+    pub(crate) policy: Policy,
+    pub(crate) host: Host,
     /// What to write to [`StateDir::catalog_file`].
-    pub catalog_json: String,
+    pub(crate) catalog_json: String,
     /// The groups depend on the queues in a private Redis that was not running: plan again once
     /// it is.
-    pub provisional: bool,
+    pub(crate) provisional: bool,
     /// Doubts about the input, to be logged.
-    pub warnings: Vec<String>,
+    pub(crate) warnings: Vec<String>,
 }
 
 /// How the parent reacts to what happens.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Policy {
-    pub on_exit: OnExit,
+pub(crate) struct Policy {
+    pub(crate) on_exit: OnExit,
     /// How long a worker may take to stop after TERM.
-    pub timeout: Duration,
+    pub(crate) timeout: Duration,
     /// How many processes beyond the planned number a rolling restart may have at once; at least 1.
-    pub surge: u32,
+    pub(crate) surge: u32,
     /// The number of the signal that starts a rolling restart instead of being forwarded.
-    pub reload_signal: Option<i32>,
+    pub(crate) reload_signal: Option<i32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum OnExit {
+pub(crate) enum OnExit {
     Stop,
     Restart,
 }
 
 /// What is set up once, at the start; a rolling restart does not change it.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Host {
+pub(crate) struct Host {
     /// Where children start. Symbolic links are kept, so that it leads to the newest release.
-    pub directory: PathBuf,
-    pub state_dir: StateDir,
-    pub pidfile: Option<PathBuf>,
-    pub config_file: Option<PathBuf>,
-    pub log_format: cluster_logging::Format,
+    pub(crate) directory: PathBuf,
+    pub(crate) state_dir: StateDir,
+    pub(crate) pidfile: Option<PathBuf>,
+    pub(crate) config_file: Option<PathBuf>,
+    pub(crate) log_format: cluster_logging::Format,
     /// The cluster's Redis, private or not; `None` if none is set.
-    pub redis_url: Option<String>,
+    pub(crate) redis_url: Option<String>,
     /// The server to run, if any group uses the private Redis.
-    pub private_redis: Option<PathBuf>,
-    pub exporter: Option<Exporter>,
-    pub admin: Option<Admin>,
+    pub(crate) private_redis: Option<PathBuf>,
+    pub(crate) exporter: Option<Exporter>,
+    pub(crate) admin: Option<Admin>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Exporter {
-    pub listen: SocketAddr,
-    pub health_listen: Option<SocketAddr>,
+pub(crate) struct Exporter {
+    pub(crate) listen: SocketAddr,
+    pub(crate) health_listen: Option<SocketAddr>,
     /// The binary to spawn, or `None` to fork.
-    pub program: Option<PathBuf>,
+    pub(crate) program: Option<PathBuf>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Admin {
-    pub listen: SocketAddr,
-    pub program: PathBuf,
+pub(crate) struct Admin {
+    pub(crate) listen: SocketAddr,
+    pub(crate) program: PathBuf,
 }
 
 /// Workers that are started alike.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Group {
-    pub name: String,
-    pub kind: WorkerKind,
+pub(crate) struct Group {
+    pub(crate) name: String,
+    pub(crate) kind: WorkerKind,
     /// Each name once, in the order given to the worker.
-    pub queues: Vec<String>,
-    pub processes: u32,
-    pub concurrency: u32,
+    pub(crate) queues: Vec<String>,
+    pub(crate) processes: u32,
+    pub(crate) concurrency: u32,
     /// The program and its arguments; only `{worker_id}` is still to be replaced.
-    pub command: Vec<String>,
+    pub(crate) command: Vec<String>,
     /// Added to the parent's environment. The parent adds what depends on the process or on the
     /// [`Host`]: the worker id, `CLUSTER_QUEUES`, the role, paths, sockets and the Ruby launcher.
-    pub env: BTreeMap<String, String>,
+    pub(crate) env: BTreeMap<String, String>,
     /// Set when the workers are forked. Groups with equal molds share one process.
-    pub mold: Option<Mold>,
-    pub ready: Ready,
+    pub(crate) mold: Option<Mold>,
+    pub(crate) ready: Ready,
     /// The number of the signal that makes a worker stop fetching.
-    pub quiet_signal: Option<i32>,
-    pub boot_timeout: Duration,
+    pub(crate) quiet_signal: Option<i32>,
+    pub(crate) boot_timeout: Duration,
     /// How long a worker that has been reporting may be silent; `None` for ever.
-    pub hang_timeout: Option<Duration>,
+    pub(crate) hang_timeout: Option<Duration>,
     /// How long a replaced worker may finish its jobs, quiet, before it gets TERM.
-    pub drain_timeout: Duration,
-    pub watchdog: Watchdog,
+    pub(crate) drain_timeout: Duration,
+    pub(crate) watchdog: Watchdog,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum WorkerKind {
+pub(crate) enum WorkerKind {
     Sidekiq,
     Builtin,
     Command,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Ready {
+pub(crate) enum Ready {
     /// As soon as the process exists.
     Started,
     /// When it sends `READY=1`.
@@ -120,30 +120,30 @@ pub enum Ready {
 
 /// A process that loads the app once and forks workers.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Mold {
-    pub command: Vec<String>,
-    pub env: BTreeMap<String, String>,
+pub(crate) struct Mold {
+    pub(crate) command: Vec<String>,
+    pub(crate) env: BTreeMap<String, String>,
 }
 
 /// When a worker is recycled.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Watchdog {
+pub(crate) struct Watchdog {
     /// `None` leaves memory unwatched.
-    pub limit: Option<MemoryLimit>,
+    pub(crate) limit: Option<MemoryLimit>,
     /// Whether the worker's subprocesses count towards the limit.
-    pub subprocesses: bool,
-    pub grace_time: Duration,
+    pub(crate) subprocesses: bool,
+    pub(crate) grace_time: Duration,
     /// Above zero.
-    pub check_interval: Duration,
-    pub shutdown_wait: Duration,
+    pub(crate) check_interval: Duration,
+    pub(crate) shutdown_wait: Duration,
     /// Check after jobs too, and never forgive a worker that was once over the soft limit.
-    pub legacy: bool,
-    pub max_age: Option<Duration>,
+    pub(crate) legacy: bool,
+    pub(crate) max_age: Option<Duration>,
 }
 
 impl Group {
     /// The command line of one of the group's workers.
-    pub fn command_for(&self, worker_id: u32) -> Vec<String> {
+    pub(crate) fn command_for(&self, worker_id: u32) -> Vec<String> {
         let worker_id = worker_id.to_string();
         self.command.iter().map(|word| word.replace("{worker_id}", &worker_id)).collect()
     }
