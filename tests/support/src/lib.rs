@@ -74,6 +74,16 @@ pub fn tool(name: &str) -> Command {
     Command::new(found.unwrap_or_else(|| panic!("{name} is missing; scripts/test installs it")))
 }
 
+/// `command`, started by way of the tool `wrapper`, in the same directory and environment.
+#[track_caller]
+pub fn through(wrapper: &str, options: &[&str], command: &Command) -> Command {
+    let mut wrapped = tool(wrapper);
+    wrapped.args(options).arg(command.get_program()).args(command.get_args());
+    wrapped.env_clear().envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    wrapped.current_dir(command.get_current_dir().unwrap_or(Path::new(".")));
+    wrapped
+}
+
 /// The root of the checkout.
 pub fn checkout() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).expect("tests/support").to_owned()
