@@ -41,3 +41,7 @@ pub const LINEAGE: &str = "CLUSTER_LINEAGE";
 pub const DYNAMIC_EXCEPT: &str = "CLUSTER_DYNAMIC_EXCEPT";
 /// The worker's further capsules: a JSON array of objects with the keys of a `[[capsule]]`.
 pub const CAPSULES: &str = "CLUSTER_CAPSULES";
+/// The weights of [`QUEUES`], comma-separated. Without it, their order is strict.
+pub const WEIGHTS: &str = "CLUSTER_WEIGHTS";
+/// Set by the operator: after how many seconds of silence others take over a worker's jobs.
+pub const HEARTBEAT_LIFETIME: &str = "CLUSTER_HEARTBEAT_LIFETIME";

@@ -1,0 +1,117 @@
+//! How a job says that it did not succeed.
+
+use std::any::{Any, type_name};
+use std::error::Error;
+use std::fmt;
+use std::panic::{self, AssertUnwindSafe, Location};
+use std::time::Duration;
+
+/// What running a job comes to.
+pub type Outcome = Result<(), Failure>;
+
+/// A failed run. Any error turns into one with `?`, and so does a panic.
+///
+/// ```
+/// use std::time::Duration;
+/// use cluster_worker::{Failure, Outcome};
+///
+/// fn check(status: &str) -> Outcome {
+///     match status.parse::<u16>()? {
+///         429 => Err(Failure::new("Throttled", "slow down").retry_in(Duration::from_secs(60))),
+///         404 => Err(Failure::new("Gone", "the user was deleted").discard()),
+///         _ => Ok(()),
+///     }
+/// }
+///
+/// assert_eq!(check("?").unwrap_err().class(), "core::num::error::ParseIntError");
+/// ```
+#[derive(Debug)]
+pub struct Failure {
+    class: String,
+    message: String,
+    pub(crate) backtrace: Vec<String>,
+    pub(crate) wish: Wish,
+}
+
+/// What the job would have done with itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Wish {
+    BackOff,
+    RetryIn(Duration),
+    Kill,
+    Discard,
+}
+
+impl Failure {
+    /// `class` and `message` become the job's `error_class` and `error_message`.
+    #[track_caller]
+    pub fn new(class: impl Into<String>, message: impl Into<String>) -> Self {
+        let backtrace = vec![Location::caller().to_string()];
+        Self { class: class.into(), message: message.into(), backtrace, wish: Wish::BackOff }
+    }
+
+    /// Replaces Sidekiq's back-off for this retry. Its jitter is still added.
+    #[must_use]
+    pub fn retry_in(self, delay: Duration) -> Self {
+        Self { wish: Wish::RetryIn(delay), ..self }
+    }
+
+    /// Gives up now, as if the retries were used up.
+    #[must_use]
+    pub fn kill(self) -> Self {
+        Self { wish: Wish::Kill, ..self }
+    }
+
+    /// Drops the job: no retry, no entry in `dead`, no death handler.
+    #[must_use]
+    pub fn discard(self) -> Self {
+        Self { wish: Wish::Discard, ..self }
+    }
+
+    /// The kind of failure; for a converted error, the name of its type.
+    pub fn class(&self) -> &str {
+        &self.class
+    }
+
+    /// What went wrong.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+
+    fn from_panic(panic: &(dyn Any + Send)) -> Self {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        let text = text.or_else(|| panic.downcast_ref::<&str>().copied());
+        let backtrace = crate::context::take_panic_location().into_iter().collect();
+        Self { backtrace, ..Self::new("Panic", text.unwrap_or("a panic without a message")) }
+    }
+}
+
+/// Runs users' code, of which a panic is an ordinary failure.
+pub(crate) fn guarded(code: impl FnOnce() -> Outcome) -> Outcome {
+    panic::catch_unwind(AssertUnwindSafe(code)).unwrap_or_else(|p| Err(Failure::from_panic(&*p)))
+}
+
+impl<E: Into<Box<dyn Error>>> From<E> for Failure {
+    #[track_caller]
+    fn from(error: E) -> Self {
+        let class = match type_name::<E>() {
+            name if name.starts_with('&') || name.starts_with("alloc::") => "Error",
+            name => name,
+        };
+        let error = error.into();
+        let mut failure = Self::new(class, error.to_string());
+        for cause in std::iter::successors(error.source(), |&cause| cause.source()) {
+            let cause = cause.to_string();
+            if !failure.message.contains(&cause) {
+                failure.message += &format!(": {cause}");
+            }
+        }
+        failure
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.class, self.message)
+    }
+}

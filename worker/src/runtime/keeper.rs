@@ -1,0 +1,242 @@
+//! The thread that does a station's chores: lease, heartbeat, counters, signals and the schedule.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc::Sender;
+use std::time::{Duration, Instant};
+
+use cluster_store::presence::{self, Presence, Pulse, Work};
+use cluster_store::{Connection, Result, keys, owner};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use super::outage::Outage;
+use super::station::{Stage, log_recovered};
+use super::watch::{Armed, Key, Watcher};
+use super::{REDIS_TIMEOUT, Station};
+use crate::Error;
+
+/// The longest wait between rounds. A round with nothing to do sends no command.
+const TICK: Duration = Duration::from_secs(1);
+
+/// The shortest, unless due jobs are waiting: a busy fleet changes the schedule all the time.
+const REST: Duration = Duration::from_millis(50);
+
+pub(super) struct Keeper {
+    station: Arc<Station>,
+    connection: Connection,
+    watcher: Watcher,
+    /// Changed by each of our own beats, which proves that announcements arrive.
+    canary: Arc<Key>,
+    signals: Arc<Key>,
+    timetables: [Arc<Key>; 2],
+    presence: Presence,
+    shown_busy: usize,
+    /// The processed and failed runs that Sidekiq's counters include.
+    counted: (u64, u64),
+    next_beat: Instant,
+    beat_failed: bool,
+    /// When the next scheduled or retried job is due, in seconds since the epoch.
+    next_due: Option<f64>,
+    signal_may_wait: bool,
+    slot_holders: Vec<String>,
+    outage: Outage,
+}
+
+impl Keeper {
+    pub(super) fn new(station: &Arc<Station>) -> Self {
+        let watcher = station.watch.watcher(&station.keeper);
+        let identity = station.owner.name();
+        Self {
+            station: Arc::clone(station),
+            connection: Connection::lazy(&station.url, REDIS_TIMEOUT),
+            canary: watcher.key(keys::holder_heartbeat(identity)),
+            signals: watcher.key(keys::signals(identity)),
+            timetables: [keys::SCHEDULE, keys::RETRY].map(|key| watcher.key(key.to_owned())),
+            watcher,
+            presence: Presence::default(),
+            shown_busy: 0,
+            counted: (0, 0),
+            next_beat: Instant::now() + station.beat_interval,
+            beat_failed: false,
+            next_due: Some(0.0),
+            signal_may_wait: false,
+            slot_holders: Vec::new(),
+            outage: Outage::of(format!("keeping house in {}", station.url)),
+        }
+    }
+
+    pub(super) fn run(mut self, report: Sender<Result<(), Error>>) {
+        let first = self.connection.connect().and_then(|_| self.station.beat(&mut self.connection));
+        let joined = first.is_ok();
+        let _ = report.send(first.map_err(Error::store));
+        drop(report);
+        if !joined {
+            self.next_beat = Instant::now();
+            std::thread::sleep(REST);
+        }
+        while !self.station.is_closing() {
+            match self.round() {
+                Ok(()) => self.outage.succeeded(),
+                Err(error) => {
+                    let pause = self.outage.failed(error);
+                    std::thread::sleep(pause.min(self.station.beat_interval));
+                }
+            }
+            self.wait();
+        }
+        self.leave();
+    }
+
+    fn wait(&self) {
+        let due_in =
+            self.next_due.map(|at| (at - cluster_store::now()).clamp(0.0, TICK.as_secs_f64()));
+        let due_in = due_in.map_or(TICK, Duration::from_secs_f64);
+        let began = Instant::now();
+        self.station.keeper.wait(Some((began + due_in).min(self.next_beat)));
+        if !self.station.is_closing() {
+            std::thread::sleep(REST.min(due_in).saturating_sub(began.elapsed()));
+        }
+    }
+
+    /// Without the lease nothing else matters. The other chores do not hold each other up: at
+    /// `maxmemory`, some fail and some do not.
+    fn round(&mut self) -> Result<()> {
+        self.connection.rest();
+        let beating = Instant::now() >= self.next_beat;
+        if beating {
+            self.beat()?;
+        }
+        let audit = if beating { self.audit_slots() } else { Ok(()) };
+        [audit, self.promote(), self.obey_signals(), self.count(), self.publish()]
+            .into_iter()
+            .collect()
+    }
+
+    fn beat(&mut self) -> Result<()> {
+        if self.canary.is_armed() && !self.beat_failed {
+            self.station.watch.distrust();
+        }
+        self.station.watch.tidy();
+        self.watcher.arm([&self.canary]);
+        self.beat_failed = true;
+        self.station.beat(&mut self.connection)?;
+        (self.beat_failed, self.next_beat) = (false, Instant::now() + self.station.beat_interval);
+        self.station.outdated.store(true, SeqCst);
+        Ok(())
+    }
+
+    /// Makes sure that the slots which hold our fetchers back belong to live processes.
+    fn audit_slots(&mut self) -> Result<()> {
+        let (mut queues, mut anew) = (BTreeSet::new(), false);
+        for shift in self.station.shifts() {
+            let mut notice = shift.notice.lock();
+            queues.extend(notice.contested.iter().cloned());
+            anew |= std::mem::take(&mut notice.contested_anew);
+        }
+        if !queues.is_empty()
+            && (anew || !owner::all_alive(&mut self.connection, &self.slot_holders)?)
+        {
+            self.slot_holders =
+                self.station.owner.evict(&mut self.connection, &Vec::from_iter(queues))?;
+        }
+        Ok(())
+    }
+
+    fn promote(&mut self) -> Result<()> {
+        if self.station.process.quiet.load(SeqCst) {
+            self.next_due = None;
+        } else if self.watcher.arm(&self.timetables) != Armed::Already
+            || self.next_due.is_some_and(|at| at <= cluster_store::now())
+        {
+            self.next_due = Some(0.0);
+            self.next_due = cluster_store::promote_due(&mut self.connection, &self.station.owner)?;
+        }
+        Ok(())
+    }
+
+    /// The Quiet and Stop buttons of the Web UI.
+    fn obey_signals(&mut self) -> Result<()> {
+        if self.station.process.info.embedded {
+            return Ok(());
+        }
+        self.signal_may_wait |= matches!(
+            self.watcher.arm([&self.signals]),
+            Armed::Never | Armed::Now { any_exists: true }
+        );
+        while self.signal_may_wait {
+            match presence::next_signal(&mut self.connection, self.station.owner.name())? {
+                Some(name) => raise(&name),
+                None => self.signal_may_wait = false,
+            }
+        }
+        Ok(())
+    }
+
+    fn count(&mut self) -> Result<()> {
+        let Station { processed, failed, outdated, .. } = &*self.station;
+        let runs = (processed.load(SeqCst), failed.load(SeqCst));
+        if runs != self.counted {
+            outdated.store(true, SeqCst);
+            presence::count(
+                &mut self.connection,
+                runs.0 - self.counted.0,
+                runs.1 - self.counted.1,
+            )?;
+            self.counted = runs;
+        }
+        Ok(())
+    }
+
+    fn publish(&mut self) -> Result<()> {
+        let shifts = self.station.shifts();
+        let running: Vec<_> = shifts.iter().flat_map(|shift| shift.snapshot().0).collect();
+        if !self.station.outdated.swap(false, SeqCst) && running.len() == self.shown_busy {
+            return Ok(());
+        }
+        let process = &self.station.process;
+        let mut info = process.info.clone();
+        let mut listed = BTreeSet::new();
+        for shift in &shifts {
+            info.concurrency += shift.threads();
+            let queues = shift.notice.lock().queues.clone();
+            info.queues.extend(queues.into_iter().filter(|queue| listed.insert(queue.clone())));
+        }
+        let work = running.iter().map(|busy| Work {
+            thread: format!("{}-{}", busy.job.capsule(), busy.place),
+            queue: busy.job.queue().to_owned(),
+            payload: busy.job.payload().json().to_owned(),
+            run_at: busy.started_at as u64,
+        });
+        let rss_kb = cluster_protocol::usage::rss(info.pid as i32).unwrap_or(0) / 1024;
+        let pulse = Pulse { info, quiet: process.quiet.load(SeqCst), rss_kb, work: work.collect() };
+        self.shown_busy = running.len();
+        let published = self.presence.publish(&mut self.connection, &pulse);
+        published.inspect_err(|_| self.station.outdated.store(true, SeqCst))
+    }
+
+    fn leave(mut self) {
+        self.connection.rest();
+        let counted = self.count();
+        let left = self.station.owner.leave(&mut self.connection);
+        let stage = if left.is_ok() { Stage::Left } else { Stage::CutOff };
+        match left.and_then(|jobs| counted.map(|()| jobs)) {
+            Ok(jobs) => jobs.iter().for_each(log_recovered),
+            Err(_) if !self.station.has_joined() => {}
+            Err(error) => {
+                tracing::error!(%error, "cannot sign off; others will recover any claims")
+            }
+        }
+        self.station.reach(stage);
+    }
+}
+
+fn raise(name: &str) {
+    match format!("SIG{name}").parse() {
+        Ok(signal @ (Signal::SIGTSTP | Signal::SIGTERM | Signal::SIGINT | Signal::SIGTTIN)) => {
+            let _ = kill(Pid::this(), signal);
+        }
+        _ => tracing::warn!(signal = name, "ignoring an unknown signal from Redis"),
+    }
+}

@@ -1,0 +1,193 @@
+//! A thread that runs jobs, and logs and counts each run.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use cluster_protocol::job_metrics::Tally;
+use cluster_store::Usage;
+use cluster_store::lane::Fate;
+use nix::time::{ClockId, clock_gettime};
+use tracing::Level;
+
+use super::{Process, Shift, Station};
+use crate::retry::{Verdict, judge};
+use crate::{Context, Failure};
+
+pub(super) fn run(station: &Station, shift: &Shift, place: usize) {
+    let mut cpu = CpuClock::default();
+    let mut last = None;
+    while let Some((job, started_at)) = shift.next_job(place, last.take()) {
+        let (run, fate) = perform(&station.process, &job, started_at, &mut cpu);
+        run.log(&job);
+        if let Some(figures) = &station.process.figures {
+            run.count(&job, &mut figures.lock());
+        }
+        if run.ending != Ending::Interrupted {
+            station.processed.fetch_add(1, Relaxed);
+        }
+        if run.has_failed() {
+            station.failed.fetch_add(1, Relaxed);
+        }
+        last = Some((fate, run.duration));
+    }
+}
+
+/// Accounts for a job that is handed back while its runner is still at it.
+pub(super) fn abandoned(process: &Process, job: &Context) {
+    let (class, jid) = (job.payload().0.worker_class(), job.payload().jid());
+    let (queue, correlation_id) = (job.queue(), job.correlation_id());
+    tracing::warn!(%class, %jid, queue, correlation_id, outcome = "interrupted", "job abandoned");
+    if let Some(figures) = &process.figures {
+        figures.lock().figures(queue, &class).interrupted += 1;
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Ending {
+    Done,
+    Retry,
+    Dead,
+    Dropped,
+    Discarded,
+    Interrupted,
+}
+
+struct Run {
+    ending: Ending,
+    failure: Option<Failure>,
+    started_at: f64,
+    duration: Duration,
+    cpu: Duration,
+    redis: Usage,
+}
+
+fn perform(
+    process: &Process,
+    job: &Arc<Context>,
+    started_at: f64,
+    cpu: &mut CpuClock,
+) -> (Run, Fate) {
+    let (redis, began) = (Usage::of_this_thread(), Instant::now());
+    cpu.start(began);
+    let failure = process.app.run(job).err();
+    let (duration, redis) = (began.elapsed(), redis.elapsed());
+    let cpu = cpu.stop(duration);
+    let (ending, fate) = match &failure {
+        None => (Ending::Done, Fate::Done),
+        Some(_) if job.is_interrupted() => (Ending::Interrupted, process.fate_of_the_interrupted()),
+        Some(failure) => after_failure(process, job, failure),
+    };
+    (Run { ending, failure, started_at, duration, cpu, redis }, fate)
+}
+
+fn after_failure(process: &Process, job: &Arc<Context>, failure: &Failure) -> (Ending, Fate) {
+    let mut payload = job.payload().0.clone();
+    if payload.raw("correlation_id").is_none() {
+        payload.set("correlation_id", job.correlation_id());
+    }
+    let options = process.app.options_for(job);
+    let (ending, fate) = match judge(payload, job.queue(), options, failure, cluster_store::now()) {
+        Verdict::Retry { at, job } => (Ending::Retry, Fate::Retry { at, job: job.into_string() }),
+        Verdict::Dead(job) => (Ending::Dead, Fate::Dead(job.into_string().into())),
+        Verdict::Dropped => (Ending::Dropped, Fate::Done),
+        Verdict::Discarded => (Ending::Discarded, Fate::Done),
+    };
+    if matches!(ending, Ending::Dead | Ending::Dropped) {
+        process.app.mourn(job, failure);
+    }
+    (ending, fate)
+}
+
+impl Run {
+    fn has_failed(&self) -> bool {
+        !matches!(self.ending, Ending::Done | Ending::Interrupted)
+    }
+
+    fn log(&self, job: &Context) {
+        let payload = &job.payload().0;
+        let failure = self.failure.as_ref();
+        macro_rules! line {
+            ($level:expr, $outcome:expr, $message:literal) => {
+                tracing::event!(
+                    $level,
+                    class = &*payload.worker_class(),
+                    jid = &*payload.jid(),
+                    queue = job.queue(),
+                    correlation_id = job.correlation_id(),
+                    outcome = $outcome,
+                    wait_s = (payload.latency(self.started_at) * 1e6).round() / 1e6,
+                    duration_s = seconds(self.duration),
+                    cpu_s = seconds(self.cpu),
+                    redis_calls = self.redis.calls,
+                    redis_duration_s = seconds(self.redis.time),
+                    error_class = failure.map(Failure::class),
+                    error_message = failure.map(Failure::message),
+                    error_at = failure.and_then(|it| it.backtrace.first()).map(String::as_str),
+                    $message
+                )
+            };
+        }
+        let outcome = match self.ending {
+            Ending::Done => return line!(Level::INFO, "done", "job done"),
+            Ending::Interrupted => return line!(Level::WARN, "interrupted", "job interrupted"),
+            Ending::Retry => "retry",
+            Ending::Dead => "dead",
+            Ending::Dropped => "dropped",
+            Ending::Discarded => "discarded",
+        };
+        line!(Level::WARN, outcome, "job failed");
+    }
+
+    fn count(&self, job: &Context, tally: &mut Tally) {
+        let payload = &job.payload().0;
+        let figures = tally.figures(job.queue(), &payload.worker_class());
+        if self.ending != Ending::Interrupted {
+            let runs = if self.has_failed() { &mut figures.fail } else { &mut figures.done };
+            runs.duration.observe(self.duration);
+            runs.cpu.observe(self.cpu);
+        }
+        if let Some(since) = payload.time("enqueued_at") {
+            figures
+                .wait
+                .observe(Duration::try_from_secs_f64(self.started_at - since).unwrap_or_default());
+        }
+        figures.retried += u64::from(payload.raw("retry_count").is_some());
+        figures.dead += u64::from(matches!(self.ending, Ending::Dead | Ending::Dropped));
+        figures.interrupted += u64::from(payload.raw("crash_count").is_some())
+            + u64::from(self.ending == Ending::Interrupted);
+    }
+}
+
+fn seconds(time: Duration) -> f64 {
+    time.as_micros() as f64 / 1e6
+}
+
+/// The thread's CPU time. Reading it is a system call, which would cost more than a short job.
+#[derive(Default)]
+struct CpuClock {
+    reading: Duration,
+    read_at: Option<Instant>,
+}
+
+impl CpuClock {
+    /// The most by which a job's CPU time can be off.
+    const PRECISION: Duration = Duration::from_micros(50);
+
+    fn start(&mut self, now: Instant) {
+        if self.read_at.is_none_or(|at| now - at > Self::PRECISION) {
+            (self.reading, self.read_at) = (Self::read(), Some(now));
+        }
+    }
+
+    fn stop(&self, duration: Duration) -> Duration {
+        match duration <= Self::PRECISION {
+            true => duration,
+            false => Self::read().saturating_sub(self.reading).min(duration),
+        }
+    }
+
+    fn read() -> Duration {
+        clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).map_or(Duration::ZERO, Duration::from)
+    }
+}

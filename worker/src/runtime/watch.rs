@@ -1,0 +1,205 @@
+//! Wakes threads when Redis keys change, so that nobody has to poll.
+//!
+//! A key is *armed* from when Redis is asked to announce its next change until it has done so.
+//! Whoever arms a key first and reads it afterwards misses nothing.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use cluster_store::tracking::{Change, Changes, Tracker, track};
+use cluster_store::{Error, RedisUrl};
+use parking_lot::Mutex;
+
+use super::{Bell, REDIS_TIMEOUT};
+
+const RETRY_AFTER_OUTAGE: Duration = Duration::from_millis(500);
+const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(60);
+
+/// One for each Redis.
+#[derive(Default)]
+pub(super) struct Watch {
+    tracker: Mutex<Option<Tracker>>,
+    keys: Mutex<HashMap<String, Vec<Weak<Key>>>>,
+    alarms: Mutex<Vec<Weak<Alarm>>>,
+    broken: AtomicBool,
+    closed: AtomicBool,
+    closing: Bell,
+}
+
+/// One thread's view of a [`Watch`].
+pub(super) struct Watcher {
+    watch: Arc<Watch>,
+    alarm: Arc<Alarm>,
+}
+
+struct Alarm {
+    news: AtomicBool,
+    bell: Arc<Bell>,
+}
+
+/// One watcher's interest in one key.
+pub(super) struct Key {
+    name: String,
+    expires: bool,
+    armed: AtomicBool,
+    alarm: Arc<Alarm>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Armed {
+    /// None of the keys has changed since it was last armed.
+    Already,
+    Now {
+        any_exists: bool,
+    },
+    /// There is no tracking at present. The bell rings when there is.
+    Never,
+}
+
+impl Alarm {
+    fn sound(&self) {
+        self.news.store(true, SeqCst);
+        self.bell.ring();
+    }
+}
+
+impl Key {
+    pub(super) fn is_armed(&self) -> bool {
+        self.armed.load(SeqCst)
+    }
+}
+
+impl Watch {
+    pub(super) fn watcher(self: &Arc<Self>, bell: &Arc<Bell>) -> Watcher {
+        let alarm = Arc::new(Alarm { news: false.into(), bell: Arc::clone(bell) });
+        self.alarms.lock().push(Arc::downgrade(&alarm));
+        Watcher { watch: Arc::clone(self), alarm }
+    }
+
+    /// The listening thread.
+    pub(super) fn run(&self, url: &RedisUrl) {
+        let mut warned = false;
+        while !self.closed.load(SeqCst) {
+            let pause = match track(url, REDIS_TIMEOUT) {
+                Ok((tracker, changes)) => {
+                    self.start_over(Some(tracker));
+                    self.listen(changes);
+                    self.start_over(None);
+                    RETRY_AFTER_OUTAGE / 10
+                }
+                Err(Error::Command(error)) if matches!(error.code(), Some("ERR" | "NOPERM")) => {
+                    if !std::mem::replace(&mut warned, true) {
+                        tracing::warn!(%url, %error, "Redis refuses CLIENT TRACKING; polling instead");
+                    }
+                    RETRY_AFTER_REFUSAL
+                }
+                Err(_) => RETRY_AFTER_OUTAGE,
+            };
+            self.closing.wait(Some(Instant::now() + pause));
+        }
+    }
+
+    fn listen(&self, mut changes: Changes) {
+        while !self.closed.load(SeqCst) && !self.broken.load(SeqCst) {
+            match changes.wait() {
+                Ok(Change::Nothing) => {}
+                Ok(Change::Keys(names)) => {
+                    let keys = self.keys.lock();
+                    let interests = names.iter().filter_map(|name| keys.get(name)).flatten();
+                    for key in interests.filter_map(Weak::upgrade) {
+                        if key.armed.swap(false, SeqCst) {
+                            key.alarm.sound();
+                        }
+                    }
+                }
+                Ok(Change::Everything) => self.disarm_all(),
+                Err(_) => return,
+            }
+        }
+    }
+
+    fn start_over(&self, tracker: Option<Tracker>) {
+        let mut current = self.tracker.lock();
+        *current = tracker;
+        self.broken.store(false, SeqCst);
+        self.disarm_all();
+    }
+
+    fn disarm_all(&self) {
+        for key in self.keys.lock().values().flatten().filter_map(Weak::upgrade) {
+            key.armed.store(false, SeqCst);
+        }
+        self.alarms.lock().iter().filter_map(Weak::upgrade).for_each(|alarm| alarm.sound());
+    }
+
+    /// Has the listener reconnect, since an announcement that was due has not come.
+    pub(super) fn distrust(&self) {
+        self.broken.store(true, SeqCst);
+    }
+
+    /// Forgets keys that nobody watches. Redis may notice an expiry only when the key is read, so
+    /// this also reads those that can expire.
+    pub(super) fn tidy(&self) {
+        self.alarms.lock().retain(|alarm| alarm.strong_count() > 0);
+        let mut keys = self.keys.lock();
+        keys.retain(|_, interests| {
+            interests.retain(|key| key.strong_count() > 0);
+            !interests.is_empty()
+        });
+        let interests = keys.values().flatten().filter_map(Weak::upgrade);
+        let expiring: Vec<_> = interests.filter(|key| key.expires && key.is_armed()).collect();
+        drop(keys);
+        self.arm(&expiring.iter().collect::<Vec<_>>());
+    }
+
+    pub(super) fn close(&self) {
+        self.closed.store(true, SeqCst);
+        self.closing.ring();
+    }
+
+    fn arm(&self, keys: &[&Arc<Key>]) -> Armed {
+        if keys.is_empty() {
+            return Armed::Already;
+        }
+        let mut current = self.tracker.lock();
+        let Some(tracker) = current.as_mut() else { return Armed::Never };
+        // Before the command, since the announcement may come before its reply.
+        keys.iter().for_each(|key| key.armed.store(true, SeqCst));
+        match tracker.arm(&keys.iter().map(|key| key.name.as_str()).collect::<Vec<_>>()) {
+            Ok(any_exists) => Armed::Now { any_exists },
+            Err(_) => {
+                *current = None;
+                self.distrust();
+                self.disarm_all();
+                Armed::Never
+            }
+        }
+    }
+}
+
+impl Watcher {
+    pub(super) fn key(&self, name: String) -> Arc<Key> {
+        self.register(name, false)
+    }
+
+    pub(super) fn expiring_key(&self, name: String) -> Arc<Key> {
+        self.register(name, true)
+    }
+
+    fn register(&self, name: String, expires: bool) -> Arc<Key> {
+        let key = Arc::new(Key { name, expires, armed: false.into(), alarm: self.alarm.clone() });
+        self.watch.keys.lock().entry(key.name.clone()).or_default().push(Arc::downgrade(&key));
+        key
+    }
+
+    /// Arms those of `keys` that are not, in one round trip.
+    pub(super) fn arm<'a>(&self, keys: impl IntoIterator<Item = &'a Arc<Key>>) -> Armed {
+        self.watch.arm(&keys.into_iter().filter(|key| !key.is_armed()).collect::<Vec<_>>())
+    }
+
+    pub(super) fn take_news(&self) -> bool {
+        self.alarm.news.swap(false, SeqCst)
+    }
+}

@@ -1,0 +1,185 @@
+//! What a worker tells the `cluster` that has started it: readiness, its report and job figures.
+
+use std::io;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread::JoinHandle;
+use std::time::Instant;
+
+use cluster_protocol::env;
+use cluster_protocol::job_metrics::{SEND_INTERVAL, Sender};
+use cluster_protocol::report::{self, Claims, Report, ReportWriter, RunningJob};
+
+use crate::flags::variable;
+use crate::runtime::Oversight;
+use crate::{Error, Worker, sys};
+
+/// All of it is absent when the worker runs alone; under systemd there is only the socket.
+#[derive(Clone)]
+pub(crate) struct Supervisor {
+    notify_socket: Option<String>,
+    report_file: Option<PathBuf>,
+    metrics_socket: Option<PathBuf>,
+    nudge_after_jobs: bool,
+}
+
+impl Supervisor {
+    /// Takes the variables out of the environment, so that no job's subprocess speaks for us.
+    pub(crate) fn from_env() -> Self {
+        let take = |name| variable(name).inspect(|_| sys::set_variable(name, None));
+        Self {
+            notify_socket: take(env::NOTIFY_SOCKET),
+            report_file: take(env::REPORT_FILE).map(PathBuf::from),
+            metrics_socket: take(env::METRICS_SOCKET).map(PathBuf::from),
+            nudge_after_jobs: take(env::NUDGE_AFTER_JOBS).is_some_and(|value| value == "1"),
+        }
+    }
+
+    pub(crate) fn oversight(&self) -> Oversight {
+        Oversight {
+            embedded: false,
+            wants_figures: self.metrics_socket.is_some(),
+            blame_marker: self.report_file.as_deref().map(report::over_limit_marker),
+        }
+    }
+
+    pub(crate) fn wants_quiet(&self) -> bool {
+        self.report_file.as_deref().is_some_and(|file| report::quiet_marker(file).exists())
+    }
+
+    /// Never waits. The `sd-notify` crate would need the variable to stay in the environment.
+    pub(crate) fn notify(&self, message: &str) {
+        let Some(name) = &self.notify_socket else { return };
+        let send = || {
+            let address = match name.strip_prefix('@') {
+                Some(name) => SocketAddr::from_abstract_name(name)?,
+                None => SocketAddr::from_pathname(name)?,
+            };
+            let socket = UnixDatagram::unbound()?;
+            socket.set_nonblocking(true)?;
+            socket.send_to_addr(message.as_bytes(), &address)
+        };
+        if let Err(error) = send() {
+            tracing::debug!(%error, "cannot send {message} to the supervisor");
+        }
+    }
+
+    /// Writes the first report, which says where claims will be, before it returns.
+    pub(crate) fn start_reporting(&self, worker: &Worker) -> Result<Reporting, Error> {
+        let finished = Arc::<AtomicBool>::default();
+        let start = || {
+            let mut reporter = Reporter {
+                supervisor: self.clone(),
+                worker: worker.clone(),
+                file: self.report_file.as_deref().map(ReportWriter::open).transpose()?,
+                exporter: self.metrics_socket.clone().map(Sender::new).transpose()?,
+                last: Report::default(),
+                last_runs: 0,
+            };
+            reporter.write()?;
+            let finished = Arc::clone(&finished);
+            std::thread::Builder::new()
+                .name("reporter".into())
+                .spawn(move || reporter.run(&finished))
+        };
+        let wanted = self.report_file.is_some() || self.metrics_socket.is_some();
+        let thread = wanted.then(start).transpose().map_err(|error| {
+            worker.stop();
+            Error::fault(format!("cannot report to the supervisor: {error}"))
+        })?;
+        Ok(Reporting { worker: worker.clone(), thread, finished })
+    }
+}
+
+pub(crate) struct Reporting {
+    worker: Worker,
+    thread: Option<JoinHandle<()>>,
+    finished: Arc<AtomicBool>,
+}
+
+impl Reporting {
+    /// Has the last report written and the last figures sent.
+    pub(crate) fn finish(self) {
+        self.finished.store(true, SeqCst);
+        self.worker.process().changed.ring();
+        let _ = self.thread.map(JoinHandle::join);
+    }
+}
+
+struct Reporter {
+    supervisor: Supervisor,
+    worker: Worker,
+    file: Option<ReportWriter>,
+    exporter: Option<Sender>,
+    last: Report,
+    last_runs: u64,
+}
+
+impl Reporter {
+    fn run(mut self, finished: &AtomicBool) {
+        let process = Arc::clone(self.worker.process());
+        let figures = || process.figures.as_ref().map(|it| std::mem::take(&mut *it.lock()));
+        let (mut next_send, mut failing) = (Instant::now() + SEND_INTERVAL, false);
+        loop {
+            process.changed.wait(Some(next_send.min(Instant::now() + report::BEAT_INTERVAL)));
+            let is_last = finished.load(SeqCst);
+            let written = self.write();
+            if let (Err(error), false) = (&written, failing) {
+                tracing::error!(%error, "cannot write the report for the supervisor");
+            }
+            failing = written.is_err();
+            if is_last {
+                break;
+            }
+            if Instant::now() >= next_send {
+                next_send = Instant::now() + SEND_INTERVAL;
+                if let Some((exporter, figures)) = self.exporter.as_mut().zip(figures()) {
+                    exporter.send(figures);
+                }
+            }
+            std::thread::sleep(report::MAX_LAG / 2);
+        }
+        if let Some((exporter, figures)) = self.exporter.zip(figures()) {
+            exporter.finish(figures);
+        }
+    }
+
+    fn write(&mut self) -> io::Result<()> {
+        let Some(file) = &self.file else { return Ok(()) };
+        let (mut report, runs) = describe(&self.worker);
+        report.beat = self.last.beat;
+        let changed = report != self.last;
+        report.beat = report::monotonic_now().as_secs_f64();
+        file.write(&report)?;
+        let quiet = self.worker.process().quiet.load(SeqCst);
+        if (changed && quiet) || (self.supervisor.nudge_after_jobs && runs != self.last_runs) {
+            self.supervisor.notify(report::NUDGE);
+        }
+        (self.last, self.last_runs) = (report, runs);
+        Ok(())
+    }
+}
+
+/// The worker's state, and how many runs have ended so far.
+fn describe(worker: &Worker) -> (Report, u64) {
+    let mut report = Report { quiet: worker.process().quiet.load(SeqCst), ..Report::default() };
+    for shift in worker.shifts() {
+        let (running, at_rest) = shift.snapshot();
+        report.quiet &= at_rest;
+        report.running.extend(running.iter().map(|busy| RunningJob {
+            jid: busy.job.payload().jid().into_owned(),
+            worker_class: busy.job.payload().0.worker_class().into_owned(),
+            queue: busy.job.queue().to_owned(),
+            started_at: busy.started_at,
+        }));
+    }
+    let present = worker.stations().iter().filter(|station| !station.has_left());
+    report.claims.extend(present.map(|station| Claims {
+        redis_url: station.url.expose().to_owned(),
+        owner: station.owner.name().to_owned(),
+    }));
+    (report, worker.stations().iter().map(|station| station.processed.load(SeqCst)).sum())
+}
