@@ -12,6 +12,8 @@ mod origin;
 mod queues;
 mod redis;
 mod requests;
+#[cfg(test)]
+mod tests;
 mod verify;
 mod watchdog;
 
