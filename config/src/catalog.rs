@@ -31,6 +31,13 @@ struct Stored<Queues> {
 }
 
 impl Catalog {
+    /// Where an app keeps its catalog.
+    pub const GITLAB_FILES: [&str; 3] = [
+        "app/workers/all_queues.yml",
+        "ee/app/workers/all_queues.yml",
+        "jh/app/workers/all_queues.yml",
+    ];
+
     pub fn queues(&self) -> &[Queue] {
         &self.queues
     }

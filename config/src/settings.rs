@@ -115,11 +115,11 @@ pub enum Order {
 }
 
 /// How many workers a group has.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Processes {
     Count(NonZeroU32),
-    /// One for each CPU that the cluster may use.
-    Auto,
+    /// So many for each CPU that the cluster may use: 1 for `auto`, or sidekiqswarm's fraction.
+    PerCpu(f64),
 }
 
 impl Processes {
@@ -130,9 +130,10 @@ impl FromStr for Processes {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        match text.trim().parse::<NonZeroU32>() {
-            Ok(count) if count.get() <= Self::MAX => Ok(Self::Count(count)),
-            _ if text.trim() == "auto" => Ok(Self::Auto),
+        match (text.trim().parse::<NonZeroU32>(), text.trim().parse::<f64>()) {
+            (Ok(count), _) if count.get() <= Self::MAX => Ok(Self::Count(count)),
+            (_, Ok(share)) if 0.0 < share && share < 1.0 => Ok(Self::PerCpu(share)),
+            _ if text.trim() == "auto" => Ok(Self::PerCpu(1.0)),
             _ => Err(format!("{text:?} is neither `auto` nor a number from 1 to {}", Self::MAX)),
         }
     }

@@ -1,7 +1,7 @@
 //! Text files as people save them: with a byte-order mark, in UTF-16, with any line ending.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read};
 use std::path::Path;
 
 use crate::Error;
@@ -11,12 +11,18 @@ pub const MAX_BYTES: usize = 32 << 20;
 
 /// A file's text, with `\n` line endings and no byte-order mark.
 pub fn read(path: &Path) -> Result<String, Error> {
+    File::open(path).map_err(unreadable).and_then(read_from).map_err(|error| error.in_file(path))
+}
+
+/// [`read`], from a stream.
+pub fn read_from(source: impl Read) -> Result<String, Error> {
     let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes))
-        .map_err(|cause| Error::new(format!("cannot be read: {cause}")))
-        .and_then(|_| decode(&bytes))
-        .map_err(|error| error.in_file(path))
+    source.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes).map_err(unreadable)?;
+    decode(&bytes)
+}
+
+fn unreadable(cause: io::Error) -> Error {
+    Error::new(format!("cannot be read: {cause}"))
 }
 
 /// What [`read`] makes of a file's content.

@@ -29,7 +29,7 @@ fn a_group_inherits_what_it_does_not_set() {
     )
     .unwrap();
     let settings = config.groups[0].settings.clone().or(&config.settings);
-    assert_eq!((settings.processes, settings.concurrency), (Some(Processes::Auto), Some(9)));
+    assert_eq!((settings.processes, settings.concurrency), (Some(Processes::PerCpu(1.0)), Some(9)));
     assert_eq!(settings.env.0.values().collect::<Vec<_>>(), ["1", "own"]);
     assert_eq!(settings.memory.soft_limit.unwrap().0, 2 << 30);
     assert_eq!(settings.memory.grace_time.unwrap().0.as_secs(), 5);

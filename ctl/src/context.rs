@@ -5,7 +5,7 @@ use std::{env, fs};
 use anyhow::{anyhow, bail};
 use cluster_config::Config;
 use cluster_protocol::{StateDir, control};
-use cluster_store::RedisUrl;
+use cluster_store::{Connection, RedisUrl, SHORT_TIMEOUT};
 
 use crate::Args;
 
@@ -30,7 +30,6 @@ impl Context {
     }
 
     /// The flag, else `REDIS_URL`, else what the cluster uses, else what the config says.
-    #[allow(dead_code)]
     pub(crate) fn redis_url(&self) -> anyhow::Result<RedisUrl> {
         let variable =
             env::var(cluster_protocol::env::REDIS_URL).ok().filter(|url| !url.is_empty());
@@ -53,6 +52,10 @@ impl Context {
             ),
         };
         Ok(url.parse()?)
+    }
+
+    pub(crate) fn connect(&self) -> anyhow::Result<Connection> {
+        Ok(Connection::open(&self.redis_url()?, SHORT_TIMEOUT)?)
     }
 
     /// Adds what to try when no cluster was found.

@@ -3,8 +3,10 @@
 //! Internal to `cluster`: the command line in `docs/clusterctl.md` is stable, these types are not.
 
 mod context;
+mod enqueue;
 mod orders;
 mod output;
+mod queues;
 mod status;
 
 use std::io::{self, Write};
@@ -51,6 +53,10 @@ enum Verb {
     },
     /// Change the number of a group's workers
     Scale { group: String, processes: u32 },
+    /// Put a job on a queue, and print its jid
+    Enqueue(enqueue::Args),
+    #[command(flatten)]
+    Queue(queues::Verb),
 }
 
 /// Exits 0 on success, 1 on failure and 2 for bad arguments.
@@ -59,6 +65,8 @@ pub fn main() -> ExitCode {
     let context = Context::new(&args);
     let result = match args.verb {
         Verb::Status(args) => status::run(&context, &args),
+        Verb::Enqueue(args) => enqueue::run(&context, &args),
+        Verb::Queue(verb) => queues::run(&context, &verb),
         Verb::Quiet => orders::give(&context, &Request::Quiet),
         Verb::Stop => orders::give(&context, &Request::Stop),
         Verb::Restart { group } => orders::give(&context, &Request::Restart { group }),

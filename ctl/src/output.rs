@@ -24,6 +24,10 @@ pub(crate) fn line(text: &str) -> anyhow::Result<()> {
     })
 }
 
+pub(crate) fn warning(text: &str) {
+    let _ = writeln!(io::stderr(), "clusterctl: warning: {}", printable(text));
+}
+
 pub(crate) fn json(value: &impl Serialize) -> anyhow::Result<()> {
     line(&serde_json::to_string(value)?)
 }

@@ -45,3 +45,5 @@ pub const CAPSULES: &str = "CLUSTER_CAPSULES";
 pub const WEIGHTS: &str = "CLUSTER_WEIGHTS";
 /// Set by the operator: after how many seconds of silence others take over a worker's jobs.
 pub const HEARTBEAT_LIFETIME: &str = "CLUSTER_HEARTBEAT_LIFETIME";
+/// Given to a job's command by the built-in worker; `clusterctl enqueue` passes it on.
+pub const CORRELATION_ID: &str = "CLUSTER_CORRELATION_ID";

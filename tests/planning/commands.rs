@@ -42,6 +42,7 @@ fn a_flag_beats_the_environment_which_beats_the_config() {
     for (flags, variables, environment, processes) in [
         (&["-e", "flag", "--processes", "2"][..], ["variable", "3"], "flag", 2),
         (&[], ["variable", "3"], "variable", 3),
+        (&[], ["variable", "0.0001"], "variable", 1),
         (&[], ["", ""], "file", 4),
     ] {
         let mut command = app.cluster(&[&["-d", "a"], flags].concat());
@@ -72,7 +73,9 @@ fn auto_processes_follow_the_cpu_quota() {
             "root=/sys/fs/cgroup; mount -t tmpfs none $root; {layout}
              mount --bind own /proc/$$/cgroup; exec \"$0\" -d --processes auto a"
         );
-        for (quota, workers) in [("200000", available_parallelism().unwrap().get().min(2)), ("25000", 1)] {
+        for (quota, workers) in
+            [("200000", available_parallelism().unwrap().get().min(2)), ("25000", 1)]
+        {
             let mut command = tool("unshare");
             command.args(["--map-root-user", "--mount", "sh", "-ec", &script]);
             command.args([env!("CARGO_BIN_EXE_cluster"), quota]).current_dir(app.path());

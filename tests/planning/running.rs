@@ -20,7 +20,8 @@ fn each_group_has_its_own_environment_and_redis() {
         own.url()
     );
     app.write("etc/cluster.toml", config);
-    let cluster = app.launch(app.cluster(&["-C", "etc/cluster.toml"]).env("REDIS_URL", shared.url()));
+    let cluster =
+        app.launch(app.cluster(&["-C", "etc/cluster.toml"]).env("REDIS_URL", shared.url()));
     for line in [
         "mail A=1",
         "mail B=own",
@@ -52,7 +53,8 @@ fn memory_variables_win_over_the_config() {
         ("SIDEKIQ_MAXMEM_MB", "300", limit(Some(300 << 20), 2 << 30)),
         ("GITLAB_MEMORY_WATCHDOG_ENABLED", "false", None),
     ] {
-        let mut cluster = app.launch(app.cluster(&["a", "--", "sleep", "600"]).env(name, value)).ready();
+        let mut cluster =
+            app.launch(app.cluster(&["a", "--", "sleep", "600"]).env(name, value)).ready();
         assert_eq!(cluster.status().groups[0].memory_limit, expected, "{name}={value}");
         cluster.stop();
     }
@@ -61,7 +63,8 @@ fn memory_variables_win_over_the_config() {
 #[test]
 fn ten_thousand_queues_reach_one_worker() {
     let app = app!();
-    let catalog: String = (0..10_000).map(|n| format!("- a_queue_with_a_long_name_{n}\n")).collect();
+    let catalog: String =
+        (0..10_000).map(|n| format!("- a_queue_with_a_long_name_{n}\n")).collect();
     app.write("queues.yml", catalog);
     app.write("worker", "#!/bin/sh\necho \"$# arguments, $4\"; exec sleep 600");
     let all = ["*", "--catalog", "queues.yml"];
@@ -77,7 +80,10 @@ fn ten_thousand_queues_reach_one_worker() {
 #[test]
 fn sidekiq_finds_its_queues_in_the_private_redis_of_an_earlier_run() {
     let app = app!();
-    app.write("app.rb", "class Note; include Sidekiq::Worker; def perform(t) = File.write('note', t); end");
+    app.write(
+        "app.rb",
+        "class Note; include Sidekiq::Worker; def perform(t) = File.write('note', t); end",
+    );
     let mut first = app.start(&["a", "--redis-url", "private", "--", "sleep", "600"]);
     app.ctl(&["enqueue", "Note", &json!(["kept"]).to_string(), "--queue", "late"]).succeeds();
     assert!(first.stop().success());

@@ -10,11 +10,6 @@ use super::{ORIGIN, erb, path_text};
 const GEMFILES: [&str; 2] = ["Gemfile", "gems.rb"];
 const SIDEKIQ_FILES: [&str; 2] = ["config/sidekiq.yml", "config/sidekiq.yml.erb"];
 const RAILS_FILES: [&str; 2] = ["config/application.rb", "config/environment.rb"];
-const GITLAB_FILES: [&str; 3] = [
-    "app/workers/all_queues.yml",
-    "ee/app/workers/all_queues.yml",
-    "jh/app/workers/all_queues.yml",
-];
 
 pub(super) struct App<'a> {
     require: Option<&'a Path>,
@@ -57,7 +52,7 @@ impl<'a> App<'a> {
         environment: &str,
         warnings: &mut Vec<String>,
     ) -> Result<(Catalog, Vec<PathBuf>)> {
-        let files = self.files(&GITLAB_FILES);
+        let files = self.files(&Catalog::GITLAB_FILES);
         let sidekiq_file = self.files(&SIDEKIQ_FILES).into_iter().next();
         let Some(path) = sidekiq_file.filter(|_| files.is_empty()) else {
             return Ok((Catalog::from_yaml_files(&files)?, files));

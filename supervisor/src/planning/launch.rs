@@ -122,7 +122,9 @@ fn processes(settings: &Settings) -> u32 {
         None => 1,
         Some(Processes::Count(count)) => count.get(),
         // The standard library honours the affinity mask and the quotas of cgroups v1 and v2.
-        Some(Processes::Auto) => available_parallelism().map_or(1, |cpus| cpus.get() as u32),
+        Some(Processes::PerCpu(share)) => {
+            (available_parallelism().map_or(1, usize::from) as f64 * share).max(1.0) as u32
+        }
     }
 }
 

@@ -1,0 +1,72 @@
+//! `clusterctl enqueue`.
+
+use std::env;
+use std::io;
+use std::time::Duration;
+
+use anyhow::{Context as _, ensure};
+use cluster_config::units::parse_duration;
+use cluster_config::{Retry, check_queue_name, text};
+use cluster_protocol::env::CORRELATION_ID;
+use cluster_store::{Payload, now, push, random_hex, schedule};
+use serde_json::json;
+use serde_json::value::RawValue;
+
+use crate::context::Context;
+use crate::output;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The job's class, such as the NAME of a [job.NAME]
+    #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    class: String,
+    /// Its arguments; - reads them from stdin
+    #[arg(value_name = "JSON_ARRAY", default_value = "[]", value_parser = arguments)]
+    arguments: Box<RawValue>,
+    /// [default: the job's queue in cluster.toml, else default]
+    #[arg(long, short, value_parser = queue_name)]
+    queue: Option<String>,
+    /// Run it after this time, in seconds or as in 10m
+    #[arg(long = "in", value_name = "SECONDS", value_parser = parse_duration)]
+    delay: Option<Duration>,
+}
+
+/// Prints the new job's `jid`.
+pub(crate) fn run(context: &Context, args: &Args) -> anyhow::Result<()> {
+    let declared = context.config()?.jobs.get(&args.class);
+    let queue = args.queue.as_deref().or_else(|| declared?.queue.as_deref()).unwrap_or("default");
+    let mut job = Payload::new(&args.class, &args.arguments, queue);
+    match declared.and_then(|declared| declared.retry) {
+        Some(Retry::Enabled(enabled)) => job.set("retry", &enabled),
+        Some(Retry::Times(times)) => job.set("retry", &times),
+        None => {}
+    }
+    let inherited = env::var(CORRELATION_ID).ok().filter(|id| !id.is_empty());
+    job.set("correlation_id", &inherited.unwrap_or_else(|| random_hex(16)));
+
+    let jid = job.jid().into_owned();
+    let connection = &mut context.connect()?;
+    match args.delay.filter(|delay| !delay.is_zero()) {
+        Some(delay) => schedule(connection, &[job], now() + delay.as_secs_f64())?,
+        None => push(connection, &mut [job])?,
+    }
+    match context.json {
+        true => output::json(&json!({ "jid": jid, "queue": queue })),
+        false => output::line(&jid),
+    }
+}
+
+/// Kept as text, so that large numbers stay exact.
+fn arguments(given: &str) -> Result<Box<RawValue>, String> {
+    let parse = || {
+        let json = if given == "-" { text::read_from(io::stdin())? } else { given.into() };
+        let json = RawValue::from_string(json).context("this is not JSON")?;
+        ensure!(json.get().starts_with('['), "this is not an array");
+        Ok(json)
+    };
+    parse().map_err(|error| format!("{error:#}; write the arguments as in '[1, \"two\"]'"))
+}
+
+fn queue_name(name: &str) -> Result<String, String> {
+    check_queue_name(name.trim()).map(|()| name.trim().to_owned())
+}

@@ -1,0 +1,125 @@
+//! `pause`, `unpause`, `limit`, `block` and `unblock`.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::{Context as _, ensure};
+use cluster_store::Connection;
+use cluster_store::limits::{self, Setting};
+use serde_json::json;
+
+use super::list::Fleet;
+use crate::context::Context;
+use crate::output;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Limit {
+    /// `None` lifts the limit.
+    Set(Option<u32>),
+    Configured,
+}
+
+pub(super) enum Change {
+    Pause(Option<Duration>),
+    Unpause,
+    Limit(Limit),
+    ProcessLimit(Limit),
+    Block(Vec<String>),
+    Unblock,
+    ResetBlock,
+}
+
+pub(super) fn apply(
+    context: &Context,
+    connection: &mut Connection,
+    fleet: &Fleet,
+    queues: &[String],
+    change: &Change,
+) -> anyhow::Result<()> {
+    ensure!(!matches!(change, Change::Pause(Some(Duration::ZERO))), "--for must be above 0");
+    // All changes come before any output, so that a closed stdout cannot leave some undone.
+    for (done, queue) in queues.iter().enumerate() {
+        let progress = || format!("stopped at `{queue}`, after {done} of {} queues", queues.len());
+        change.make(connection, queue).with_context(progress)?;
+    }
+    if change.restricts() {
+        fleet.warn_of_disobedience(queues.iter());
+    }
+    if context.json {
+        return output::json(&json!({ "queues": queues, "message": change.to_string() }));
+    }
+    queues
+        .iter()
+        .try_for_each(|queue| output::line(&output::printable(&format!("{queue}: {change}"))))
+}
+
+impl Change {
+    fn make(&self, redis: &mut Connection, queue: &str) -> cluster_store::Result<()> {
+        match self {
+            Self::Pause(time) => limits::pause(redis, queue, *time),
+            Self::Unpause => limits::unpause(redis, queue),
+            Self::Limit(Limit::Set(limit)) => limits::set_limit(redis, queue, *limit),
+            Self::Limit(Limit::Configured) => limits::reset(redis, queue, Setting::Limit),
+            Self::ProcessLimit(Limit::Set(each)) => limits::set_process_limit(redis, queue, *each),
+            Self::ProcessLimit(Limit::Configured) => {
+                limits::reset(redis, queue, Setting::ProcessLimit)
+            }
+            Self::Block(except) => limits::block(redis, queue, except),
+            Self::Unblock => limits::unblock(redis, queue),
+            Self::ResetBlock => limits::reset(redis, queue, Setting::Block),
+        }
+    }
+
+    fn restricts(&self) -> bool {
+        match self {
+            Self::Pause(_) | Self::Block(_) => true,
+            Self::Limit(limit) | Self::ProcessLimit(limit) => matches!(limit, Limit::Set(Some(_))),
+            Self::Unpause | Self::Unblock | Self::ResetBlock => false,
+        }
+    }
+}
+
+impl fmt::Display for Change {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const STRICT: &str = "in workers with strict order";
+        match self {
+            Self::Pause(None) => write!(f, "paused"),
+            Self::Pause(Some(time)) => {
+                write!(f, "paused for {}", output::duration(time.as_secs_f64().ceil()))
+            }
+            Self::Unpause => write!(f, "not paused"),
+            Self::Limit(limit) => write!(f, "limit {limit}"),
+            Self::ProcessLimit(limit) => write!(f, "process limit {limit}"),
+            Self::Block(except) if except.is_empty() => write!(f, "blocks lower queues {STRICT}"),
+            Self::Block(except) => {
+                write!(f, "blocks lower queues, except {}, {STRICT}", except.join(","))
+            }
+            Self::Unblock => write!(f, "not blocking"),
+            Self::ResetBlock => write!(f, "blocking as configured"),
+        }
+    }
+}
+
+impl FromStr for Limit {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match (text.trim(), text.trim().parse()) {
+            (_, Ok(limit)) => Ok(Self::Set(Some(limit))),
+            ("none", _) => Ok(Self::Set(None)),
+            ("default", _) => Ok(Self::Configured),
+            _ => Err("write a whole number, `none` or `default`"),
+        }
+    }
+}
+
+impl fmt::Display for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Set(Some(limit)) => write!(f, "{limit}"),
+            Self::Set(None) => write!(f, "none"),
+            Self::Configured => write!(f, "as configured"),
+        }
+    }
+}
