@@ -104,6 +104,13 @@ impl Config {
         words
     }
 
+    /// The jobs, each with its [`command`](Self::command) located.
+    pub fn located_jobs(&self) -> BTreeMap<String, Job> {
+        let mut jobs = self.jobs.clone();
+        jobs.values_mut().for_each(|job| job.command = CommandLine(self.command(&job.command)));
+        jobs
+    }
+
     /// The catalog that the file declares: its `catalog` files, then its `[[queue]]`s.
     pub fn catalog(&self) -> Result<Catalog, Error> {
         let files: Vec<_> = self.catalogs.iter().map(|file| self.resolve(file)).collect();

@@ -1,13 +1,13 @@
 //! `[job.NAME]`: a job class of the built-in worker.
 
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::CommandLine;
 use crate::catalog::optional_queue_name;
 use crate::units::Span;
 use crate::values::from_scalar;
 
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Job {
     pub command: CommandLine,
@@ -18,12 +18,13 @@ pub struct Job {
     pub timeout: Option<Span>,
     pub retry: Option<Retry>,
     /// Where `clusterctl enqueue` puts it.
-    #[serde(default, deserialize_with = "optional_queue_name")]
+    #[serde(default, deserialize_with = "optional_queue_name", skip_serializing)]
     pub queue: Option<String>,
 }
 
 /// Sidekiq's `retry` option.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(untagged)]
 pub enum Retry {
     Enabled(bool),
     Times(u32),

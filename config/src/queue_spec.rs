@@ -12,6 +12,9 @@ use crate::{Catalog, List, Order, Queue, check_queue_name};
 /// Each doubt costs a pass over the catalog, and nobody reads more of them.
 const MAX_DOUBTS: usize = 10;
 
+/// How many of an attribute's values are searched for one that differs only in case.
+const MAX_SPELLINGS: usize = 256;
+
 /// `*`, a list of names, or a selector.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "List")]
@@ -169,7 +172,13 @@ fn value_doubts(selector: &Selector, catalog: &Catalog) -> Vec<String> {
         let known = known.entry(attribute).or_insert_with(|| {
             catalog.queues().iter().flat_map(|queue| queue.values(attribute)).collect()
         });
-        (!known.contains(value)).then(|| match typo_of(value, known.iter().copied()) {
+        if known.contains(value) {
+            // A set of thousands of names must not cost a pass for each.
+            let mut others = known.iter().take(MAX_SPELLINGS).filter(|other| **other != value);
+            let twin = others.find(|other| other.eq_ignore_ascii_case(value))?;
+            return Some(format!("{name} `{value}` does not match the catalog's `{twin}`"));
+        }
+        Some(match typo_of(value, known.iter().copied()) {
             Some(meant) => format!("no queue has {name} `{value}`; did you mean `{meant}`?"),
             None => format!("no queue has {name} `{value}`"),
         })

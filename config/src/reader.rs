@@ -15,7 +15,31 @@ use crate::{Config, Error, Settings};
 const SETTINGS: &str = "(settings)";
 
 pub(crate) fn read(text: &str) -> Result<Config, Error> {
-    let mut root = DeTable::parse(text).map_err(|error| locate(text, &error))?;
+    match DeTable::parse(text) {
+        Ok(root) => interpret(text, root),
+        Err(_) => {
+            let text = with_plain_spaces(text);
+            interpret(&text, DeTable::parse(&text).map_err(|error| locate(&text, &error))?)
+        }
+    }
+}
+
+/// Text pasted from a web page has no-break spaces, which TOML allows only inside quotes.
+fn with_plain_spaces(text: &str) -> String {
+    let mut open_quote = None;
+    let plain = |character: char| {
+        match (character, open_quote) {
+            ('"' | '\'', None) => open_quote = Some(character),
+            (_, Some(quote)) if character == quote || character == '\n' => open_quote = None,
+            (_, None) if character.is_whitespace() && !character.is_ascii() => return ' ',
+            _ => {}
+        }
+        character
+    };
+    text.chars().map(plain).collect()
+}
+
+fn interpret(text: &str, mut root: Spanned<DeTable<'_>>) -> Result<Config, Error> {
     check_names(text, root.get_ref(), &["group", "queue", "capsule"])?;
     if let Some(DeValue::Array(groups)) = root.get_mut().get_mut("group").map(Spanned::get_mut) {
         for group in groups.iter_mut() {

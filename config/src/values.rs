@@ -33,6 +33,10 @@ pub(crate) fn from_scalar<'de, D: Deserializer<'de>, T, Fault: fmt::Display>(
             self.visit_str(&number.to_string())
         }
 
+        fn visit_u64<E: de::Error>(self, number: u64) -> Result<T, E> {
+            self.visit_str(&number.to_string())
+        }
+
         fn visit_f64<E: de::Error>(self, number: f64) -> Result<T, E> {
             self.visit_str(&number.to_string())
         }
@@ -82,7 +86,7 @@ impl<'de> Deserialize<'de> for List {
 }
 
 /// A program and its arguments; never empty.
-#[derive(Clone, PartialEq, Eq, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "List")]
 pub struct CommandLine(pub Vec<String>);
 

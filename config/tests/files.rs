@@ -36,6 +36,20 @@ fn a_group_inherits_what_it_does_not_set() {
 }
 
 #[test]
+fn a_no_break_space_is_a_space_except_in_a_string() {
+    let config = Config::parse("\u{a0}env.A\u{a0}=\u{a0}'1\u{a0}km'\u{a0}").unwrap();
+    assert_eq!(config.settings.env.0["A"], "1\u{a0}km");
+}
+
+#[test]
+fn a_value_that_the_catalog_spells_two_ways_draws_a_doubt() {
+    let catalog =
+        Catalog::from_yaml("[{name: a, urgency: high}, {name: b, urgency: High}]").unwrap();
+    let doubts = "urgency=high".parse::<QueueSpec>().unwrap().doubts(&catalog);
+    assert_eq!(doubts, ["urgency `high` does not match the catalog's `High`"]);
+}
+
+#[test]
 fn a_fault_in_the_config_is_named_with_its_line() {
     for (text, expected) in [
         ("\non_exti = 'stop'", "line 2: unknown key `on_exti`; did you mean `on_exit`?"),

@@ -47,3 +47,5 @@ pub const WEIGHTS: &str = "CLUSTER_WEIGHTS";
 pub const HEARTBEAT_LIFETIME: &str = "CLUSTER_HEARTBEAT_LIFETIME";
 /// Given to a job's command by the built-in worker; `clusterctl enqueue` passes it on.
 pub const CORRELATION_ID: &str = "CLUSTER_CORRELATION_ID";
+/// The built-in worker's jobs: a JSON object with the content of `[job]`.
+pub const JOBS: &str = "CLUSTER_JOBS";

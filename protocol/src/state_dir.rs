@@ -78,6 +78,11 @@ impl StateDir {
         self.0.join("redis-url")
     }
 
+    /// The URL of the private Redis, whether or not it runs.
+    pub fn private_redis_url(&self) -> String {
+        format!("unix://{}", self.socket_path(Self::REDIS_SOCKET).display())
+    }
+
     /// A path to `name` that fits in a socket address, and in a URL without escaping.
     pub fn socket(&self, name: &str) -> io::Result<PathBuf> {
         if let Some(alias) = self.alias() {

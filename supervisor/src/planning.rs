@@ -69,7 +69,13 @@ impl Draft {
         let mut known = Known::load(args, &config, &requests, &mut warnings)?;
         let assignments = queues::assign(requests, &mut known, &servers, &mut warnings)?;
         let plan = Plan {
-            groups: launch::groups(&assignments, &known.catalog, policy.timeout, interval)?,
+            groups: launch::groups(
+                &assignments,
+                &config,
+                &known.catalog,
+                policy.timeout,
+                interval,
+            )?,
             policy,
             host: host::describe(args, &config, state_dir, &servers, &mut warnings),
             catalog_json: known.catalog.to_json(),

@@ -1,6 +1,6 @@
 //! Where the catalog comes from.
 
-use cluster_test_support::{Redis, app, run};
+use cluster_test_support::{App, Redis, app, run};
 
 use crate::{CATALOG, app_with_catalog, cluster, dryrun, listed};
 
@@ -17,11 +17,21 @@ production:
 <% end -%>
 "#;
 
+/// Were its catalog not found, `*` would ask Redis, which must then be its own.
+fn sidekiq_app() -> App {
+    let app = app!();
+    app.write("config/sidekiq.yml", SIDEKIQ_YML);
+    app.write("cluster.toml", "redis_url = 'private'");
+    app
+}
+
 #[test]
 fn the_first_source_that_exists_is_the_catalog() {
     let app = app!();
     app.write("shop/config/sidekiq.yml", ":queues: [from_sidekiq]");
-    let all = |more: &[&str]| listed(&app, &[&["-r", "shop", "*"], more].concat());
+    let all = |more: &[&str]| {
+        listed(&app, &[&["-r", "shop", "--redis-url", "private", "*"], more].concat())
+    };
     assert_eq!(all(&[]), "from_sidekiq");
 
     app.write("shop/app/workers/all_queues.yml", "- ce");
@@ -40,8 +50,7 @@ fn the_first_source_that_exists_is_the_catalog() {
 
 #[test]
 fn ruby_renders_the_erb_in_sidekiq_yml() {
-    let app = app!();
-    app.write("config/sidekiq.yml", SIDEKIQ_YML);
+    let app = sidekiq_app();
     assert!(dryrun(&app, &["*"]).ends_with(" -qcritical,3 -qdefault,1\n"));
     let production = dryrun(&app, &["*", "-e", "production"]);
     assert!(production.ends_with(" -qcritical,4 -qmail_eu,1 -qmail_us,1\n"), "{production}");
@@ -49,8 +58,7 @@ fn ruby_renders_the_erb_in_sidekiq_yml() {
 
 #[test]
 fn erb_that_cannot_run_leaves_the_literal_queues_and_a_warning() {
-    let app = app!();
-    app.write("config/sidekiq.yml", SIDEKIQ_YML);
+    let app = sidekiq_app();
     let mut command = app.cluster(&["--list-queues", "*", "-e", "production"]);
     let without_ruby = run(command.env("PATH", "/nowhere"));
     assert!(without_ruby.stderr.contains("cannot run ruby"), "{without_ruby:#?}");

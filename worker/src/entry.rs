@@ -9,7 +9,7 @@ use signal_hook::iterator::Signals;
 
 use crate::mold::Mold;
 use crate::supervised::Supervisor;
-use crate::{Builder, Error, Failure, Flags, Worker, context, runtime, sys};
+use crate::{Builder, Error, Failure, Flags, Worker, config_file, context, runtime, sys};
 
 /// Runs a worker as the whole program: call it first thing in `main`, before any thread starts.
 ///
@@ -22,22 +22,28 @@ use crate::{Builder, Error, Failure, Flags, Worker, context, runtime, sys};
 ///
 /// The status is 0 after a requested stop, 2 for bad settings, and 1 for any other failure.
 pub fn main(set_up: impl FnOnce(Builder) -> Result<Builder, Failure>) -> ExitCode {
+    main_with_flags(|worker, _| set_up(worker).map_err(|failure| Error::fault(failure.message())))
+}
+
+pub(crate) fn main_with_flags(
+    set_up: impl FnOnce(Builder, &Flags) -> Result<Builder, Error>,
+) -> ExitCode {
     let Err(error) = live(set_up) else { return ExitCode::SUCCESS };
     eprintln!("{}: {error}", program_name());
     ExitCode::from(if error.is_invalid() { 2 } else { 1 })
 }
 
-fn live(set_up: impl FnOnce(Builder) -> Result<Builder, Failure>) -> Result<(), Error> {
+fn live(set_up: impl FnOnce(Builder, &Flags) -> Result<Builder, Error>) -> Result<(), Error> {
     let mut flags = read_flags(std::env::args_os());
     let mold = Mold::greet()?;
     let mut supervisor = Supervisor::from_env();
     cluster_logging::init(cluster_logging::Format::detect());
-    let worker = set_up(Worker::builder()).map_err(|failure| Error::fault(failure.message()))?;
+    let worker = set_up(Worker::builder(), &flags)?;
     if let Some(mold) = mold {
         let Some(args) = mold.serve()? else { return Ok(()) };
         (flags, supervisor) = (read_flags(args), Supervisor::from_env());
     }
-    work(configure(worker, &flags)?, supervisor)
+    work(config_file::apply(worker, &flags)?, supervisor)
 }
 
 /// Exits on a mistake, and after `--help`.
@@ -49,11 +55,6 @@ fn read_flags<T: Into<std::ffi::OsString> + Clone>(args: impl IntoIterator<Item 
             .for_each(|name| sys::set_variable(name, Some(environment)));
     }
     flags
-}
-
-/// Adds what the operator has set to what the program has.
-fn configure(worker: Builder, flags: &Flags) -> Result<Builder, Error> {
-    flags.apply(worker)
 }
 
 fn work(worker: Builder, supervisor: Supervisor) -> Result<(), Error> {

@@ -1,6 +1,6 @@
 //! Sidekiq's flags, and the variables that stand in for them under `cluster -- PROGRAM`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -34,6 +34,10 @@ pub struct Flags {
     /// Given to jobs as RAILS_ENV and RACK_ENV
     #[arg(short, long, value_name = "NAME", overrides_with = "environment")]
     pub(crate) environment: Option<String>,
+
+    /// The file with jobs, capsules and queue limits [default: ./cluster.toml if present]
+    #[arg(short = 'C', long, value_name = "FILE", overrides_with = "config")]
+    pub(crate) config: Option<PathBuf>,
 }
 
 impl Flags {

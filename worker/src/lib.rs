@@ -55,8 +55,10 @@
 
 mod app;
 mod builder;
+mod builtin;
 mod capsule;
 mod client;
+mod config_file;
 mod context;
 mod entry;
 mod error;
@@ -76,6 +78,8 @@ mod worker;
 
 pub use crate::app::Next;
 pub use crate::builder::Builder;
+#[doc(hidden)]
+pub use crate::builtin::builtin_main;
 pub use crate::capsule::Capsule;
 pub use crate::client::{Client, Enqueue};
 pub use crate::context::Context;

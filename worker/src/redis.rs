@@ -44,6 +44,10 @@ impl Redis {
         Self(Some(Arc::new(Pool::new(url, size, REDIS_TIMEOUT))))
     }
 
+    pub(crate) fn url(&self) -> Option<&RedisUrl> {
+        self.0.as_deref().map(Pool::url)
+    }
+
     /// Runs one command, which must answer within five seconds. Others use the connection next,
     /// so it must not change that, as `SELECT`, `SUBSCRIBE` or a lone `MULTI` would.
     pub fn call(&self, words: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Reply, Error> {

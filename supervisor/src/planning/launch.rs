@@ -5,7 +5,7 @@ use std::thread::available_parallelism;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use cluster_config::{Catalog, Order, Processes, Settings, Signal, Start};
+use cluster_config::{Catalog, Config, Order, Processes, Settings, Signal, Start};
 use cluster_protocol::env;
 use nix::sys::signal::SIGTSTP;
 
@@ -41,6 +41,7 @@ struct Base {
 
 pub(super) fn groups(
     assignments: &[Assignment],
+    config: &Config,
     catalog: &Catalog,
     timeout: Duration,
     interval: Duration,
@@ -49,7 +50,7 @@ pub(super) fn groups(
     let mut forked: Vec<(Base, Vec<usize>)> = Vec::new();
     for (index, assignment) in assignments.iter().enumerate() {
         let request = &assignment.request;
-        let base = Base::new(request, timeout).with_context(|| request.title())?;
+        let base = Base::new(request, config, timeout).with_context(|| request.title())?;
         let group = group(assignment, &base, catalog, timeout, interval);
         groups.push(group.and_then(fits_exec).with_context(|| request.title())?);
         if request.settings.start == Some(Start::Fork) {
@@ -78,7 +79,7 @@ fn group(
     let queues: Vec<String> = assignment.queues.names().map(str::to_owned).collect();
     let concurrency = threads(assignment.queues.mentions(), settings);
     let mut env = base.env.clone();
-    env.extend(own_variables(&assignment.request)?);
+    env.extend(own_variables(assignment, catalog)?);
     env.extend(sizing(concurrency, assignment.served().names(), catalog));
     let boot_timeout = settings.boot_timeout.map_or(DEFAULT_BOOT_TIMEOUT, Duration::from);
     ensure!(!boot_timeout.is_zero(), "`boot_timeout` must be above 0");
@@ -146,8 +147,15 @@ fn queue_flags(assignment: &Assignment, catalog: &Catalog) -> (String, Vec<Strin
     }
 }
 
-fn own_variables(request: &Request) -> Result<Variables> {
+fn own_variables(assignment: &Assignment, catalog: &Catalog) -> Result<Variables> {
+    let request = &assignment.request;
+    let weights = assignment.queues.weights(catalog).map(|(_, weight)| weight.to_string());
+    let weights: Vec<String> = weights.filter(|_| assignment.order == Order::Weighted).collect();
     let mut env = Variables::from([(env::GROUP.to_owned(), request.name.clone())]);
+    // The other kinds have their weights in their flags.
+    if request.kind == WorkerKind::Command {
+        env.insert(env::WEIGHTS.to_owned(), weights.join(","));
+    }
     if request.is_dynamic() {
         let negated = request.queues.iter().filter(|_| request.negate);
         let except: Vec<_> = negated.chain(&request.settings.exclude).collect();
@@ -176,14 +184,18 @@ fn fits_exec(group: Group) -> Result<Group> {
          the file that CLUSTER_QUEUES_FILE names"
     );
     for (name, value) in &group.env {
-        let fits = name.len() + 1 + value.len() < MAX_WORD_BYTES;
+        let fits = fits_variable(name, value);
         ensure!(fits, "{name} is longer than the 128 KiB that Linux allows; split the group");
     }
     Ok(group)
 }
 
+fn fits_variable(name: &str, value: &str) -> bool {
+    name.len() + "=".len() + value.len() < MAX_WORD_BYTES
+}
+
 impl Base {
-    fn new(request: &Request, timeout: Duration) -> Result<Self> {
+    fn new(request: &Request, config: &Config, timeout: Duration) -> Result<Self> {
         let Request { kind, settings, environment, .. } = request;
         let mut env = settings.env.0.clone();
         let mut set = |name: &str, value: &str| env.insert(name.to_owned(), value.to_owned());
@@ -200,7 +212,7 @@ impl Base {
             .then(|| [format!("-e{environment}"), format!("-t{seconds}")]);
         let (stock, require) = match kind {
             WorkerKind::Command => (Vec::new(), None),
-            WorkerKind::Builtin => (vec![path_text(&ORIGIN.sibling("cluster-worker"))?], None),
+            WorkerKind::Builtin => (builtin(config, &mut env)?, None),
             WorkerKind::Sidekiq => {
                 let require = format!("-r{}", App::of(settings).require_argument()?);
                 (sidekiq(settings, &mut env)?, Some(require))
@@ -240,6 +252,16 @@ impl Base {
             env: self.env.into_iter().chain(sizing(threads, queues, catalog)).collect(),
         }
     }
+}
+
+/// The words that start the built-in worker. Its jobs are added to `env`, so that a replacement
+/// runs what was planned whatever has become of the file; only with too many does it read that.
+fn builtin(config: &Config, env: &mut Variables) -> Result<Vec<String>> {
+    let jobs = serde_json::to_string(&config.located_jobs())?;
+    if fits_variable(env::JOBS, &jobs) {
+        env.insert(env::JOBS.to_owned(), jobs);
+    }
+    Ok(vec![path_text(&ORIGIN.sibling("cluster-worker"))?])
 }
 
 /// The words that start Sidekiq. What Bundler and the Ruby launcher need is added to `env`.

@@ -131,6 +131,7 @@ impl Assignment {
     ) -> Result<Self> {
         let (spec, exclude) = (request.queues.as_ref(), request.settings.exclude.as_ref());
         spec.into_iter().chain(exclude).try_for_each(|spec| known.need_catalog(spec))?;
+        let capsules = capsule_queues(&request, known)?;
         let catalog = known.all(&request, servers, warnings);
         let select = |spec: Option<&QueueSpec>| spec.map(|s| s.select(catalog)).unwrap_or_default();
         let (queues, negated) = match select(spec) {
@@ -149,8 +150,8 @@ impl Assignment {
         {
             bail!(nothing_matches(spec, request.negate, &doubts));
         }
+        let queues = queues.without(&reserved(&request, &capsules));
         warnings.extend(doubts.iter().map(|doubt| format!("{}: {doubt}", request.title())));
-        let capsules = capsule_queues(&request, known)?;
         Ok(Self { request, queues, order, capsules, negated })
     }
 
@@ -202,6 +203,13 @@ fn capsule_queues(request: &Request, known: &Known) -> Result<Vec<Selection>> {
     };
     let capsules = request.capsules().iter();
     capsules.map(|one| select(one).with_context(|| format!("capsule `{}`", one.name))).collect()
+}
+
+/// What a catch-all leaves to its capsules, since one may be there to keep a queue to one thread.
+fn reserved(request: &Request, queues: &[Selection]) -> Selection {
+    let capsules = request.capsules().iter().zip(queues).filter(|_| request.is_catch_all());
+    let on_same_redis = capsules.filter(|(capsule, _)| capsule.redis_url.is_none());
+    on_same_redis.flat_map(|(_, queues)| queues.names()).collect()
 }
 
 fn nothing_matches(spec: &QueueSpec, negated: bool, doubts: &[String]) -> String {

@@ -6,7 +6,7 @@ use cluster_protocol::{StateDir, env};
 use cluster_store::RedisUrl;
 
 use super::requests::Request;
-use super::{filled, path_text, variable};
+use super::{filled, variable};
 use crate::args::Args;
 use crate::plan::WorkerKind;
 
@@ -64,8 +64,7 @@ impl Servers {
         if url.trim() != PRIVATE {
             return Ok(url.parse::<RedisUrl>()?.expose().to_owned());
         }
-        let socket = path_text(&state_dir.socket_path(StateDir::REDIS_SOCKET))?;
-        Ok(self.private.insert(format!("unix://{socket}")).clone())
+        Ok(self.private.insert(state_dir.private_redis_url()).clone())
     }
 }
 

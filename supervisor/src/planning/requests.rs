@@ -143,6 +143,10 @@ impl Request {
     fn check(&self, args: &Args) -> Result<()> {
         let has_capsules = !self.capsules().is_empty();
         ensure!(self.queues.is_some() || has_capsules, "it needs `queues`, as in queues = \"*\"");
+        ensure!(
+            self.queues.is_none() || self.capsules().iter().all(|one| one.name != "default"),
+            "its own `queues` make the capsule `default`; give the other capsule another name"
+        );
         let selects = |queues: &QueueSpec| queues.is_selector() || queues.is_everything();
         ensure!(
             !args.queue_selector || self.queues.as_ref().is_none_or(selects),
