@@ -12,23 +12,30 @@ macro_rules! embed {
 const FILES: &[(&str, &str)] = embed![
     "boot.rb",
     "compat.rb",
+    "connection.rb",
     "correlation.rb",
+    "courier.rb",
     "fork_safety.rb",
+    "lane.rb",
     "launcher.rb",
+    "lease.rb",
     "loading.rb",
     "mold.rb",
     "parent.rb",
     "redis_url.rb",
+    "reliable_fetch.rb",
     "reporter.rb",
     "signals.rb",
-    "tally.rb"
+    "tally.rb",
+    "watch.rb"
 ];
 
-/// Writes the launcher under `dir`, which then belongs on `RUBYLIB` for `-rcluster/boot`.
+/// Writes the launcher and its Lua scripts under `dir`, which then belongs on `RUBYLIB` for `-rcluster/boot`.
 pub(crate) fn install(dir: &Path) -> io::Result<()> {
     let dir = dir.join("cluster");
     fs::create_dir_all(&dir)?;
-    FILES.iter().try_for_each(|(name, source)| fs::write(dir.join(name), source))
+    let mut files = FILES.iter().chain(cluster_store::SCRIPTS);
+    files.try_for_each(|(name, source)| fs::write(dir.join(name), source))
 }
 
 #[cfg(test)]

@@ -5,6 +5,9 @@ module ClusterLauncher
   module Compat
     CAPSULES = Sidekiq.respond_to?(:default_configuration)
 
+    # A capsule, or all the threads of Sidekiq 6. A queue is repeated as often as it weighs.
+    Pool = Struct.new(:name, :queues, :strict, :threads)
+
     class << self
       # What `Sidekiq.configure_server` yields.
       #: () -> untyped
@@ -21,6 +24,29 @@ module ClusterLauncher
       #: () -> Array[Sidekiq::Capsule]
       def capsules
         CAPSULES ? config.capsules.values : []
+      end
+
+      #: () -> Array[Pool]
+      def pools
+        pools = capsules.map { |each| Pool.new(each.name, each.queues, each.mode == :strict, each.concurrency) }
+        pools << Pool.new("default", options[:queues], options[:strict], options[:concurrency]) unless CAPSULES
+        pools.each { |pool| pool.queues = pool.queues.map { |queue| ClusterLauncher.utf8(queue) } }
+      end
+
+      #: () -> Module?
+      def fetch_strategy
+        strategy = options[CAPSULES ? :fetch_class : :fetch]
+        strategy.nil? || strategy.is_a?(Module) ? strategy : strategy.class
+      end
+
+      # Takes one for each pool, by name. Sidekiq 7 wants a class, whose `new` it may call repeatedly.
+      #: (Hash[String, untyped]) -> void
+      def fetchers=(fetchers)
+        if CAPSULES
+          options[:fetch_class] = Class.new { define_singleton_method(:new) { |capsule| fetchers[capsule.name] } }
+        else
+          options[:fetch] = fetchers["default"]
+        end
       end
 
       #: (Sidekiq::Launcher) -> Array[Sidekiq::Manager]

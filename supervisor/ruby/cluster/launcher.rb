@@ -23,6 +23,7 @@ module ClusterLauncher
   class << self
     attr_accessor :parent #: Parent
     attr_accessor :reporter #: Reporter
+    attr_accessor :fetch #: ReliableFetch?
     attr_reader :started_with #: Hash[String, String]
 
     # `environment` is as the parent set it, before Bundler or the app changed anything.
@@ -41,6 +42,12 @@ module ClusterLauncher
     def now
       Process.clock_gettime(Process::CLOCK_MONOTONIC)
     end
+
+    # Valid text, whatever the locale has made of a name or a payload holds in its place.
+    #: (untyped) -> String
+    def utf8(value)
+      String.new(value.to_s, encoding: Encoding::UTF_8).scrub
+    end
   end
 
   # Prepended to Sidekiq::CLI.
@@ -48,6 +55,7 @@ module ClusterLauncher
     # A forked worker returns from Mold#serve, so it goes on exactly where a spawned one does.
     #: () -> void
     def run(**options)
+      require_relative "reliable_fetch" if ENV["CLUSTER_RELIABLE_FETCH"] == "1"
       mold = new_mold if ClusterLauncher.parent.mold_fd
       Loading.around_boot { boot_application }
       mold&.serve
@@ -64,6 +72,7 @@ module ClusterLauncher
       Correlation.install
       super
     ensure
+      ClusterLauncher.fetch&.finish(reporter)
       reporter&.finish
     end
 
@@ -78,10 +87,21 @@ module ClusterLauncher
 
   # Prepended to Sidekiq::Launcher.
   module Launch
+    #: (*untyped) -> void
+    def initialize(*)
+      if ClusterLauncher.const_defined?(:ReliableFetch, false)
+        (ClusterLauncher.fetch = ReliableFetch.new).install { super }
+      else
+        super
+      end
+    end
+    ruby2_keywords :initialize
+
     # Ready before the first fetch, so that a job which kills its process is no failure to boot.
     #: () -> void
     def run(*)
       ClusterLauncher.reporter.start(Compat.managers(self))
+      ClusterLauncher.fetch&.start(ClusterLauncher.reporter)
       ClusterLauncher.parent.notify("READY=1")
       quiet if ClusterLauncher.parent.wants_quiet_start?
       super

@@ -78,7 +78,7 @@ module ClusterLauncher
     #: (Hash[String, untyped], Exception) -> false
     def refuse(order, error)
       reason = "#{error.class}: #{error.message} (#{error.backtrace&.first})"
-      tell(event: "fork_failed", id: order["id"], error: String.new(reason, encoding: Encoding::UTF_8).scrub)
+      tell(event: "fork_failed", id: order["id"], error: ClusterLauncher.utf8(reason))
       false
     end
 

@@ -11,7 +11,7 @@ module ClusterLauncher
     PAUSE = 0.04
     MAX_TEXT = 1000
 
-    Run = Struct.new(:jid, :worker_class, :queue, :started_at, :wait, :retried, :clock, :cpu_clock)
+    Run = Struct.new(:jid, :worker_class, :queue, :started_at, :wait, :retried, :recovered, :clock, :cpu_clock)
 
     #: (Parent) -> void
     def initialize(parent)
@@ -154,10 +154,9 @@ module ClusterLauncher
       @file.pwrite("#{JSON.generate(report.merge(running: running))}\n", 0)
     end
 
-    # A payload may hold anything where a name belongs.
     #: (untyped) -> String
     def text(value)
-      String.new(value.to_s, encoding: Encoding::UTF_8).scrub[0, MAX_TEXT]
+      ClusterLauncher.utf8(value)[0, MAX_TEXT]
     end
   end
 end

@@ -27,6 +27,7 @@ module ClusterLauncher
     def start(run, job)
       run.wait = wait(job["enqueued_at"], run.started_at)
       run.retried = !job["retry_count"].nil?
+      run.recovered = job.key?("crash_count")
       run.clock = ClusterLauncher.now
       run.cpu_clock = cpu_now
     end
@@ -36,8 +37,7 @@ module ClusterLauncher
       duration = ClusterLauncher.now - run.clock
       cpu = cpu_now - run.cpu_clock
       update(run.queue, run.worker_class) do |entry|
-        observe(entry, :wait, run.wait) if run.wait
-        entry[:retried] += 1 if run.retried
+        count_history(entry, run)
         next entry[:interrupted] += 1 if outcome == :interrupted
 
         observe(entry[outcome], :duration, duration)
@@ -66,6 +66,14 @@ module ClusterLauncher
     end
 
     private
+
+    # What happened before the run. A crash is counted by the run that makes up for it.
+    #: (Hash[Symbol, untyped], Reporter::Run) -> void
+    def count_history(entry, run)
+      observe(entry, :wait, run.wait) if run.wait
+      entry[:retried] += 1 if run.retried
+      entry[:interrupted] += 1 if run.recovered
+    end
 
     #: () -> Float
     def cpu_now
@@ -98,7 +106,7 @@ module ClusterLauncher
     def bounded(name)
       return OTHER unless @pairs < MAX_PAIRS && name.is_a?(String) && name.bytesize <= MAX_NAME_BYTES
 
-      String.new(name, encoding: Encoding::UTF_8).scrub
+      ClusterLauncher.utf8(name)
     end
 
     #: (Hash[Symbol, untyped], Symbol, Float) -> void

@@ -1,0 +1,90 @@
+# frozen_string_literal: true
+
+module ClusterLauncher
+  # This process's hold on the jobs that it claims. Whoever finds it run out requeues them.
+  class Lease
+    DEFAULT_LIFETIME = 30.0
+    BEATS_PER_LIFETIME = 6
+
+    attr_reader :owner #: String
+
+    #: (String, Array[String]) -> void
+    def initialize(owner, queues)
+      @owner = owner
+      @lifetime = ENV.fetch("CLUSTER_HEARTBEAT_LIFETIME", "").to_f.then { |set| set.positive? ? set : DEFAULT_LIFETIME }
+      @profile = JSON.generate(lifetime: @lifetime, dead_max_jobs: Compat.options[:dead_max_jobs].to_i,
+                               dead_timeout: Compat.options[:dead_timeout_in_seconds].to_i,
+                               queues: configured_limits(queues))
+      @connection = Connection.open
+      @beating = Mutex.new
+    end
+
+    #: () -> void
+    def start
+      beat
+      @thread = Thread.new { loop { renew } }
+      @thread.name = "cluster.lease"
+    end
+
+    # Also recovers the jobs of other processes whose lease has run out.
+    #: () -> void
+    def beat
+      _joined, recovered, overridden = @beating.synchronize { @connection.script(:beat, [owner, @profile]) }
+      log_recovered(recovered)
+      overridden.each { |key| Sidekiq.logger.info("An operator's value stands in for the configured #{key}") }
+    end
+
+    # Hands back all that is still claimed.
+    #: (blame: bool) -> void
+    def leave(blame:)
+      @beating.synchronize { @thread&.kill&.join }
+      @connection.close # It may have been idle for long, or cut.
+      log_recovered(@connection.script(:recover, [owner, blame ? 1 : 0]))
+    end
+
+    private
+
+    #: () -> void
+    def renew
+      sleep(@failed ? [1.0, @lifetime / BEATS_PER_LIFETIME].min : @lifetime / BEATS_PER_LIFETIME)
+      beat
+      @failed = false
+    rescue StandardError => e
+      Sidekiq.logger.warn("Cannot renew the lease on claimed jobs: #{e.message}") unless @failed
+      @failed = true
+    end
+
+    #: (Array[String]) -> Hash[String, Hash[String, untyped]]
+    def configured_limits(queues)
+      path = File.join(ENV.fetch("CLUSTER_STATE_DIR"), "catalog.json")
+      catalog = JSON.parse(File.binread(path))["queues"].to_h { |queue| [queue["name"], queue] }
+      limits = catalog.slice(*queues).transform_values do |queue|
+        queue.slice("limit", "process_limit").merge("block" => block_value(queue["blocking"])).compact
+      end
+      limits.reject { |_, values| values.empty? }
+    end
+
+    #: (bool | Array[String] | nil) -> String?
+    def block_value(blocking)
+      return unless blocking
+
+      blocking == true || blocking.empty? ? "1" : blocking.join(",")
+    end
+
+    #: (Array[String]) -> void
+    def log_recovered(report)
+      report.each_slice(4) do |holder, queue, outcome, payload|
+        fate = outcome == "dead" ? "moved to the dead set" : "requeued"
+        Sidekiq.logger.warn("interrupted job #{fate}: #{describe(payload)} queue=#{queue.dump} owner=#{holder.dump}")
+      end
+    end
+
+    #: (String) -> String
+    def describe(payload)
+      job = JSON.parse(payload)
+      "jid=#{job["jid"].to_s.dump} class=#{(job["wrapped"] || job["class"]).to_s.dump}"
+    rescue StandardError
+      "not a job,"
+    end
+  end
+end

@@ -1,0 +1,90 @@
+# frozen_string_literal: true
+
+require_relative "connection"
+require_relative "lane"
+require_relative "lease"
+
+module ClusterLauncher
+  # `--reliable-fetch`: jobs stay in Redis until they are acknowledged, and limits hold.
+  class ReliableFetch
+    # How long a stopping process keeps trying to acknowledge its last jobs.
+    SETTLE_TIMEOUT = 2.0
+
+    # Prepended to Sidekiq::Processor, which drops a job when it cannot record the job's failure.
+    module Salvage
+      OUTAGE_PAUSE = 1.0
+
+      private
+
+      #: (Lane::Unit) -> void
+      def process(unit)
+        super
+      rescue StandardError => e
+        unless unit.settled
+          outage = Connection.outage?(e)
+          sleep OUTAGE_PAUSE if outage # Or the job would fail in a tight loop.
+          unit.lane.settle(unit, outage ? :back : :dead)
+        end
+        raise
+      ensure
+        unit.lane.settle(unit, :blame) unless unit.settled || @done # The job has ended its thread.
+      end
+    end
+
+    #: () -> void
+    def initialize
+      refuse(Compat.fetch_strategy) unless [nil, Sidekiq::BasicFetch].include?(Compat.fetch_strategy)
+      patch = Sidekiq::BasicFetch.instance_method(:retrieve_work).owner
+      refuse(patch) unless patch == Sidekiq::BasicFetch
+      if Sidekiq.redis { |pooled| pooled.respond_to?(:namespace) }
+        raise Refusal, "--reliable-fetch cannot be used with redis-namespace; use a Redis database instead"
+      end
+
+      @lanes = Compat.pools.to_h { |pool| [pool, Lane.new] }
+    end
+
+    # Takes the place of Sidekiq's own strategy; the block builds the launcher.
+    #: () { () -> void } -> void
+    def install
+      Compat.fetchers = @lanes.transform_keys(&:name)
+      ours = Compat.fetch_strategy
+      yield
+      # Some gems, sidekiq-limit_fetch among them, step in only now.
+      refuse(Compat.fetch_strategy) unless Compat.fetch_strategy == ours
+      Sidekiq::Processor.prepend(Salvage)
+      Compat.config.on(:quiet) { @lanes.each_value(&:quiet) }
+    end
+
+    #: (Reporter) -> void
+    def start(reporter)
+      lease = Lease.new(Compat.options[:identity], @lanes.keys.flat_map(&:queues))
+      reporter.claims = [{ redis_url: Sidekiq.redis { |pooled| RedisUrl.of(pooled) }, owner: lease.owner }]
+      lease.start
+      @couriers = @lanes.each_with_index.map { |(pool, lane), number| Courier.new(lane, lease, number, pool) }
+      @couriers.each(&:start)
+      @lease = lease
+    end
+
+    # Whatever cannot be handed back now stays in the report, for the parent to recover.
+    #: (Reporter) -> void
+    def finish(reporter)
+      return unless @lease
+
+      @lanes.each_value(&:quiet)
+      deadline = ClusterLauncher.now + SETTLE_TIMEOUT
+      return unless @couriers.all? { |courier| courier.finish([deadline - ClusterLauncher.now, 0].max) }
+
+      @lease.leave(blame: ClusterLauncher.parent.over_limit?)
+      reporter.claims = []
+    rescue StandardError => e
+      Sidekiq.logger.warn("Cannot hand back the unfinished jobs, which stay claimed for now: #{e.message}")
+    end
+
+    private
+
+    #: (Module) -> void
+    def refuse(strategy)
+      raise Refusal, "the app has its own fetch strategy, #{strategy}; remove that or --reliable-fetch"
+    end
+  end
+end
