@@ -2,6 +2,7 @@
 //!
 //! Internal to `cluster`: the command line in `docs/clusterctl.md` is stable, these types are not.
 
+mod catalog;
 mod context;
 mod enqueue;
 mod orders;
@@ -57,6 +58,8 @@ enum Verb {
     Enqueue(enqueue::Args),
     #[command(flatten)]
     Queue(queues::Verb),
+    /// Write a queue catalog from the job classes of a Ruby app
+    Catalog(catalog::Args),
 }
 
 /// Exits 0 on success, 1 on failure and 2 for bad arguments.
@@ -67,6 +70,7 @@ pub fn main() -> ExitCode {
         Verb::Status(args) => status::run(&context, &args),
         Verb::Enqueue(args) => enqueue::run(&context, &args),
         Verb::Queue(verb) => queues::run(&context, &verb),
+        Verb::Catalog(args) => catalog::run(&context, &args),
         Verb::Quiet => orders::give(&context, &Request::Quiet),
         Verb::Stop => orders::give(&context, &Request::Stop),
         Verb::Restart { group } => orders::give(&context, &Request::Restart { group }),
