@@ -7,6 +7,7 @@ mod cluster;
 mod process;
 mod redis;
 mod scrape;
+mod sidekiq;
 
 use std::net::TcpListener;
 use std::os::linux::net::SocketAddrExt;

@@ -1,0 +1,13 @@
+//! `cluster` with real Sidekiq workers, with and without Rails.
+
+mod catalog;
+mod fork;
+mod lifecycle;
+mod limits;
+mod loading;
+mod loss;
+mod poison;
+mod reports;
+mod shop;
+mod signals;
+mod start;
