@@ -93,8 +93,10 @@ fn record(event: &str, name: &str) -> Outcome {
     Ok(events.write_all(format!("{event} {name} {}\n", std::process::id()).as_bytes())?)
 }
 
+/// By a file for all jobs, for this one, or for those of this process.
 fn is_released(name: &str) -> bool {
-    Path::new("release").exists() || Path::new(&format!("release-{name}")).exists()
+    let signs = [String::new(), format!("-{name}"), format!("-{}", std::process::id())];
+    signs.iter().any(|sign| Path::new(&format!("release{sign}")).exists())
 }
 
 /// Until released, and then for as many milliseconds as a second argument says.
@@ -105,11 +107,12 @@ fn hold(job: &Context, pause: impl Fn() -> Outcome) -> Outcome {
     job.sleep(Duration::from_millis(job.payload().args().map_or(0, |(_, ms): (Value, u64)| ms)))
 }
 
-/// Until five jobs have started in this process, or all are released.
+/// Until five jobs have started in this process, or this one is released.
 fn wait_for_company(job: &Context) -> Outcome {
     let pid = format!(" {}", std::process::id());
     let started_here = |line: &&str| line.starts_with("start") && line.ends_with(&pid);
-    while fs::read_to_string("events")?.lines().filter(started_here).count() < 5 && !is_released("")
+    while fs::read_to_string("events")?.lines().filter(started_here).count() < 5
+        && !is_released(&name(job))
     {
         job.sleep(BLINK)?;
     }

@@ -1,0 +1,11 @@
+//! Programs on the worker library, alone and under `cluster`, against real Redis and Sidekiq.
+
+mod embedded;
+mod interop;
+mod limits;
+mod loss;
+mod proxy;
+mod running;
+mod servers;
+mod stage;
+mod supervised;

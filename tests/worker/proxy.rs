@@ -1,0 +1,62 @@
+//! A relay in front of the test's Redis that can cut a connection at a chosen message.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use cluster_test_support::{Redis, until};
+
+/// Text that, once, keeps the message that holds it from arriving.
+type Trap = Arc<Mutex<Option<String>>>;
+
+pub(crate) struct Proxy {
+    port: u16,
+    pub requests: Trap,
+    pub replies: Trap,
+}
+
+impl Proxy {
+    pub(crate) fn before(redis: &Redis) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let (requests, replies) = (Trap::default(), Trap::default());
+        let port = listener.local_addr().unwrap().port();
+        let (server_port, traps) = (redis.port(), (requests.clone(), replies.clone()));
+        thread::spawn(move || {
+            for client in listener.incoming().flatten() {
+                let Ok(server) = TcpStream::connect(("127.0.0.1", server_port)) else { return };
+                relay(&client, &server, &traps.0);
+                relay(&server, &client, &traps.1);
+            }
+        });
+        Self { port, requests, replies }
+    }
+
+    pub(crate) fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.port)
+    }
+}
+
+/// Sets a trap, does something, and waits until the trap has sprung.
+#[track_caller]
+pub(crate) fn cut(trap: &Trap, text: &str, cause: impl FnOnce()) {
+    *trap.lock().unwrap() = Some(text.to_owned());
+    cause();
+    until("the cut", || trap.lock().unwrap().is_none());
+}
+
+fn relay(from: &TcpStream, to: &TcpStream, trap: &Trap) {
+    let (mut from, mut to, trap) =
+        (from.try_clone().unwrap(), to.try_clone().unwrap(), trap.clone());
+    thread::spawn(move || {
+        let mut buffer = vec![0; 64 << 10];
+        while let Ok(length @ 1..) = from.read(&mut buffer) {
+            let message = String::from_utf8_lossy(&buffer[..length]);
+            let sprung = trap.lock().unwrap().take_if(|text| message.contains(&**text)).is_some();
+            if sprung || to.write_all(&buffer[..length]).is_err() {
+                break;
+            }
+        }
+        let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
+    });
+}
