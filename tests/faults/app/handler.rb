@@ -1,0 +1,13 @@
+# frozen_string_literal: true
+
+# The same job for the Rust worker, as a persistent handler.
+
+require "json"
+require_relative "numbered"
+
+worker_pid = Process.ppid
+$stdout.sync = true
+$stdin.each_line do |line|
+  Numbered.run(*JSON.parse(line)["args"], worker_pid)
+  puts "{}"
+end
