@@ -1,6 +1,8 @@
 //! The exporter, its dashboard and its alert rules.
 
 mod alone;
+mod jobs;
+mod prometheus;
 mod supervised;
 
 use std::fs::File;
