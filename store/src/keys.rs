@@ -86,3 +86,8 @@ pub fn claims(owner: &str) -> String {
 pub fn holder_heartbeat(holder: &str) -> String {
     format!("limit:heartbeat:{holder}")
 }
+
+/// The channel of [`events`](crate::events). Channels span databases, so it names its own.
+pub fn events(database: impl std::fmt::Display) -> String {
+    format!("cluster:events:{database}")
+}

@@ -7,6 +7,7 @@ mod connection;
 mod dial;
 mod due;
 mod error;
+pub mod events;
 pub mod inspect;
 pub mod keys;
 pub mod lane;

@@ -68,6 +68,7 @@ impl Draft {
         let servers = Servers::assign(args, &config, &state_dir, &mut requests, &mut warnings)?;
         let mut known = Known::load(args, &config, &requests, &mut warnings)?;
         let assignments = queues::assign(requests, &mut known, &servers, &mut warnings)?;
+        config.check_admin_files()?;
         let plan = Plan {
             groups: launch::groups(
                 &assignments,

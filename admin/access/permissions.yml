@@ -1,0 +1,82 @@
+# Every permission and every bundle, declared once. build.rs turns this file into Rust.
+#
+# A permission is named action_resource, in the singular. `boundaries` lists what a grant of it
+# may be limited to: instance, namespace, queue or user. Everyone who is signed in holds an
+# `implied` permission.
+
+permissions:
+  read_queue:
+    description: List and show queues, and follow their events
+    boundaries: [instance, namespace, queue]
+  update_queue:
+    description: Change any attribute of a queue
+    boundaries: [instance, namespace, queue]
+  pause_queue:
+    description: Pause and unpause a queue
+    boundaries: [instance, namespace, queue]
+  create_job:
+    description: Enqueue a job
+    boundaries: [instance, namespace, queue]
+  read_job:
+    description: List, search and show jobs, with their arguments and errors
+    boundaries: [instance, namespace, queue]
+  retry_job:
+    description: Put a scheduled, failed or dead job on its queue now
+    boundaries: [instance, namespace, queue]
+  delete_job:
+    description: Delete jobs
+    boundaries: [instance, namespace, queue]
+  read_worker:
+    description: List groups, workers and the processes of all hosts
+    boundaries: [instance]
+  restart_worker:
+    description: Start a rolling restart
+    boundaries: [instance]
+  scale_worker:
+    description: Change a group's number of workers
+    boundaries: [instance]
+  quiet_worker:
+    description: Make the cluster or a process stop fetching jobs
+    boundaries: [instance]
+  stop_worker:
+    description: Stop the cluster or a process
+    boundaries: [instance]
+  read_token:
+    description: List tokens
+    boundaries: [instance, user]
+  create_token:
+    description: Create a token that can do no more than its creator
+    boundaries: [instance, user]
+  revoke_token:
+    description: Revoke a token
+    boundaries: [instance, user]
+  read_user:
+    description: Show one's own name and permissions
+    boundaries: [user]
+    implied: true
+  read_schema:
+    description: Read the OpenAPI description
+    boundaries: [instance]
+    implied: true
+
+bundles:
+  observer:
+    description: Watch queues and workers, without seeing any job
+    boundaries: [instance]
+    permissions: [read_queue, read_worker]
+  queue_reader:
+    description: Read queues and their jobs
+    boundaries: [instance, namespace, queue]
+    permissions: [read_queue, read_job]
+  queue_operator:
+    description: Do everything with queues and their jobs
+    boundaries: [instance, namespace, queue]
+    permissions: [read_queue, update_queue, pause_queue, create_job, read_job, retry_job, delete_job]
+  worker_operator:
+    description: Do everything with workers
+    boundaries: [instance]
+    permissions: [read_worker, restart_worker, scale_worker, quiet_worker, stop_worker]
+  token_keeper:
+    description: List, create and revoke tokens
+    boundaries: [instance, user]
+    permissions: [read_token, create_token, revoke_token]

@@ -1,0 +1,274 @@
+//! Jobs on queues, in the scheduled, retry and dead sets, and running.
+
+use cluster_access::Permission::{self, CreateJob, DeleteJob, ReadJob, RetryJob};
+use cluster_store::Payload;
+use cluster_store::inspect::{self, Entry, Place, Set};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use serde_json::value::RawValue;
+
+use super::job::{Job, JobDetail, preview, queue_of};
+use super::listing::{self, Listing, SETS};
+use super::route::{Created, On, Route};
+use super::{Call, Nothing};
+use crate::http::{Refusal, Result};
+use crate::live::Subject;
+
+const MAX_RUNNING: usize = 1000;
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::new(
+            "GET /queues/{name}/jobs",
+            "List or search a queue's jobs, the next to run first",
+            (ReadJob, On::Queue),
+            list_queued_jobs,
+        ),
+        Route::new("POST /queues/{name}/jobs", "Enqueue a job", (CreateJob, On::Queue), create_job),
+        Route::new(
+            "DELETE /queues/{name}/jobs",
+            "Delete all of a queue's waiting jobs",
+            (DeleteJob, On::Queue),
+            clear_queue,
+        ),
+        Route::new(
+            "GET /queues/{name}/jobs/{id}",
+            "Show a waiting job",
+            (ReadJob, On::Queue),
+            show_queued_job,
+        ),
+        Route::new(
+            "DELETE /queues/{name}/jobs/{id}",
+            "Delete a waiting job",
+            (DeleteJob, On::Queue),
+            delete_queued_job,
+        ),
+        Route::new(
+            "GET /jobs/running",
+            "List the 1,000 longest-running jobs, as of each process's heartbeat",
+            (ReadJob, On::EachQueue),
+            list_running_jobs,
+        ),
+        Route::new(
+            "GET /jobs/{set}",
+            "List or search scheduled, retry or dead jobs",
+            (ReadJob, On::EachQueue),
+            list_jobs,
+        ),
+        Route::new(
+            "GET /jobs/{set}/{id}",
+            "Show a job of a set",
+            (ReadJob, On::EachQueue),
+            show_job,
+        ),
+        Route::new(
+            "POST /jobs/{set}/{id}/retry",
+            "Put a job of a set on its queue now",
+            (RetryJob, On::EachQueue),
+            retry_job,
+        ),
+        Route::new(
+            "DELETE /jobs/{set}/{id}",
+            "Delete a job of a set",
+            (DeleteJob, On::EachQueue),
+            delete_job,
+        ),
+    ]
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Jobs {
+    jobs: Vec<Job>,
+    /// Null at the end. A search may give a short or empty page before that.
+    next_cursor: Option<String>,
+    /// Null for a search, or if the caller may not read all of them.
+    total: Option<u64>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct JobId {
+    jid: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Deleted {
+    deleted: u64,
+}
+
+fn queue<'a>(call: &'a Call<'_>) -> Place<'a> {
+    Place::Queue(call.parameter("name"))
+}
+
+fn set(call: &Call<'_>) -> Result<Set> {
+    let named = SETS.iter().find(|(name, _)| *name == call.parameter("set"));
+    named
+        .map(|(_, set)| *set)
+        .ok_or_else(|| Refusal::not_found("the sets are scheduled, retry and dead"))
+}
+
+fn list_queued_jobs(call: &Call<'_>, listing: Listing) -> Result<Jobs> {
+    list(call, queue(call), &listing, true)
+}
+
+fn list_jobs(call: &Call<'_>, listing: Listing) -> Result<Jobs> {
+    list(call, Place::Set(set(call)?), &listing, call.viewer.may_everywhere(ReadJob))
+}
+
+fn list(call: &Call<'_>, place: Place<'_>, listing: &Listing, sees_all: bool) -> Result<Jobs> {
+    let allowed = |entry: &Entry| {
+        sees_all || queue_of(place, entry).is_some_and(|it| call.viewer.may(ReadJob, &it))
+    };
+    let start = listing.start()?;
+    let page = call.node.redis(|redis| listing.read(redis, place, start, allowed))?;
+    Ok(Jobs {
+        jobs: page.entries.iter().map(|entry| Job::new(place, entry, &call.viewer.site)).collect(),
+        next_cursor: page.next.map(listing::cursor),
+        total: (sees_all && !listing.searches()).then_some(page.total),
+    })
+}
+
+/// The job `{id}`, if the caller has the permission on its queue.
+fn find(call: &Call<'_>, place: Place<'_>, permission: Permission) -> Result<Entry> {
+    let entry = call
+        .node
+        .redis(|redis| listing::find(redis, place, call.parameter("id")))?
+        .ok_or_else(gone)?;
+    match queue_of(place, &entry) {
+        Some(queue) => call.viewer.require(permission, &queue)?,
+        None if call.viewer.may_everywhere(permission) => {}
+        None => return Err(Refusal::forbidden(format!("this needs {permission} on every queue"))),
+    }
+    Ok(entry)
+}
+
+fn gone() -> Refusal {
+    Refusal::not_found("the job is not there; it may have run or been deleted")
+}
+
+fn show_queued_job(call: &Call<'_>, _: Nothing) -> Result<JobDetail> {
+    show(call, queue(call))
+}
+
+fn show_job(call: &Call<'_>, _: Nothing) -> Result<JobDetail> {
+    show(call, Place::Set(set(call)?))
+}
+
+fn show(call: &Call<'_>, place: Place<'_>) -> Result<JobDetail> {
+    Ok(JobDetail::new(place, &find(call, place, ReadJob)?, &call.viewer.site))
+}
+
+fn delete_queued_job(call: &Call<'_>, _: Nothing) -> Result<JobId> {
+    delete(call, queue(call))
+}
+
+fn delete_job(call: &Call<'_>, _: Nothing) -> Result<JobId> {
+    delete(call, Place::Set(set(call)?))
+}
+
+fn delete(call: &Call<'_>, place: Place<'_>) -> Result<JobId> {
+    let entry = find(call, place, DeleteJob)?;
+    call.node
+        .redis(|redis| inspect::delete(redis, place, &entry.raw))?
+        .then_some(())
+        .ok_or_else(gone)?;
+    Ok(report(call, Job::new(place, &entry, &call.viewer.site), "deleted"))
+}
+
+fn retry_job(call: &Call<'_>, _: Nothing) -> Result<JobId> {
+    let set = set(call)?;
+    let entry = find(call, Place::Set(set), RetryJob)?;
+    call.node
+        .redis(|redis| inspect::retry(redis, set, &entry.raw))?
+        .then_some(())
+        .ok_or_else(gone)?;
+    Ok(report(call, Job::new(Place::Set(set), &entry, &call.viewer.site), "retried"))
+}
+
+fn report(call: &Call<'_>, Job { jid, class, queue, .. }: Job, action: &str) -> JobId {
+    call.note(json!({ "jid": jid, "class": class, "queue": queue }));
+    if let Some(queue) = queue {
+        call.announce(Subject::Job(queue), action);
+    }
+    JobId { jid }
+}
+
+fn clear_queue(call: &Call<'_>, _: Nothing) -> Result<Deleted> {
+    let deleted = call.node.redis(|redis| inspect::clear(redis, queue(call)))?;
+    call.note(json!({ "deleted": deleted }));
+    call.announce(Subject::Job(call.parameter("name").to_owned()), "cleared");
+    Ok(Deleted { deleted })
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct NewJob {
+    class: String,
+    /// An array, which is stored exactly as it is written.
+    args: Option<Box<RawValue>>,
+    /// Schedule it this far ahead.
+    in_seconds: Option<f64>,
+}
+
+fn create_job(
+    call: &Call<'_>,
+    NewJob { class, args, in_seconds }: NewJob,
+) -> Result<Created<JobId>> {
+    if class.trim().is_empty() || in_seconds.is_some_and(|delay| !(0.0..1e10).contains(&delay)) {
+        return Err(Refusal::invalid("a job needs a `class`, and `in_seconds` from 0 to 1e10"));
+    }
+    let (queue, none) =
+        (call.parameter("name"), RawValue::from_string("[]".into()).map_err(Refusal::fault)?);
+    let mut job = Payload::new(class.trim(), &args.unwrap_or(none), queue);
+    job.set("correlation_id", &call.request.correlation_id);
+    let (jid, delay) = (job.jid().into_owned(), in_seconds.filter(|delay| *delay > 0.0));
+    call.note(json!({ "jid": jid, "class": preview(&class), "in_seconds": delay }));
+    call.node.redis(|redis| match delay {
+        Some(delay) => cluster_store::schedule(redis, &[job], cluster_store::now() + delay),
+        None => cluster_store::push(redis, &mut [job]),
+    })?;
+    call.announce(
+        Subject::Job(queue.to_owned()),
+        if delay.is_some() { "scheduled" } else { "enqueued" },
+    );
+    Ok(Created(JobId { jid: Some(jid) }))
+}
+
+#[derive(Serialize, JsonSchema)]
+struct RunningJobs {
+    jobs: Vec<RunningJob>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct RunningJob {
+    /// The identity of the process that runs it.
+    process: String,
+    jid: String,
+    class: String,
+    queue: String,
+    /// The start of the arguments, as text.
+    preview: String,
+    started_at: f64,
+}
+
+fn list_running_jobs(call: &Call<'_>, _: Nothing) -> Result<RunningJobs> {
+    let mut jobs = Vec::new();
+    call.node.redis(|redis| {
+        let mut identities = Vec::new();
+        inspect::for_each_process(redis, |process| identities.push(process.identity))?;
+        inspect::running_jobs(redis, &identities, |running| {
+            jobs.push(RunningJob {
+                jid: preview(&running.job.jid()),
+                class: preview(&running.job.worker_class()),
+                preview: preview(running.job.raw("args").unwrap_or_default()),
+                process: running.identity,
+                queue: running.queue,
+                started_at: running.run_at,
+            });
+        })
+    })?;
+    let mut jobs = call.viewer.filter(ReadJob, jobs, |job| &job.queue);
+    jobs.sort_by(|a, b| a.started_at.total_cmp(&b.started_at).then_with(|| a.jid.cmp(&b.jid)));
+    jobs.truncate(MAX_RUNNING);
+    Ok(RunningJobs { jobs })
+}

@@ -1,0 +1,188 @@
+//! Paging through stored jobs, and finding one again, however many there are.
+
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use cluster_access::secret;
+use cluster_store::inspect::{self, Entry, Page, Place, Set};
+use cluster_store::{Connection, Payload};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use crate::http::{Refusal, Result};
+
+pub(super) const SETS: [(&str, Set); 3] =
+    [("scheduled", Set::Scheduled), ("retry", Set::Retry), ("dead", Set::Dead)];
+
+const MAX_LIMIT: usize = 200;
+/// A search that has not filled its page by then answers with a cursor to go on from.
+const SEARCH_TIME: Duration = Duration::from_millis(40);
+const SEARCH_STEP: u64 = 2000;
+/// How far a job may have moved back in its queue, behind requeued ones, and still be found.
+const DRIFT: u64 = 1000;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Listing {
+    /// Only jobs whose JSON holds this text, in any case.
+    #[serde(default)]
+    search: String,
+    /// The `next_cursor` of the page before.
+    #[serde(default)]
+    cursor: String,
+    /// At most this many jobs, from 1 to 200.
+    #[serde(default = "default_limit")]
+    limit: usize,
+}
+
+fn default_limit() -> usize {
+    25
+}
+
+impl Listing {
+    pub(super) fn searches(&self) -> bool {
+        !self.search.is_empty()
+    }
+
+    /// The position at which it starts.
+    pub(super) fn start(&self) -> Result<u64> {
+        if !(1..=MAX_LIMIT).contains(&self.limit) {
+            return Err(Refusal::invalid(format!("`limit` goes from 1 to {MAX_LIMIT}")));
+        }
+        if self.cursor.is_empty() {
+            return Ok(0);
+        }
+        let position = self.cursor.split_once('-').and_then(|(salt, sealed)| unseal(sealed, salt));
+        position.ok_or_else(|| Refusal::invalid("the cursor is stale; start at the first page"))
+    }
+
+    pub(super) fn read(
+        &self,
+        redis: &mut Connection,
+        place: Place<'_>,
+        start: u64,
+        allowed: impl Fn(&Entry) -> bool,
+    ) -> cluster_store::Result<Page> {
+        let (deadline, needle) = (Instant::now() + SEARCH_TIME, Needle::new(&self.search));
+        let mut page = Page { entries: Vec::new(), next: Some(start), total: 0 };
+        while let Some(from) = page.next {
+            let wanted = self.limit - page.entries.len();
+            let matches = |entry: &Entry| needle.is_in(&entry.raw) && allowed(entry);
+            let step = inspect::search(redis, place, from..from + SEARCH_STEP, wanted, matches)?;
+            page.entries.extend(step.entries);
+            (page.next, page.total) = (step.next, step.total);
+            if page.entries.len() == self.limit || Instant::now() > deadline {
+                break;
+            }
+        }
+        Ok(page)
+    }
+}
+
+/// A search text, as typed and as it would stand inside a JSON string.
+struct Needle([String; 2]);
+
+impl Needle {
+    fn new(text: &str) -> Self {
+        let quoted = serde_json::Value::from(text).to_string();
+        Self([text, &quoted[1..quoted.len() - 1]].map(str::to_lowercase))
+    }
+
+    fn is_in(&self, raw: &[u8]) -> bool {
+        let [typed, escaped] = &self.0;
+        typed.is_empty() || {
+            let text = String::from_utf8_lossy(raw).to_lowercase();
+            text.contains(typed) || (escaped != typed && text.contains(escaped))
+        }
+    }
+}
+
+pub(super) fn cursor(position: u64) -> String {
+    let salt = cluster_store::random_hex(4);
+    format!("{salt}-{}", seal(position, &salt))
+}
+
+/// Names an entry by its content, with hints that save a scan.
+pub(super) fn id_of(entry: &Entry) -> String {
+    let digest = digest(entry);
+    let score = entry.score.map(|score| format!("{:x}", score.to_bits())).unwrap_or_default();
+    format!("{digest}-{}-{score}", seal(entry.position, &digest))
+}
+
+/// The entry with this id. Anything else is taken for a `jid`, which costs a scan.
+pub(super) fn find(
+    redis: &mut Connection,
+    place: Place<'_>,
+    id: &str,
+) -> cluster_store::Result<Option<Entry>> {
+    let [wanted, sealed, score] = id.split('-').collect::<Vec<_>>()[..] else {
+        let needle = Needle::new(id);
+        let has_jid = |entry: &Entry| {
+            needle.is_in(&entry.raw) && Payload::parse(&*entry.raw).is_ok_and(|job| job.jid() == id)
+        };
+        return Ok(inspect::search(redis, place, 0..u64::MAX, 1, has_jid)?.entries.pop());
+    };
+    let (near, is_it) = (unseal(sealed, wanted), |entry: &Entry| digest(entry) == wanted);
+    let (Place::Queue(_), Some(near)) = (place, near) else {
+        let score = u64::from_str_radix(score, 16).ok().map(f64::from_bits);
+        return inspect::find(redis, place, score, near.unwrap_or(0), is_it);
+    };
+    // Jobs only move towards the front, so one that has run costs no scan of those behind it.
+    let close = near.saturating_sub(DRIFT);
+    for within in [close..near + DRIFT, 0..close] {
+        if let Some(found) = inspect::search(redis, place, within, 1, is_it)?.entries.pop() {
+            return Ok(Some(found));
+        }
+    }
+    Ok(None)
+}
+
+fn digest(entry: &Entry) -> String {
+    secret::digest(&entry.raw)[..24].to_owned()
+}
+
+/// A position in the clear would tell how many jobs were hidden before it.
+fn seal(position: u64, salt: &str) -> String {
+    format!("{:016x}", position ^ pad(salt))
+}
+
+/// `None` for what another process has sealed.
+fn unseal(sealed: &str, salt: &str) -> Option<u64> {
+    let position = u64::from_str_radix(sealed, 16).ok()? ^ pad(salt);
+    u32::try_from(position).ok().map(u64::from)
+}
+
+fn pad(salt: &str) -> u64 {
+    static KEY: LazyLock<String> = LazyLock::new(secret::random);
+    u64::from_str_radix(&secret::digest(format!("{}{salt}", *KEY))[..16], 16).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn start(cursor: String) -> Option<u64> {
+        Listing { search: String::new(), cursor, limit: 1 }.start().ok()
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(9), ..ProptestConfig::default() })]
+
+        #[test]
+        fn only_our_own_cursors_lead_anywhere(position: u32, forged in "[0-9a-f]{8}-[0-9a-f]{1,17}") {
+            prop_assert_eq!(start(cursor(position.into())), Some(position.into()));
+            prop_assert_eq!(start(forged), None);
+        }
+
+        #[test]
+        fn a_search_finds_any_text_that_an_argument_holds(text in "[a-zA-Zé\"\\\\\n😀 ]{0,12}") {
+            let job = serde_json::json!({ "args": [format!("<{text}>")] }).to_string();
+            prop_assert!(Needle::new(&text.to_uppercase()).is_in(job.as_bytes()));
+            let longer = text + "#";
+            prop_assert!(!Needle::new(&longer).is_in(job.as_bytes()));
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! The OpenAPI description, made from the routes and their types.
+
+use cluster_access::Permission::ReadSchema;
+use cluster_access::{BUNDLES, Declaration, PERMISSIONS};
+use schemars::SchemaGenerator;
+use schemars::generate::SchemaSettings;
+use serde_json::{Map, Value, json};
+
+use super::route::{On, Route, parameter_name};
+use super::{Call, Nothing, PREFIX, Registry};
+use crate::http::Result;
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![Route::new(
+        "GET /openapi.json",
+        "This description",
+        (ReadSchema, On::Instance),
+        show_openapi,
+    )]
+}
+
+fn show_openapi(_: &Call<'_>, _: Nothing) -> Result<Value> {
+    Ok(description())
+}
+
+pub(crate) fn description() -> Value {
+    let settings = SchemaSettings::draft2020_12()
+        .with(|it| it.definitions_path = "/components/schemas".into());
+    let mut inputs = settings.clone().with(|it| it.inline_subschemas = true).into_generator();
+    let mut outputs = settings.for_serialize().into_generator();
+    let mut paths = json!({});
+    for route in Registry::complete().iter() {
+        paths[format!("{PREFIX}{}", route.path)][route.method.as_str().to_lowercase()] =
+            operation(route, &mut inputs, &mut outputs);
+    }
+    let error = json!({ "type": "object", "required": ["error"], "properties": { "error": { "type": "string" } } });
+    json!({
+        "openapi": "3.1.0",
+        "info": { "title": "cluster", "version": env!("CARGO_PKG_VERSION") },
+        "security": [{ "token": [] }],
+        "paths": paths,
+        "components": {
+            "schemas": outputs.take_definitions(true),
+            "securitySchemes": { "token": { "type": "http", "scheme": "bearer" } },
+            "responses": { "Refusal": {
+                "description": "Why the request was not carried out",
+                "content": { "application/json": { "schema": error } },
+            } },
+        },
+        "x-permissions": declarations(PERMISSIONS),
+        "x-bundles": declarations(BUNDLES),
+    })
+}
+
+fn operation(route: &Route, inputs: &mut SchemaGenerator, outputs: &mut SchemaGenerator) -> Value {
+    let (input, output) = ((route.input)(inputs).to_value(), (route.output)(outputs));
+    let boundary = route.on.boundary().name();
+    let mut operation = json!({
+        "operationId": route.name,
+        "summary": route.summary,
+        "description": format!("Needs `{}`, within the boundary `{boundary}`.", route.permission),
+        "x-permission": route.permission,
+        "x-boundary": boundary,
+        "responses": { "default": { "$ref": "#/components/responses/Refusal" } },
+    });
+    for status in output.statuses {
+        operation["responses"][status.as_str()] = json!({
+            "description": status.canonical_reason(),
+            "content": { output.media_type: { "schema": output.schema } },
+        });
+    }
+    let mut parameters: Vec<Value> =
+        route.path.split('/').filter_map(parameter_name).map(in_path).collect();
+    match input["properties"].as_object() {
+        Some(fields) if route.takes_query() => parameters.extend(fields.iter().map(in_query)),
+        Some(_) => {
+            let required = input.get("required").is_some();
+            operation["requestBody"] = json!({ "required": required, "content": { "application/json": { "schema": input } } });
+        }
+        None => {}
+    }
+    operation["parameters"] = parameters.into();
+    operation
+}
+
+fn in_path(name: &str) -> Value {
+    let mut schema = json!({ "type": "string" });
+    if name == "set" {
+        schema["enum"] = super::listing::SETS.map(|(name, _)| name)[..].into();
+    }
+    json!({ "name": name, "in": "path", "required": true, "schema": schema })
+}
+
+fn in_query((name, schema): (&String, &Value)) -> Value {
+    json!({ "name": name, "in": "query", "description": schema["description"], "schema": schema })
+}
+
+fn declarations(all: &[Declaration]) -> Map<String, Value> {
+    let entry = |declared: &Declaration| {
+        let boundaries: Vec<_> = declared.boundaries.iter().map(|it| it.name()).collect();
+        let Declaration { description, permissions, implied, .. } = declared;
+        json!({ "description": description, "boundaries": boundaries, "permissions": permissions, "implied": implied })
+    };
+    all.iter().map(|declared| (declared.name.to_owned(), entry(declared))).collect()
+}

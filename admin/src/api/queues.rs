@@ -1,0 +1,229 @@
+//! Queues: their figures, pauses, limits and blocks.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cluster_access::Permission::{PauseQueue, ReadQueue, UpdateQueue};
+use cluster_config::{Catalog, QueueSpec};
+use cluster_store::limits::{self, Setting};
+use cluster_store::{Connection, inspect};
+use schemars::JsonSchema;
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::json;
+
+use super::route::{On, Route};
+use super::{Call, Nothing};
+use crate::http::{Refusal, Result};
+use crate::live::{Census, Queue, Subject, Totals};
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::new(
+            "GET /overview",
+            "Totals over the queues that the caller may read",
+            (ReadQueue, On::EachQueue),
+            show_overview,
+        ),
+        Route::new("GET /queues", "List queues", (ReadQueue, On::EachQueue), list_queues),
+        Route::new("GET /queues/{name}", "Show a queue", (ReadQueue, On::Queue), show_queue),
+        Route::new(
+            "PATCH /queues/{name}",
+            "Change a queue's limits, block or pause",
+            (UpdateQueue, On::Queue),
+            update_queue,
+        ),
+        Route::new(
+            "POST /queues/{name}/pause",
+            "Pause a queue",
+            (PauseQueue, On::Queue),
+            pause_queue,
+        ),
+        Route::new(
+            "DELETE /queues/{name}/pause",
+            "Unpause a queue",
+            (PauseQueue, On::Queue),
+            unpause_queue,
+        ),
+    ]
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Selection {
+    /// Only these queues: a selector, names with commas between them, or `*`.
+    #[serde(default)]
+    selector: String,
+}
+
+impl Selection {
+    pub(super) fn parse(&self) -> Result<QueueSpec> {
+        let text = if self.selector.trim().is_empty() { "*" } else { &self.selector };
+        text.parse().map_err(Refusal::invalid)
+    }
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Queues {
+    queues: Vec<Arc<Queue>>,
+    /// What in the selector is probably a mistake.
+    warnings: Vec<String>,
+}
+
+fn list_queues(call: &Call<'_>, selection: Selection) -> Result<Queues> {
+    let (spec, viewer) = (selection.parse()?, &call.viewer);
+    let census = Census::take(call.node, &viewer.site)?;
+    let readable = viewer.filter(ReadQueue, &census.names, |name| name);
+    let catalog: Catalog = readable.iter().map(|name| viewer.site.queue(name)).collect();
+    let selected = spec.select(&catalog);
+    let mut names: Vec<&str> =
+        selected.names().filter(|name| catalog.get(name).is_some()).collect();
+    names.sort_unstable();
+    let queues = census.queues(call.node, &viewer.site, &names)?;
+    Ok(Queues {
+        queues: queues.iter().map(|it| it.seen_by(viewer)).collect(),
+        warnings: spec.doubts(&catalog),
+    })
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Overview {
+    queues: usize,
+    enqueued: u64,
+    busy: u64,
+    /// The longest wait on any of them.
+    latency_seconds: f64,
+    /// These cannot be split by queue, so they are null unless the caller may read every queue.
+    totals: Option<Totals>,
+}
+
+fn show_overview(call: &Call<'_>, _: Nothing) -> Result<Overview> {
+    let Queues { queues, .. } = list_queues(call, Selection { selector: String::new() })?;
+    let stats = call.viewer.may_everywhere(ReadQueue).then(|| call.node.redis(inspect::stats));
+    Ok(Overview {
+        queues: queues.len(),
+        enqueued: queues.iter().map(|queue| queue.size).sum(),
+        busy: queues.iter().map(|queue| queue.busy).sum(),
+        latency_seconds: queues.iter().map(|queue| queue.latency.seconds()).fold(0.0, f64::max),
+        totals: stats.transpose()?.map(Totals::from),
+    })
+}
+
+fn show_queue(call: &Call<'_>, _: Nothing) -> Result<Arc<Queue>> {
+    let (queue, known) = read(call)?;
+    (known || !queue.is_untouched())
+        .then_some(queue)
+        .ok_or_else(|| Refusal::not_found("there is no such queue"))
+}
+
+/// The queue of the path, and whether anything names it.
+fn read(call: &Call<'_>) -> Result<(Arc<Queue>, bool)> {
+    let (name, site) = (call.parameter("name"), &call.viewer.site);
+    let census = Census::take(call.node, site)?;
+    let queue = census.queues(call.node, site, &[name])?.remove(0);
+    Ok((queue.seen_by(&call.viewer), census.names.contains(name)))
+}
+
+/// Returns the changed queue, or null to a caller who may not read it.
+fn changed(call: &Call<'_>, action: &str) -> Result<Option<Arc<Queue>>> {
+    let name = call.parameter("name");
+    call.announce(Subject::Queue(name.to_owned()), action);
+    call.viewer.may(ReadQueue, name).then(|| Ok(read(call)?.0)).transpose()
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Pause {
+    /// Resume by itself after this long.
+    seconds: Option<f64>,
+}
+
+fn pause_queue(call: &Call<'_>, Pause { seconds }: Pause) -> Result<Option<Arc<Queue>>> {
+    let time = seconds.map(|seconds| {
+        let time = Duration::try_from_secs_f64(seconds).ok().filter(|time| !time.is_zero());
+        time.ok_or_else(|| Refusal::invalid("`seconds` must be above 0"))
+    });
+    let time = time.transpose()?;
+    call.note(json!({ "seconds": seconds }));
+    call.node.redis(|redis| limits::pause(redis, call.parameter("name"), time))?;
+    changed(call, "paused")
+}
+
+fn unpause_queue(call: &Call<'_>, _: Nothing) -> Result<Option<Arc<Queue>>> {
+    call.node.redis(|redis| limits::unpause(redis, call.parameter("name")))?;
+    changed(call, "unpaused")
+}
+
+/// What is left out stays as it is.
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Update {
+    /// Jobs at once over all processes; null lifts the limit.
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    limit: Option<Option<u32>>,
+    /// Jobs at once in each process; null lifts the limit.
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    process_limit: Option<Option<u32>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    paused: Option<bool>,
+    /// Whether a running job keeps lower queues from starting theirs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    blocking: Option<bool>,
+    /// With `blocking`, the queues that are exempt.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    block_except: Vec<String>,
+    /// Settings that go back to what the config says.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    reset: Vec<Resettable>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Resettable {
+    Limit,
+    ProcessLimit,
+    Blocking,
+}
+
+/// Tells null from absent.
+fn present<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Option<u32>>, D::Error> {
+    Option::deserialize(input).map(Some)
+}
+
+fn update_queue(call: &Call<'_>, update: Update) -> Result<Option<Arc<Queue>>> {
+    if !update.block_except.is_empty() && update.blocking != Some(true) {
+        return Err(Refusal::invalid("`block_except` needs `\"blocking\": true`"));
+    }
+    limits::block_value(&update.block_except)?;
+    call.note(json!(update));
+    call.node.redis(|redis| update.apply(redis, call.parameter("name")))?;
+    changed(call, "updated")
+}
+
+impl Update {
+    fn apply(&self, redis: &mut Connection, queue: &str) -> cluster_store::Result<()> {
+        for setting in &self.reset {
+            let setting = match setting {
+                Resettable::Limit => Setting::Limit,
+                Resettable::ProcessLimit => Setting::ProcessLimit,
+                Resettable::Blocking => Setting::Block,
+            };
+            limits::reset(redis, queue, setting)?;
+        }
+        if let Some(limit) = self.limit {
+            limits::set_limit(redis, queue, limit)?;
+        }
+        if let Some(limit) = self.process_limit {
+            limits::set_process_limit(redis, queue, limit)?;
+        }
+        match self.blocking {
+            Some(true) => limits::block(redis, queue, &self.block_except)?,
+            Some(false) => limits::unblock(redis, queue)?,
+            None => {}
+        }
+        match self.paused {
+            Some(true) => limits::pause(redis, queue, None),
+            Some(false) => limits::unpause(redis, queue),
+            None => Ok(()),
+        }
+    }
+}

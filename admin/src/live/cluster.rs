@@ -1,0 +1,128 @@
+//! This host's groups and workers, as the API shows them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cluster_protocol::control::{GroupStatus, Measure, Status, WorkerStatus};
+use cluster_protocol::usage;
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use crate::viewer::Viewer;
+
+pub(crate) const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, JsonSchema)]
+pub(crate) struct Cluster {
+    /// `starting`, `running`, `quiet` or `stopping`; null if no cluster runs beside this server.
+    state: Option<&'static str>,
+    groups: Vec<Group>,
+    workers: Vec<Worker>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+struct Group {
+    name: String,
+    queues: Arc<[String]>,
+    processes: u32,
+    concurrency: u32,
+    memory_limit: Option<MemoryLimit>,
+}
+
+/// The watchdog's limits.
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+struct MemoryLimit {
+    /// `rss`, `pss` or `uss`.
+    measure: &'static str,
+    soft_bytes: Option<u64>,
+    hard_bytes: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+struct Worker {
+    group: String,
+    worker_id: u32,
+    pid: Option<i32>,
+    /// `waiting`, `booting`, `ready`, `quiet` or `stopping`.
+    state: &'static str,
+    /// In seconds since the epoch.
+    started_at: Option<u64>,
+    restarts: u64,
+    /// Null if the worker does not report its jobs.
+    busy: Option<usize>,
+    /// In the measure of its group's limit, else RSS.
+    memory_bytes: Option<u64>,
+}
+
+impl From<&Status> for Cluster {
+    fn from(status: &Status) -> Self {
+        let worker = |worker: &WorkerStatus| {
+            let group = status.groups.iter().find(|group| group.name == worker.group);
+            Worker::new(
+                worker,
+                group.and_then(|it| it.memory_limit).map(|it| it.measure).unwrap_or_default(),
+            )
+        };
+        Self {
+            state: Some(status.state.name()),
+            groups: status.groups.iter().map(Group::new).collect(),
+            workers: status.workers.iter().map(worker).collect(),
+        }
+    }
+}
+
+impl Cluster {
+    /// Without the queues that the policy service denies. A group is often named after its queues,
+    /// so one that has such a queue goes by its number.
+    pub(crate) fn seen_by(mut self, viewer: &Viewer) -> Self {
+        for (number, group) in (1..).zip(&mut self.groups) {
+            let cleared = viewer.cleared(group.queues.iter(), |queue| queue);
+            if cleared.len() < group.queues.len() {
+                group.queues = cleared.into_iter().cloned().collect();
+                let alias = format!("group {number}");
+                let members = self.workers.iter_mut().filter(|worker| worker.group == group.name);
+                members.for_each(|worker| worker.group.clone_from(&alias));
+                group.name = alias;
+            }
+        }
+        self
+    }
+}
+
+impl Group {
+    fn new(group: &GroupStatus) -> Self {
+        let memory_limit = group.memory_limit.map(|limit| MemoryLimit {
+            measure: limit.measure.name(),
+            soft_bytes: limit.soft_bytes,
+            hard_bytes: limit.hard_bytes,
+        });
+        let GroupStatus { processes, concurrency, .. } = *group;
+        Self {
+            name: group.name.clone(),
+            queues: group.queues[..].into(),
+            processes,
+            concurrency,
+            memory_limit,
+        }
+    }
+}
+
+impl Worker {
+    fn new(worker: &WorkerStatus, measure: Measure) -> Self {
+        let memory = |pid| match measure {
+            Measure::Rss => usage::rss(pid),
+            Measure::Pss => Some(usage::memory(pid)?.pss),
+            Measure::Uss => Some(usage::memory(pid)?.uss),
+        };
+        Self {
+            group: worker.group.clone(),
+            worker_id: worker.worker_id,
+            pid: worker.pid,
+            state: worker.state.name(),
+            started_at: worker.pid.map(|_| (cluster_store::now() - worker.uptime_seconds) as u64),
+            restarts: worker.restarts.values().sum(),
+            busy: worker.running_jobs.as_ref().map(Vec::len),
+            memory_bytes: worker.pid.and_then(memory),
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! Queues and totals, as the API shows them.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
+
+use cluster_access::Permission::ReadQueue;
+use cluster_protocol::control::{self, Status};
+use cluster_store::{inspect, limits, now};
+use schemars::JsonSchema;
+use serde::{Serialize, Serializer};
+
+use super::STATUS_TIMEOUT;
+use crate::http::Result;
+use crate::node::Node;
+use crate::site::Site;
+use crate::viewer::Viewer;
+
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+pub(crate) struct Queue {
+    pub(crate) name: String,
+    /// Jobs that wait.
+    pub(crate) size: u64,
+    /// How long the oldest of them has waited.
+    #[serde(rename = "latency_seconds")]
+    #[schemars(with = "f64")]
+    pub(crate) latency: Latency,
+    /// Jobs that run.
+    pub(crate) busy: u64,
+    limit: Option<u64>,
+    process_limit: Option<u64>,
+    paused: bool,
+    /// When the pause ends by itself, in seconds since the epoch.
+    paused_until: Option<u64>,
+    blocking: bool,
+    block_except: Vec<String>,
+    /// Whether a group of this host, or a process of any host that is not quiet, fetches from it.
+    served: bool,
+    /// Whether a process that fetches from it ignores pauses, limits and blocks, as stock Sidekiq does.
+    controls_ignored: bool,
+    classification: Option<String>,
+    urgency: Option<String>,
+    feature_category: Option<String>,
+}
+
+/// Kept as the moment the wait began, so that a queue where nothing happens does not change.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Latency(Option<f64>);
+
+impl Latency {
+    pub(crate) fn seconds(self) -> f64 {
+        self.0.map_or(0.0, |since| ((now() - since).max(0.0) * 1000.0).round() / 1000.0)
+    }
+}
+
+impl PartialEq for Latency {
+    /// Two readings of one wait differ by the time that the reading took.
+    fn eq(&self, other: &Self) -> bool {
+        self.0.zip(other.0).map_or(self.0 == other.0, |(a, b)| (a - b).abs() < 0.5)
+    }
+}
+
+impl Serialize for Latency {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_f64(self.seconds())
+    }
+}
+
+impl Queue {
+    pub(crate) fn is_untouched(&self) -> bool {
+        self.size == 0
+            && !self.paused
+            && !self.blocking
+            && self.limit.or(self.process_limit).is_none()
+    }
+
+    /// Without the names of queues that the viewer may not read.
+    pub(crate) fn seen_by(self: &Arc<Self>, viewer: &Viewer) -> Arc<Self> {
+        if self.block_except.is_empty() {
+            return Arc::clone(self);
+        }
+        let block_except = viewer.filter(ReadQueue, self.block_except.clone(), |name| name);
+        Arc::new(Self { block_except, ..Self::clone(self) })
+    }
+}
+
+/// Which queues there are, and who serves them.
+#[derive(Default)]
+pub(crate) struct Census {
+    pub(crate) names: BTreeSet<String>,
+    /// Of the cluster on this host, if one runs.
+    pub(super) status: Option<Status>,
+    served: HashSet<String>,
+    controls_ignored: HashSet<String>,
+    /// Stock Sidekiq tells of its running jobs only in its heartbeat.
+    stock_busy: HashMap<String, u64>,
+}
+
+impl Census {
+    pub(crate) fn take(node: &Node, site: &Site) -> Result<Self> {
+        let status = control::status(&node.state_dir, STATUS_TIMEOUT).ok();
+        let mut census = Self::default();
+        for group in status.iter().flat_map(|status| &status.groups) {
+            census.add(&group.queues, group.processes > 0);
+        }
+        census.names.extend(site.catalog.queues().iter().map(|queue| queue.name.clone()));
+        node.redis(|redis| census.read_redis(redis))?;
+        Ok(Self { status, ..census })
+    }
+
+    fn read_redis(&mut self, redis: &mut cluster_store::Connection) -> cluster_store::Result<()> {
+        self.names.extend(cluster_store::queue_names(redis)?);
+        let (obedient, mut stock) = (limits::obedient(redis)?, Vec::new());
+        inspect::for_each_process(redis, |process| {
+            self.add(&process.queues, !process.quiet);
+            if !obedient.identities.contains(&process.identity) {
+                if !process.quiet {
+                    self.controls_ignored.extend(process.queues);
+                }
+                stock.push(process.identity);
+            }
+        })?;
+        // The limit_fetch gem counts its own jobs and obeys, but does not say which process it is in.
+        if obedient.with_gem >= stock.len() {
+            self.controls_ignored.clear();
+            return Ok(());
+        }
+        inspect::running_jobs(redis, &stock, |job| {
+            *self.stock_busy.entry(job.queue).or_default() += 1
+        })
+    }
+
+    fn add(&mut self, queues: &[String], served: bool) {
+        for name in queues {
+            if !self.served.contains(name) {
+                self.names.insert(name.clone());
+                self.served.extend(served.then(|| name.clone()));
+            }
+        }
+    }
+
+    /// The named queues, in that order.
+    pub(crate) fn queues(
+        &self,
+        node: &Node,
+        site: &Site,
+        names: &[impl AsRef<str>],
+    ) -> Result<Vec<Arc<Queue>>> {
+        let stored = node.redis(|redis| inspect::queues(redis, names))?;
+        Ok(stored.into_iter().map(|queue| Arc::new(self.describe(queue, site))).collect())
+    }
+
+    fn describe(&self, stored: inspect::Queue, site: &Site) -> Queue {
+        let (name, declared) = (&stored.name, site.catalog.get(&stored.name));
+        Queue {
+            size: stored.size,
+            latency: Latency((stored.latency > 0.0).then(|| now() - stored.latency)),
+            busy: stored.busy + self.stock_busy.get(name).unwrap_or(&0),
+            limit: stored.limit,
+            process_limit: stored.process_limit,
+            paused: stored.paused,
+            paused_until: stored.resumes_in.map(|left| (now() + left.as_secs_f64()).round() as u64),
+            blocking: stored.blocking.is_some(),
+            block_except: stored.blocking.unwrap_or_default(),
+            served: self.served.contains(name),
+            controls_ignored: self.controls_ignored.contains(name),
+            classification: site.label(name).map(str::to_owned),
+            urgency: declared.and_then(|queue| queue.urgency.clone()),
+            feature_category: declared.and_then(|queue| queue.feature_category.clone()),
+            name: stored.name,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, JsonSchema)]
+pub(crate) struct Totals {
+    /// Finished runs, failed ones included.
+    processed: u64,
+    failed: u64,
+    scheduled: u64,
+    retry: u64,
+    dead: u64,
+}
+
+impl From<inspect::Stats> for Totals {
+    fn from(inspect::Stats { processed, failed, scheduled, retry, dead }: inspect::Stats) -> Self {
+        Self { processed, failed, scheduled, retry, dead }
+    }
+}

@@ -1,0 +1,74 @@
+//! What may change while the server runs: the people, and the catalog with its labels.
+
+use std::path::PathBuf;
+
+use anyhow::ensure;
+use cluster_config::admin::User;
+use cluster_config::{Catalog, Config, Queue};
+use cluster_protocol::StateDir;
+
+use crate::auth::password;
+use crate::watched::Watched;
+
+pub(crate) struct Site {
+    pub(crate) users: Vec<User>,
+    pub(crate) catalog: Catalog,
+    default_label: Option<String>,
+}
+
+impl Site {
+    pub(crate) fn watch(
+        config: &Config,
+        state_dir: &StateDir,
+        catalogs: &[PathBuf],
+    ) -> anyhow::Result<Watched<Self>> {
+        let mut files = vec![state_dir.catalog_file()];
+        files.extend(config.path.iter().chain(catalogs).cloned());
+        files.extend(config.catalogs.iter().map(|file| config.resolve(file)));
+        let (path, state_dir, catalogs) =
+            (config.path.clone(), state_dir.clone(), catalogs.to_vec());
+        let asks_service = asks_service(config);
+        Watched::new(files, move || {
+            let config = path.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+            ensure!(
+                self::asks_service(&config) == asks_service,
+                "turning external authorization on or off takes a restart"
+            );
+            Self::load(config, &state_dir, &catalogs)
+        })
+    }
+
+    fn load(config: Config, state_dir: &StateDir, catalogs: &[PathBuf]) -> anyhow::Result<Self> {
+        let mut catalog = Catalog::in_force(state_dir)?.unwrap_or_default();
+        for declared in [Catalog::from_yaml_files(catalogs)?, config.catalog()?] {
+            catalog.extend(declared.queues().iter().cloned());
+        }
+        config.admin.users.iter().try_for_each(password::check_hash)?;
+        let default_label = config.admin.external_authorization.and_then(|it| it.default_label);
+        Ok(Self { users: config.admin.users, catalog, default_label })
+    }
+
+    pub(crate) fn user(&self, email: &str) -> Option<&User> {
+        self.users.iter().find(|user| user.email == email)
+    }
+
+    /// A queue's attributes; outside the catalog, only its name.
+    pub(crate) fn queue(&self, name: &str) -> Queue {
+        self.catalog.get(name).cloned().unwrap_or_else(|| Queue::named(name))
+    }
+
+    pub(crate) fn label(&self, queue: &str) -> Option<&str> {
+        let own = self.catalog.get(queue).and_then(|queue| queue.classification.as_deref());
+        own.or(self.default_label.as_deref())
+    }
+
+    /// Every label that a queue can have, some more than once.
+    pub(crate) fn labels(&self) -> impl Iterator<Item = &str> {
+        let own = self.catalog.queues().iter().filter_map(|queue| queue.classification.as_deref());
+        own.chain(self.default_label.as_deref())
+    }
+}
+
+fn asks_service(config: &Config) -> bool {
+    config.admin.external_authorization.as_ref().is_some_and(|section| section.url.is_some())
+}

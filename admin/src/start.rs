@@ -1,0 +1,100 @@
+//! From arguments and environment to a running server, and its stop.
+
+use std::env;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use cluster_access::Journal;
+use cluster_config::Config;
+use cluster_logging::Format;
+use cluster_protocol::StateDir;
+use cluster_store::RedisUrl;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::http::{Door, Server};
+use crate::node::Node;
+use crate::{Args, live, sys, tls};
+
+const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8083);
+/// How long requests under way may take to finish at a stop.
+const DRAIN_TIME: Duration = Duration::from_secs(2);
+
+pub(crate) fn serve(args: &Args) -> anyhow::Result<()> {
+    sys::keep_heap_small();
+    let inherited = inherited_listener()?;
+    let config = Config::find(args.config.as_deref())?;
+    let format = args.log_format.or_else(Format::from_env).or(config.log_format);
+    cluster_logging::init_without_waiting(format.unwrap_or_else(Format::detect));
+    let listener = inherited.map_or_else(|| own_listener(args, &config), Ok)?;
+
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(run(args, &config, listener));
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn run(args: &Args, config: &Config, listener: TcpListener) -> anyhow::Result<()> {
+    let (mut term, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (settings, address) = (&config.admin, listener.local_addr()?);
+    let state_dir = StateDir::locate(args.state_dir.as_deref(), config.state_dir.as_deref());
+    state_dir.create().with_context(|| format!("cannot use {}", state_dir.path().display()))?;
+    Journal::audit(state_dir.path())?;
+    let redis_url = redis_url(args, config, &state_dir)?;
+    let node = Arc::new(Node::new(config, &args.catalog, state_dir, &redis_url, address.port())?);
+
+    let server = Server::new(Arc::clone(&node));
+    let certificate = settings.tls.as_ref().map(|files| tls::server(config, files, None));
+    server.listen(listener, Door::Dashboard, certificate.transpose()?)?;
+    if let Some(smartcard) = &settings.smartcard {
+        let certificate = settings.smartcard_tls();
+        let certificate = certificate.map(|it| tls::server(config, it, Some(&smartcard.ca_file)));
+        server.listen(bind(smartcard.listen)?, Door::Cards, certificate.transpose()?)?;
+    }
+    live::start(&node)?;
+
+    let scheme = if settings.tls.is_some() { "https" } else { "http" };
+    let url = settings.url.as_ref().map_or(format!("{scheme}://{address}"), ToString::to_string);
+    tracing::info!(url, %address, "serving the dashboard");
+    sd_notify::notify(&[sd_notify::NotifyState::Ready])?;
+    tokio::select! {
+        _ = term.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    node.hub.close();
+    let _ = tokio::time::timeout(DRAIN_TIME, server.drain()).await;
+    Ok(())
+}
+
+fn inherited_listener() -> anyhow::Result<Option<TcpListener>> {
+    let name = cluster_protocol::env::LISTEN_FD;
+    let take = |fd: String| anyhow::Ok(sys::inherit_listener(fd.parse()?)?);
+    env::var(name).ok().map(take).transpose().with_context(|| format!("{name} is no listener"))
+}
+
+fn own_listener(args: &Args, config: &Config) -> anyhow::Result<TcpListener> {
+    let address = match args.listen {
+        Some(flag) => flag.0.context("--listen needs an address")?,
+        None => config.admin.listen.unwrap_or(DEFAULT_ADDRESS),
+    };
+    config.admin.check_exposure(address, config.admin.tls.as_ref()).map_err(|it| anyhow!(it))?;
+    bind(address)
+}
+
+fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
+    TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))
+}
+
+fn redis_url(args: &Args, config: &Config, state_dir: &StateDir) -> anyhow::Result<RedisUrl> {
+    let variable = env::var(cluster_protocol::env::REDIS_URL).ok().filter(|url| !url.is_empty());
+    let in_use = || std::fs::read_to_string(state_dir.redis_url_file()).ok();
+    let url = args.redis_url.clone().or(variable).or_else(in_use);
+    Ok(match url.as_deref().or(config.settings.redis_url.as_deref()).map(str::trim) {
+        Some("private") => {
+            format!("unix://{}", state_dir.socket(StateDir::REDIS_SOCKET)?.display()).parse()?
+        }
+        url => url.unwrap_or(RedisUrl::DEFAULT).parse()?,
+    })
+}

@@ -1,0 +1,77 @@
+/** The API as the signed-in person, and the shapes of its answers. */
+
+import { Refusal, request } from "./http.js";
+
+/**
+ * @typedef {{permission: string, boundary: string, name?: string}} Grant
+ * @typedef {{name: string, grants: Grant[], csrf_token: string}} User
+ * @typedef {{name: string, size: number, latency_seconds: number, busy: number,
+ *   limit: number | null, process_limit: number | null, paused: boolean,
+ *   paused_until: number | null, blocking: boolean, block_except: string[], served: boolean,
+ *   controls_ignored: boolean, classification: string | null, urgency: string | null}} Queue
+ * @typedef {{processed: number, failed: number, scheduled: number, retry: number,
+ *   dead: number}} Totals
+ * @typedef {{id: string, jid: string | null, class: string | null, queue: string | null,
+ *   classification: string | null, preview: string, at: number | null,
+ *   retry_count: number | null, error_class: string | null, error_message: string | null,
+ *   correlation_id: string | null}} Job
+ * @typedef {{measure: string, soft_bytes: number | null, hard_bytes: number | null}} MemoryLimit
+ * @typedef {{name: string, queues: string[], processes: number, concurrency: number,
+ *   memory_limit: MemoryLimit | null}} Group
+ * @typedef {{group: string, worker_id: number, pid: number | null, state: string,
+ *   started_at: number | null, restarts: number, busy: number | null,
+ *   memory_bytes: number | null}} Worker
+ * @typedef {{state: string | null, groups: Group[], workers: Worker[]}} Cluster
+ */
+
+/**
+ * @param {string} method
+ * @param {string} path Below `/api/v1`.
+ * @param {object | string} [body] A string is sent as it is.
+ * @returns {Promise<any>}
+ */
+export function api(method, path, body) {
+  const text = typeof body === "object" ? JSON.stringify(body) : body;
+  const headers = { "X-CSRF-Token": user.csrf_token };
+  return request(method, `/api/v1${path}`, { body: text, headers }).catch(leaveIfSignedOut);
+}
+
+/** @param {unknown} error */
+function leaveIfSignedOut(error) {
+  if (!(error instanceof Refusal && error.status === 401)) throw error;
+  location.replace(`/sign-in${location.hash}`);
+  return new Promise(() => {});
+}
+
+/** @type {User} */
+export const user = await request("GET", "/api/v1/user").catch(leaveIfSignedOut);
+
+export async function signOut() {
+  const headers = { "X-CSRF-Token": user.csrf_token };
+  await request("POST", "/auth/sign-out", { headers }).catch(leaveIfSignedOut);
+  location.replace("/sign-in");
+}
+
+/**
+ * Whether to offer something; the server decides whether it happens.
+ * @param {string} permission
+ * @param {string | null} [queue] Without one, any boundary will do.
+ * @returns {boolean}
+ */
+export function may(permission, queue) {
+  /** @param {Grant} grant */
+  const reaches = ({ boundary, name }) =>
+    queue === undefined ||
+    boundary === "instance" ||
+    name === queue ||
+    (boundary === "namespace" && Boolean(queue?.startsWith(`${name}:`)));
+  return user.grants.some((grant) => grant.permission === permission && reaches(grant));
+}
+
+/**
+ * A template tag that escapes each value for a path or a query.
+ * @param {TemplateStringsArray} parts
+ * @param {...(string | number)} values
+ * @returns {string}
+ */
+export const url = (parts, ...values) => String.raw(parts, ...values.map(encodeURIComponent));

@@ -1,0 +1,29 @@
+/** JSON over HTTP. */
+
+/** The server's refusal, in its own words. */
+export class Refusal extends Error {
+  /**
+   * @param {number} status
+   * @param {string} message
+   */
+  constructor(status, message) {
+    super(message);
+    this.status = status;
+  }
+}
+
+/**
+ * @param {string} method
+ * @param {string} path
+ * @param {{body?: string, headers?: Record<string, string>}} [options]
+ * @returns {Promise<any>}
+ */
+export async function request(method, path, { body, headers } = {}) {
+  const options = { method, body, headers: { "Content-Type": "application/json", ...headers } };
+  const response = await fetch(path, options).catch(() => {
+    throw new Refusal(0, "The server cannot be reached.");
+  });
+  const answer = await response.json().catch(() => ({}));
+  if (response.ok) return answer;
+  throw new Refusal(response.status, answer.error ?? `The server answered ${response.status}.`);
+}

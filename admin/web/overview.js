@@ -1,0 +1,99 @@
+/** The first page: totals, charts, workers and the busiest queues. */
+
+import { may } from "./api.js";
+import { chart } from "./chart.js";
+import { h } from "./dom.js";
+import { bytes, compact, count, counted, duration } from "./format.js";
+import { latency, live } from "./live.js";
+import { card, empty, stats } from "./parts.js";
+import { queueTable } from "./queues.js";
+import { limitsOf, workerTable } from "./workers.js";
+
+const BUSIEST = 6;
+
+function totals() {
+  const queues = [...live.queues.values()];
+  /** @param {"size" | "busy"} name */
+  const sum = (name) => count(queues.reduce((total, queue) => total + queue[name], 0));
+  const all = live.totals;
+  if (!all) {
+    return stats([["Queues", count(queues.length)], ["Enqueued", sum("size")], ["Busy", sum("busy")]]);
+  }
+  return stats([
+    ["Processed", count(all.processed)],
+    ["Failed", count(all.failed)],
+    ["Busy", sum("busy"), may("read_worker") && "#/workers"],
+    ["Enqueued", sum("size"), "#/queues"],
+    ["Scheduled", count(all.scheduled), may("read_job") && "#/scheduled"],
+    ["Retries", count(all.retry), may("read_job") && "#/retry"],
+    ["Dead", count(all.dead), may("read_job") && "#/dead"],
+  ]);
+}
+
+/** @param {import("./live.js").Sample} latest */
+const throughput = (latest) =>
+  chart({
+    title: "Throughput",
+    figure: `${compact(latest.done)} jobs/s`,
+    note: `${compact(latest.failing)} failing`,
+    format: compact,
+    series: [
+      { tone: "accent", fill: true, value: (sample) => sample.done },
+      { tone: "bad", value: (sample) => sample.failing },
+    ],
+  });
+
+/** @param {import("./live.js").Sample} latest */
+const waiting = (latest) =>
+  chart({
+    title: "Latency",
+    figure: duration(latest.latency),
+    note: "longest wait",
+    format: duration,
+    series: [{ tone: "violet", fill: true, value: (sample) => sample.latency }],
+  });
+
+/** @param {import("./api.js").Cluster} cluster */
+function memory({ groups, workers }) {
+  const limits = [...new Set(groups.flatMap(limitsOf))];
+  const ids = [...new Set(workers.map((worker) => worker.worker_id))];
+  const lowest = limits.length ? `, limit ${bytes(Math.min(...limits))}` : "";
+  return chart({
+    title: "Memory",
+    figure: bytes(Math.max(...workers.map((worker) => worker.memory_bytes ?? 0))),
+    note: `largest worker${lowest}`,
+    format: bytes,
+    unit: 2 ** 20,
+    limits,
+    series: ids.map((id) => ({ tone: "teal", value: (sample) => sample.memory.get(id) })),
+  });
+}
+
+function busiest() {
+  const queues = [...live.queues.values()].sort(
+    (a, b) => b.size - a.size || b.busy - a.busy || latency(b) - latency(a),
+  );
+  const all = h("a", { href: "#/queues" }, `All ${counted(queues.length, "queue")}`);
+  const body = queues.length ? queueTable(queues.slice(0, BUSIEST)) : empty("No queues yet.");
+  return card("Busiest queues", queues.length > 1 && all, body);
+}
+
+/** @returns {import("./parts.js").Page} */
+export function overviewPage() {
+  const view = () => {
+    const { cluster } = live;
+    const latest = live.history.at(-1);
+    if (!may("read_queue")) return empty("You hold no permission to read queues.");
+    if (!latest) return !live.fault && empty("Loading…");
+    const supervised = cluster?.workers.length ? cluster : null;
+    return [
+      totals(),
+      h("div.charts", { key: "charts" },
+        live.totals && throughput(latest), waiting(latest), supervised && memory(supervised)),
+      supervised &&
+        card("Workers", h("a", { href: "#/workers" }, "All hosts"), workerTable(supervised)),
+      busiest(),
+    ];
+  };
+  return { title: "Overview", view };
+}

@@ -1,0 +1,123 @@
+/** One queue: its figures, its controls and its jobs. */
+
+import { api, may, url } from "./api.js";
+import { h } from "./dom.js";
+import { count, counted, duration } from "./format.js";
+import { JobList } from "./jobs.js";
+import { latency, live, remember } from "./live.js";
+import { Remote, ask, button, field, guarded, stats } from "./parts.js";
+import { IGNORED, isIgnored, pauseButton, queueBadges } from "./queues.js";
+
+/** @typedef {import("./api.js").Queue} Queue */
+
+/** @type {(form: FormData, name: string) => number | null} */
+const numberIn = (form, name) => (form.get(name) ? Number(form.get(name)) : null);
+
+/** @param {Queue} queue */
+function editLimits(queue) {
+  /** @type {(label: string, name: "limit" | "process_limit", hint: string) => HTMLElement} */
+  const limit = (label, name, hint) =>
+    field(label, { name, type: "number", min: 0, value: queue[name], placeholder: "None" }, hint);
+  const body = [
+    limit("Limit", "limit", "Jobs at once, over all processes and hosts."),
+    limit("Process limit", "process_limit", "Jobs at once in each process."),
+    h("label.check", {},
+      h("input", { name: "blocking", type: "checkbox", checked: queue.blocking }),
+      "Block lower queues while one of its jobs runs"),
+    field("Except", { name: "except", value: queue.block_except.join(", ") },
+      "Queues that the block leaves alone, separated by commas."),
+    h("label.check", {},
+      h("input", { name: "reset", type: "checkbox" }), "Go back to what the config says instead"),
+  ];
+  /** @param {FormData} form */
+  const submit = async (form) => {
+    const blocking = form.has("blocking");
+    const except = String(form.get("except")).split(",").map((name) => name.trim());
+    const block = { blocking, block_except: blocking ? except.filter(Boolean) : [] };
+    const sameBlock = blocking === queue.blocking && `${block.block_except}` === `${queue.block_except}`;
+    // What is sent wins over the config from now on, so only what was changed is sent.
+    /** @param {"limit" | "process_limit"} name */
+    const changed = (name) => numberIn(form, name) !== queue[name] && { [name]: numberIn(form, name) };
+    const update = form.has("reset")
+      ? { reset: ["limit", "process_limit", "blocking"] }
+      : { ...changed("limit"), ...changed("process_limit"), ...(!sameBlock && block) };
+    remember(await api("PATCH", url`/queues/${queue.name}`, update));
+  };
+  return ask({ title: `Limits of ${queue.name}`, verb: "Save", body, submit });
+}
+
+/** @param {string} name */
+function pauseForAWhile(name) {
+  const body = field("Minutes", { name: "minutes", type: "number", min: 1, value: 10, required: true });
+  /** @param {FormData} form */
+  const submit = async (form) => {
+    const seconds = Number(form.get("minutes")) * 60;
+    remember(await api("POST", url`/queues/${name}/pause`, { seconds }));
+  };
+  return ask({ title: `Pause ${name}`, verb: "Pause", body, submit });
+}
+
+/** @param {string} name */
+function enqueue(name) {
+  const body = [
+    field("Class", { name: "class", required: true }),
+    h("label.field", {}, "Arguments", h("textarea", { name: "args", rows: 4 }, "[]"),
+      h("small", {}, "A JSON array.")),
+    field("Delay in seconds", { name: "delay", type: "number", min: 0, placeholder: "None" }),
+  ];
+  /** @param {FormData} form */
+  const submit = async (form) => {
+    const args = String(form.get("args"));
+    if (!Array.isArray(JSON.parse(args))) throw new Error("The arguments must be a JSON array.");
+    // Sent as typed: parsing would round large numbers.
+    const rest = JSON.stringify({ class: form.get("class"), in_seconds: numberIn(form, "delay") });
+    const job = await api("POST", url`/queues/${name}/jobs`, `{"args":${args},${rest.slice(1)}`);
+    return `Enqueued job ${job.jid}.`;
+  };
+  return ask({ title: `Enqueue on ${name}`, verb: "Enqueue", body, submit });
+}
+
+/**
+ * @param {string} name
+ * @param {AbortSignal} left
+ * @returns {import("./parts.js").Page}
+ */
+export function queuePage(name, left) {
+  /** @type {Remote<Queue>} */
+  const fetched = new Remote(() => url`/queues/${name}`);
+  const jobs = may("read_job", name) && new JobList({ queue: name }, left);
+  const current = () => live.queues.get(name) ?? fetched.data;
+  const clear = async () => {
+    const { deleted } = await api("DELETE", url`/queues/${name}/jobs`);
+    return `Deleted ${counted(deleted, "job")}.`;
+  };
+
+  function actions() {
+    const queue = current();
+    return queue && !fetched.error && [
+      pauseButton(queue),
+      may("pause_queue", name) && button("Pause for…", () => pauseForAWhile(name)),
+      may("update_queue", name) && button("Limits…", () => editLimits(queue)),
+      may("create_job", name) && button("Enqueue…", () => enqueue(name)),
+      may("delete_job", name) && guarded("Clear", name, "Every job waiting on it is deleted.", clear),
+    ];
+  }
+
+  const view = () =>
+    fetched.show((first) => {
+      const queue = current() ?? first;
+      return [
+        isIgnored(queue) && h("p.problem.warn", { key: "ignored" }, IGNORED),
+        stats([
+          ["State", queueBadges(queue)],
+          ["Size", count(queue.size)],
+          ["Latency", duration(latency(queue))],
+          ["Busy", count(queue.busy)],
+          ["Limit", queue.limit === null ? "None" : count(queue.limit)],
+          ["Process limit", queue.process_limit === null ? "None" : count(queue.process_limit)],
+        ]),
+        jobs && jobs.view(),
+      ];
+    });
+  return { title: name, label: () => current()?.classification, actions, view };
+}
