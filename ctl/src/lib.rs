@@ -9,6 +9,7 @@ mod orders;
 mod output;
 mod queues;
 mod status;
+mod token;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -60,6 +61,9 @@ enum Verb {
     Queue(queues::Verb),
     /// Write a queue catalog from the job classes of a Ruby app
     Catalog(catalog::Args),
+    /// Create, list and revoke the tokens of the API and the dashboard
+    #[command(subcommand)]
+    Token(token::Verb),
 }
 
 /// Exits 0 on success, 1 on failure and 2 for bad arguments.
@@ -71,6 +75,7 @@ pub fn main() -> ExitCode {
         Verb::Enqueue(args) => enqueue::run(&context, &args),
         Verb::Queue(verb) => queues::run(&context, &verb),
         Verb::Catalog(args) => catalog::run(&context, &args),
+        Verb::Token(verb) => token::run(&context, verb),
         Verb::Quiet => orders::give(&context, &Request::Quiet),
         Verb::Stop => orders::give(&context, &Request::Stop),
         Verb::Restart { group } => orders::give(&context, &Request::Restart { group }),
