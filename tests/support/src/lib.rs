@@ -3,7 +3,10 @@
 //! Everything here waits for events under one shared [`PATIENCE`], explains itself when it gives
 //! up, and cleans up when dropped.
 
+mod admin;
+mod browser;
 mod cluster;
+mod curl;
 mod process;
 mod redis;
 mod scrape;
@@ -18,7 +21,10 @@ use std::time::{Duration, Instant};
 
 pub use nix::sys::signal::Signal;
 
+pub use crate::admin::Admin;
+pub use crate::browser::Browser;
 pub use crate::cluster::{App, Cluster};
+pub use crate::curl::{Answer, Curl, EventStream};
 pub use crate::process::{Finished, Process, is_alive, run, signal};
 pub use crate::redis::Redis;
 pub use crate::scrape::{Scrape, http_get};

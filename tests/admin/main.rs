@@ -1,0 +1,16 @@
+//! The real `cluster-admin`, against real Redis, Chromium, nginx, slapd and SoftHSM.
+
+mod browser;
+mod cards;
+mod directory;
+mod events;
+mod fixtures;
+mod jobs;
+mod permissions;
+mod pki;
+mod policy;
+mod queues;
+mod server;
+mod sessions;
+mod tokens;
+mod workers;

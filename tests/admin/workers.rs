@@ -1,0 +1,54 @@
+//! The dashboard as a cluster's child, and the processes of other hosts.
+
+use cluster_test_support::{Admin, Redis, app, is_alive};
+use serde_json::{Value, json};
+
+use crate::fixtures::{each, heartbeat, serve};
+
+pub(crate) const GROUP: &str = "
+[[group]]
+name = 'urgent'
+queues = 'mailers'
+command = ['sleep', '600']
+memory = { soft_limit = '200MB' }
+";
+
+#[test]
+fn workers_are_shown_scaled_and_restarted_through_the_parent() {
+    let redis = Redis::start();
+    let mut admin = Admin::supervised(app!(), &redis, GROUP, &[]);
+    let token = admin.master_token();
+    let stream = admin.api("GET /events").bearer(&token).stream();
+    let cluster = admin.call(&token, "GET /workers").is(200);
+    assert_eq!(cluster["groups"][0]["memory_limit"]["soft_bytes"], 200 << 20);
+    assert!(cluster["workers"][0]["memory_bytes"].as_u64().unwrap() > 0);
+    assert_eq!(admin.call(&token, "GET /queues/mailers").is(200)["served"], true);
+
+    let order = |line: &str, body: Value| admin.api(line).bearer(&token).body(body).send();
+    order("POST /workers/restart", json!({ "group": "nope" })).refuses(409, "nope");
+    order("POST /workers/restart", json!({ "group": "urgent" })).is(200);
+    assert!(!is_alive(cluster["workers"][0]["pid"].as_i64().unwrap() as i32));
+    order("PATCH /groups/urgent", json!({ "processes": 3 })).is(200);
+    stream.wait_for("worker", |event| event["action"] == "scaled");
+    stream.wait_for("activity", |it| {
+        it["cluster"]["workers"].as_array().is_some_and(|all| all.len() == 3)
+    });
+    assert!(admin.process.stop().success());
+}
+
+#[test]
+fn alone_it_shows_and_signals_the_processes_of_other_hosts() {
+    let (admin, redis) = serve("");
+    heartbeat(&redis, "far:7:a", &["a", "b"]);
+    let token = admin.master_token();
+    assert_eq!(admin.call(&token, "GET /workers").is(200)["state"], Value::Null);
+    admin.call(&token, "POST /workers/restart").refuses(409, "no cluster runs");
+    assert_eq!(
+        each(&admin.call(&token, "GET /processes").is(200)["processes"], "hostname"),
+        ["far"]
+    );
+    assert_eq!(each(&admin.call(&token, "GET /jobs/running").is(200)["jobs"], "queue"), ["a", "b"]);
+    admin.call(&token, "POST /processes/far:7:a/quiet").is(202);
+    admin.call(&token, "POST /processes/gone/stop").is(404);
+    assert_eq!(redis.cli(&["LRANGE", "far:7:a-signals", "0", "-1"]), "TSTP");
+}
