@@ -5,7 +5,8 @@
 require "json"
 require_relative "numbered"
 
-worker_pid = Process.ppid
+# The worker leads the session. The parent process would be another once the worker is dead.
+worker_pid = Process.getsid
 $stdout.sync = true
 $stdin.each_line do |line|
   Numbered.run(*JSON.parse(line)["args"], worker_pid)
