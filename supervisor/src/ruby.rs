@@ -25,6 +25,7 @@ const FILES: &[(&str, &str)] = embed![
     "redis_url.rb",
     "reliable_fetch.rb",
     "reporter.rb",
+    "scheduler.rb",
     "signals.rb",
     "tally.rb",
     "watch.rb"

@@ -20,8 +20,16 @@ fn connections(pid: i32) -> BTreeSet<String> {
 fn registered(shop: &Shop, count: u64) -> Vec<Value> {
     until("the heartbeats", || shop.redis.count(&["SCARD", "processes"]) == count);
     let identities = shop.redis.cli(&["SMEMBERS", "processes"]);
-    let info = |identity| shop.redis.cli(&["HGET", identity, "info"]);
-    identities.lines().map(|identity| serde_json::from_str(&info(identity)).unwrap()).collect()
+    let info = |identity| {
+        let mut info: Value =
+            serde_json::from_str(&shop.redis.cli(&["HGET", identity, "info"])).unwrap();
+        // Sidekiq 8.1 keeps it beside the rest.
+        if info["concurrency"].is_null() {
+            info["concurrency"] = shop.redis.count(&["HGET", identity, "concurrency"]).into();
+        }
+        info
+    };
+    identities.lines().map(info).collect()
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! `--reliable-fetch` loses no job, whatever dies.
 
-use cluster_test_support::{Cluster, Redis, Signal, is_alive, signal, until};
+use cluster_test_support::{Cluster, Redis, Signal, free_port, is_alive, run, signal, tool, until};
 use serde_json::json;
 
 use crate::shop::{Shop, names, pid};
@@ -139,7 +139,7 @@ fn an_acknowledgement_is_retried_through_every_stage_of_a_failover() {
     shop.redis = Redis::start_with(&["--appendonly", "yes", "--appendfsync", "no"]);
     let cluster = shop.start(&[RELIABLE, "-c1", "default"]);
     let workers = cluster.workers();
-    let nobody = cluster_test_support::free_port().to_string();
+    let nobody = free_port().to_string();
     let refusals: [(&str, &[&str], &[&str]); 2] = [
         ("READONLY", &["REPLICAOF", "127.0.0.1", &nobody], &["REPLICAOF", "NO", "ONE"]),
         (
@@ -261,4 +261,50 @@ fn every_thread_pool_of_the_app_fetches_reliably() {
     shop.wait_for_journal("start", 2);
     signal(cluster.workers()[0], Signal::SIGKILL);
     assert_eq!(names(&shop.wait_for_journal("start", 4)[2..]), ["default", "extra"]);
+}
+
+#[test]
+fn a_scheduled_job_survives_a_kill_on_its_way_to_the_queue() {
+    let shop = Shop::plain_with(
+        "class KillOnce
+           def call(*)
+             return yield if File.exist?('killed')
+             File.write('killed', '')
+             Process.kill('KILL', Process.pid)
+           end
+         end
+         Sidekiq.configure_server do |config|
+           config.client_middleware.add(KillOnce)
+           (config.respond_to?(:[]) ? config : config.options)[:poll_interval_average] = 0.1
+         end",
+    );
+    let job = json!({"class": "Note", "args": ["due"], "queue": "default", "jid": "1"});
+    shop.redis.cli(&["ZADD", "schedule", "1", "not JSON", "2", &job.to_string()]);
+    let cluster = shop.start_host("a", &[RELIABLE, "--on-exit=restart", "default"]);
+    cluster.nth_ready_worker(2);
+    assert_eq!(names(&shop.wait_for_journal("done", 1)), ["due"]);
+    until("only the junk left", || {
+        shop.redis.cli(&["ZRANGE", "schedule", "0", "-1"]) == "not JSON"
+    });
+}
+
+#[test]
+fn sidekiq_and_the_parent_both_reach_redis_over_mutual_tls() {
+    let mut shop = Shop::plain();
+    let make = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost \
+        -addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE -keyout key -out cert";
+    run(tool("openssl").args(make.split_whitespace()).current_dir(shop.path())).succeeds();
+    let [cert, key] = ["cert", "key"].map(|name| shop.path().join(name).display().to_string());
+    let port = free_port();
+    let config = format!(
+        "tls-port {port}\ntls-ca-cert-file {cert}\ntls-cert-file {cert}\ntls-key-file {key}\n"
+    );
+    shop.redis =
+        Redis::start_with(&["--include", shop.write("tls.conf", config).to_str().unwrap()]);
+
+    let url = format!("rediss://localhost:{port}?ca_file={cert}&cert_file={cert}&key_file={key}");
+    let cluster = shop.start(&[RELIABLE, "--redis-url", &url, "default"]);
+    hold(&shop, 1);
+    signal(cluster.workers()[0], Signal::SIGKILL);
+    cluster.wait_for_event("interrupted job requeued");
 }

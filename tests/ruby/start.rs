@@ -1,6 +1,6 @@
 //! The main job, and starts that fail.
 
-use cluster_test_support::{App, Cluster, Redis, app, eventually, run, tool};
+use cluster_test_support::{App, Cluster, Redis, app, eventually, free_port, run, tool};
 use serde_json::json;
 
 use crate::shop::{Shop, names};
@@ -95,4 +95,18 @@ fn an_app_that_raises_late_in_its_boot_is_never_ready() {
         assert!(cluster.events("worker ready").is_empty());
         assert_eq!(eventually("the job", || shop.queued("default").pop())["jid"], job);
     }
+}
+
+#[test]
+fn redis_cluster_is_refused() {
+    let mut shop = Shop::plain();
+    shop.redis = Redis::start_with(&[
+        "--cluster-enabled",
+        "yes",
+        "--cluster-port",
+        &free_port().to_string(),
+    ]);
+    let mut cluster = shop.launch(&["default"]);
+    assert_eq!(cluster.wait().code(), Some(1));
+    cluster.wait_for_line("part of a Redis Cluster");
 }

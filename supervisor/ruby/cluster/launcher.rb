@@ -67,6 +67,7 @@ module ClusterLauncher
     # Comes after the app's startup hooks: a worker whose hook raises is never reported ready.
     #: (IO) -> void
     def launch(*)
+      refuse_redis_cluster
       reporter = ClusterLauncher.reporter = Reporter.new(ClusterLauncher.parent)
       Signals.install
       Correlation.install
@@ -77,6 +78,15 @@ module ClusterLauncher
     end
 
     private
+
+    # Sidekiq would start, and then fail on most commands.
+    #: () -> void
+    def refuse_redis_cluster
+      return unless Compat.config.redis_info["cluster_enabled"] == "1"
+
+      raise Refusal, "this Redis is part of a Redis Cluster, which Sidekiq's data cannot live in; " \
+                     "use a standalone server or Sentinel"
+    end
 
     #: () -> Mold
     def new_mold

@@ -8,11 +8,17 @@ module ClusterLauncher
 
     attr_reader :owner #: String
 
+    # Seconds after its last beat at which a process counts as dead.
+    #: () -> Float
+    def self.lifetime
+      set = ENV.fetch("CLUSTER_HEARTBEAT_LIFETIME", "").to_f
+      set.positive? ? set : DEFAULT_LIFETIME
+    end
+
     #: (String, Array[String]) -> void
     def initialize(owner, queues)
       @owner = owner
-      @lifetime = ENV.fetch("CLUSTER_HEARTBEAT_LIFETIME", "").to_f.then { |set| set.positive? ? set : DEFAULT_LIFETIME }
-      @profile = JSON.generate(lifetime: @lifetime, dead_max_jobs: Compat.options[:dead_max_jobs].to_i,
+      @profile = JSON.generate(lifetime: Lease.lifetime, dead_max_jobs: Compat.options[:dead_max_jobs].to_i,
                                dead_timeout: Compat.options[:dead_timeout_in_seconds].to_i,
                                queues: configured_limits(queues))
       @connection = Connection.open
@@ -46,7 +52,8 @@ module ClusterLauncher
 
     #: () -> void
     def renew
-      sleep(@failed ? [1.0, @lifetime / BEATS_PER_LIFETIME].min : @lifetime / BEATS_PER_LIFETIME)
+      interval = Lease.lifetime / BEATS_PER_LIFETIME
+      sleep(@failed ? interval / 5 : interval)
       beat
       @failed = false
     rescue StandardError => e

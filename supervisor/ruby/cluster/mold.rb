@@ -22,17 +22,22 @@ module ClusterLauncher
       @app_handlers = trap_signals
       Process.setproctitle("sidekiq #{Sidekiq::VERSION} mold")
       compact_heap
-      tell(event: "loaded")
-      while (line = @channel.gets)
-        order = JSON.parse(line)
-        return become_worker(order) if fork_twice(order)
-      end
-      exit
-    rescue Errno::ECONNRESET, Errno::EPIPE
-      exit
+      become_worker(follow_orders || exit)
     end
 
     private
+
+    # Gives a new worker its order, and the mold nil once the parent has gone.
+    #: () -> Hash[String, untyped]?
+    def follow_orders
+      tell(event: "loaded")
+      while (line = @channel.gets)
+        order = JSON.parse(line)
+        return order if fork_twice(order)
+      end
+    rescue Errno::ECONNRESET, Errno::EPIPE
+      nil
+    end
 
     #: () -> Hash[String, untyped]
     def trap_signals

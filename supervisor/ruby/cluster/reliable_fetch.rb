@@ -3,6 +3,7 @@
 require_relative "connection"
 require_relative "lane"
 require_relative "lease"
+require_relative "scheduler"
 
 module ClusterLauncher
   # `--reliable-fetch`: jobs stay in Redis until they are acknowledged, and limits hold.
@@ -47,6 +48,7 @@ module ClusterLauncher
     #: () { () -> void } -> void
     def install
       Compat.fetchers = @lanes.transform_keys(&:name)
+      Compat.options[:scheduled_enq] ||= Scheduler
       ours = Compat.fetch_strategy
       yield
       # Some gems, sidekiq-limit_fetch among them, step in only now.
