@@ -23,7 +23,7 @@ pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-/// A listener's settings, renewed with its files. With `card_ca`, it asks clients for a certificate.
+/// A listener's settings, renewed with its files. With `card_ca`, it asks for a card.
 pub(crate) fn server(
     config: &Config,
     files: &Tls,

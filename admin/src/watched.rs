@@ -11,7 +11,7 @@ use crate::lock;
 /// A file that changed more recently than this may be half written.
 const SETTLING_TIME: Duration = Duration::from_millis(250);
 
-type Stamp = Option<(SystemTime, u64, u64)>;
+type Stamp = Option<(SystemTime, [u64; 4])>;
 type Loader<T> = Box<dyn Fn() -> anyhow::Result<T> + Send + Sync>;
 
 pub(crate) struct Watched<T> {
@@ -50,7 +50,7 @@ impl<T> Watched<T> {
         let mut state = lock(&self.state);
         let stamps = stamps(&self.files);
         let unsettled = |stamp: &Stamp| {
-            stamp.is_some_and(|(time, ..)| time.elapsed().is_ok_and(|age| age < SETTLING_TIME))
+            stamp.is_some_and(|(time, _)| time.elapsed().is_ok_and(|age| age < SETTLING_TIME))
         };
         if stamps != state.stamps && !stamps.iter().any(unsettled) {
             let loaded = (self.load)();
@@ -69,7 +69,10 @@ impl<T> Watched<T> {
 fn stamps(files: &[PathBuf]) -> Vec<Stamp> {
     let stamp = |file: &PathBuf| {
         let meta = fs::metadata(file).ok()?;
-        Some((meta.modified().ok()?, meta.ino(), meta.len()))
+        Some((
+            meta.modified().ok()?,
+            [meta.ino(), meta.len(), meta.mode().into(), meta.uid().into()],
+        ))
     };
     files.iter().map(stamp).collect()
 }

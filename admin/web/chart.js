@@ -29,10 +29,9 @@ function ceiling(value, unit) {
  * @returns {HTMLElement}
  */
 export function chart({ title, figure, note, series, limits = [], format, unit = 1 }) {
-  // The first sample has no rate yet.
-  const samples = live.history.slice(1);
+  const samples = live.history.filter((it) => series.some(({ value }) => value(it) !== undefined));
   const end = samples.at(-1)?.time ?? 0;
-  const span = Math.max(MIN_SECONDS, end - (samples[0]?.time ?? 0));
+  const span = Math.max(MIN_SECONDS, end - (samples[0]?.time ?? end));
   const peaks = series.map(({ value }) => Math.max(0, ...samples.map((it) => value(it) ?? 0)));
   const top = ceiling(Math.max(0, ...peaks, ...limits), unit);
   /** @param {number} value */

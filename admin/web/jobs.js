@@ -1,6 +1,7 @@
 /** Lists of jobs, and the page of one job. */
 
 import { api, may, url } from "./api.js";
+import { DELETE, RETRY, applyToAll } from "./bulk.js";
 import { h, redraw } from "./dom.js";
 import { count, counted, indent } from "./format.js";
 import {
@@ -53,7 +54,7 @@ function jobActions(place, job, gone) {
   ];
 }
 
-/** A searchable list with pages. The server reads a slice at a time; this fills a page from them. */
+/** A searchable list, each page filled from as many of the server's slices as it takes. */
 export class JobList {
   /** @type {Job[]} */
   #jobs = [];
@@ -83,7 +84,9 @@ export class JobList {
   constructor(place, left) {
     this.place = place;
     this.left = left;
-    addEventListener("jobs-changed", () => this.#loading || this.#load(), { signal: left });
+    // A search may take many requests, so it runs again only when asked to.
+    const refresh = () => this.#loading || this.#search || this.#load();
+    addEventListener("jobs-changed", refresh, { signal: left });
     this.#load();
   }
 
@@ -102,7 +105,8 @@ export class JobList {
     this.#loading = true;
     try {
       do {
-        const query = url`?search=${this.#search}&cursor=${cursor}&limit=${PAGE_SIZE - jobs.length}`;
+        const limit = PAGE_SIZE - jobs.length;
+        const query = url`?search=${this.#search}&cursor=${cursor}&limit=${limit}`;
         const slice = await api("GET", apiPath(this.place) + query);
         if (!wanted()) return;
         jobs.push(...slice.jobs);
@@ -121,9 +125,9 @@ export class JobList {
   #table() {
     const { place } = this;
     const failed = place.set === "retry" || place.set === "dead";
-    /** @type {([string, string, (job: Job) => import("./dom.js").Child] | false)[]} */
+    /** @type {(import("./parts.js").Column<Job> | false)[]} */
     const columns = [
-      ["Job", ".main", (job) => [
+      ["Job", failed ? ".main" : ".main.wide", (job) => [
         h("a.name", { href: address(place) + url`/${job.id}` }, job.class ?? "Not a job"),
         h("code.detail", {}, job.preview),
       ]],
@@ -131,11 +135,20 @@ export class JobList {
         job.error_class,
         h("span.detail", {}, job.error_message),
       ]],
-      Boolean(place.set) && ["Queue", ".minor", (job) => (job.queue ? queueLink(job.queue) : "–")],
+      Boolean(place.set) && ["Queue", ".minor", (job) => job.queue && queueLink(job.queue)],
       [WORDS[place.set ?? "queue"].time, ".number.minor.faint", (job) => moment(job.at)],
       ["", ".actions", (job) => jobActions(place, job, () => this.#load())],
     ];
     return table(this.#jobs, (job) => job.id, columns.filter((column) => column !== false));
+  }
+
+  #bulkButtons() {
+    const { place } = this;
+    // A whole queue has a button of its own.
+    const actions = place.set ? [RETRY, DELETE] : this.#search ? [DELETE] : [];
+    const offered = actions.filter((action) => this.#jobs.length && may(action.permission));
+    return offered.map((action) => button(`${action.verb} all…`, () =>
+      applyToAll(action, apiPath(place), this.#search, () => this.#load())));
   }
 
   #summary() {
@@ -149,7 +162,9 @@ export class JobList {
     const nothing = this.#loading ? "Loading…" : this.#search ? "No job matches." : "No jobs.";
     const body = this.#jobs.length ? this.#table() : empty(nothing);
     return h("section.card", { key: "jobs" },
-      h("header.filter", {}, this.#box(), button("Refresh", () => this.#load())),
+      h("header.filter", {},
+        this.#box(),
+        h("div.buttons", {}, button("Refresh", () => this.#load()), this.#bulkButtons())),
       this.#error ? problem(this.#error) : body,
       pager(
         this.#summary(),

@@ -6,14 +6,17 @@ import { now } from "./format.js";
 
 /**
  * @typedef {import("./api.js").Queue} Queue
- * @typedef {{time: number, processed: number, failed: number, done: number, failing: number,
+ * @typedef {{time: number, processed: number, failed: number, done?: number, failing?: number,
  *   latency: number, memory: Map<number, number>}} Sample
  */
 
 const HISTORY_SECONDS = 300;
 /** Sidekiq adds to its counters only with each heartbeat, so rates are averaged over this long. */
 const RATE_SECONDS = 10;
+const MIN_RATE_SECONDS = 2.5;
 const RECONNECT_MS = 2000;
+/** Browsers allow six connections to a host, so a tab that nobody looks at gives up its stream. */
+const HIDDEN_MS = 5000;
 
 export const live = {
   /** @type {Map<string, Queue & {received: number}>} */
@@ -24,6 +27,11 @@ export const live = {
   cluster: null,
   /** @type {Sample[]} */
   history: [],
+  /**
+   * Each queue's waiting and running jobs, averaged so that lists sorted by it hold still.
+   * @type {Map<string, number>}
+   */
+  load: new Map(),
   /** Whether the first snapshot has come. */
   loaded: false,
   connected: false,
@@ -59,7 +67,7 @@ const HANDLERS = {
   },
   activity: absorb,
   queue: (data) => remember(data.queue),
-  job: (data) => dispatchEvent(new CustomEvent("jobs-changed", { detail: data.action })),
+  job: () => dispatchEvent(new Event("jobs-changed")),
   fault(data) {
     live.fault = data.error;
   },
@@ -71,9 +79,14 @@ function sample() {
   const { processed = 0, failed = 0 } = live.totals ?? {};
   live.history = live.history.filter((old) => old.time > time - HISTORY_SECONDS);
   const base = live.history.find((old) => old.time > time - RATE_SECONDS - 0.5);
-  /** @type {(value: number, name: "processed" | "failed") => number} */
+  /** @type {(value: number, name: "processed" | "failed") => number | undefined} */
   const rate = (value, name) =>
-    base ? Math.max(0, value - base[name]) / Math.max(time - base.time, 0.5) : 0;
+    base && time - base.time > MIN_RATE_SECONDS
+      ? Math.max(0, value - base[name]) / (time - base.time)
+      : undefined;
+  for (const { name, size, busy } of live.queues.values()) {
+    live.load.set(name, 0.9 * (live.load.get(name) ?? size + busy) + 0.1 * (size + busy));
+  }
   const workers = live.cluster?.workers ?? [];
   live.history.push({
     time,
@@ -86,8 +99,12 @@ function sample() {
   });
 }
 
+/** @type {EventSource | null} */
+let source = null;
+
 function connect() {
-  const source = new EventSource("/api/v1/events");
+  if (source || document.hidden || !may("read_queue")) return;
+  source = new EventSource("/api/v1/events");
   for (const [name, handle] of Object.entries(HANDLERS)) {
     source.addEventListener(name, (event) => {
       handle(JSON.parse(event.data));
@@ -95,17 +112,26 @@ function connect() {
     });
   }
   source.onerror = async () => {
-    source.close();
-    live.connected = false;
-    redraw();
+    disconnect();
     // Leaves for the sign-in page if that is why the stream ended.
     await api("GET", "/user").catch(() => {});
     setTimeout(connect, RECONNECT_MS);
   };
 }
 
+function disconnect() {
+  source?.close();
+  source = null;
+  live.connected = false;
+  redraw();
+}
+
 export function follow() {
-  if (may("read_queue")) connect();
+  connect();
+  document.addEventListener("visibilitychange", () => {
+    connect();
+    setTimeout(() => document.hidden && disconnect(), HIDDEN_MS);
+  });
   setInterval(() => {
     sample();
     redraw();

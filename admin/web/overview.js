@@ -4,12 +4,13 @@ import { may } from "./api.js";
 import { chart } from "./chart.js";
 import { h } from "./dom.js";
 import { bytes, compact, count, counted, duration } from "./format.js";
-import { latency, live } from "./live.js";
-import { card, empty, stats } from "./parts.js";
-import { queueTable } from "./queues.js";
+import { live } from "./live.js";
+import { card, empty, stats, table } from "./parts.js";
+import { QUEUE_COLUMNS } from "./queues.js";
 import { limitsOf, workerTable } from "./workers.js";
 
-const BUSIEST = 6;
+const BUSIEST = 5;
+const MAX_WORKERS = 12;
 
 function totals() {
   const queues = [...live.queues.values()];
@@ -17,7 +18,8 @@ function totals() {
   const sum = (name) => count(queues.reduce((total, queue) => total + queue[name], 0));
   const all = live.totals;
   if (!all) {
-    return stats([["Queues", count(queues.length)], ["Enqueued", sum("size")], ["Busy", sum("busy")]]);
+    const number = count(queues.length);
+    return stats([["Queues", number], ["Enqueued", sum("size")], ["Busy", sum("busy")]]);
   }
   return stats([
     ["Processed", count(all.processed)],
@@ -34,8 +36,8 @@ function totals() {
 const throughput = (latest) =>
   chart({
     title: "Throughput",
-    figure: `${compact(latest.done)} jobs/s`,
-    note: `${compact(latest.failing)} failing`,
+    figure: `${latest.done === undefined ? "–" : compact(latest.done)} jobs/s`,
+    note: latest.failing ? `${compact(latest.failing)} failing` : "",
     format: compact,
     series: [
       { tone: "accent", fill: true, value: (sample) => sample.done },
@@ -70,12 +72,21 @@ function memory({ groups, workers }) {
 }
 
 function busiest() {
-  const queues = [...live.queues.values()].sort(
-    (a, b) => b.size - a.size || b.busy - a.busy || latency(b) - latency(a),
-  );
-  const all = h("a", { href: "#/queues" }, `All ${counted(queues.length, "queue")}`);
-  const body = queues.length ? queueTable(queues.slice(0, BUSIEST)) : empty("No queues yet.");
-  return card("Busiest queues", queues.length > 1 && all, body);
+  /** @param {import("./api.js").Queue} queue */
+  const load = ({ name }) => live.load.get(name) ?? 0;
+  const queues = [...live.queues.values()].sort((a, b) => load(b) - load(a));
+  const all = queues.length > 1 && h("a", { href: "#/queues" }, `All ${count(queues.length)}`);
+  // Without buttons, since these rows change places.
+  const rows = table(queues.slice(0, BUSIEST), (queue) => queue.name, QUEUE_COLUMNS);
+  return card("Busiest queues", all, queues.length ? rows : empty("No queues yet."));
+}
+
+/** @param {import("./api.js").Cluster} cluster */
+function firstWorkers(cluster) {
+  const more = cluster.workers.length > MAX_WORKERS;
+  const all = more ? `All ${counted(cluster.workers.length, "worker")}` : "All hosts";
+  const workers = cluster.workers.slice(0, MAX_WORKERS);
+  return card("Workers", h("a", { href: "#/workers" }, all), workerTable({ ...cluster, workers }));
 }
 
 /** @returns {import("./parts.js").Page} */
@@ -90,8 +101,7 @@ export function overviewPage() {
       totals(),
       h("div.charts", { key: "charts" },
         live.totals && throughput(latest), waiting(latest), supervised && memory(supervised)),
-      supervised &&
-        card("Workers", h("a", { href: "#/workers" }, "All hosts"), workerTable(supervised)),
+      supervised && firstWorkers(supervised),
       busiest(),
     ];
   };

@@ -11,6 +11,12 @@ import { relative } from "./format.js";
  */
 
 /**
+ * A column with the class `.minor` is left out on a phone.
+ * @template T
+ * @typedef {[heading: string, classes: string, cell: (row: T) => Child]} Column
+ */
+
+/**
  * @param {string} text
  * @param {"good" | "bad"} [tone]
  */
@@ -100,7 +106,7 @@ export const moment = (time) =>
 /**
  * @param {string} text
  * @param {() => Promise<string | void>} change
- * @param {{style?: string, about?: string}} [options] `about` completes its name for screen readers.
+ * @param {{style?: string, about?: string}} [options] `about` is for screen readers.
  */
 export const button = (text, change, { style = "plain", about } = {}) =>
   h(`button.${style}`,
@@ -124,8 +130,7 @@ export const stats = (figures) =>
  * @template T
  * @param {T[]} rows
  * @param {(row: T) => string | number} key
- * @param {[heading: string, classes: string, cell: (row: T) => Child][]} columns A column with the
- *   class `.minor` is left out on a phone.
+ * @param {Column<T>[]} columns
  */
 export const table = (rows, key, columns) =>
   h("div.scroll", { key: "table" },

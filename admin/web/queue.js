@@ -34,10 +34,12 @@ function editLimits(queue) {
     const blocking = form.has("blocking");
     const except = String(form.get("except")).split(",").map((name) => name.trim());
     const block = { blocking, block_except: blocking ? except.filter(Boolean) : [] };
-    const sameBlock = blocking === queue.blocking && `${block.block_except}` === `${queue.block_except}`;
+    const sameBlock =
+      blocking === queue.blocking && block.block_except.join() === queue.block_except.join();
     // What is sent wins over the config from now on, so only what was changed is sent.
     /** @param {"limit" | "process_limit"} name */
-    const changed = (name) => numberIn(form, name) !== queue[name] && { [name]: numberIn(form, name) };
+    const changed = (name) =>
+      numberIn(form, name) !== queue[name] && { [name]: numberIn(form, name) };
     const update = form.has("reset")
       ? { reset: ["limit", "process_limit", "blocking"] }
       : { ...changed("limit"), ...changed("process_limit"), ...(!sameBlock && block) };
@@ -48,7 +50,8 @@ function editLimits(queue) {
 
 /** @param {string} name */
 function pauseForAWhile(name) {
-  const body = field("Minutes", { name: "minutes", type: "number", min: 1, value: 10, required: true });
+  const minutes = { name: "minutes", type: "number", min: 1, value: 10, required: true };
+  const body = field("Minutes", minutes);
   /** @param {FormData} form */
   const submit = async (form) => {
     const seconds = Number(form.get("minutes")) * 60;
@@ -99,7 +102,7 @@ export function queuePage(name, left) {
       may("pause_queue", name) && button("Pause for…", () => pauseForAWhile(name)),
       may("update_queue", name) && button("Limits…", () => editLimits(queue)),
       may("create_job", name) && button("Enqueue…", () => enqueue(name)),
-      may("delete_job", name) && guarded("Clear", name, "Every job waiting on it is deleted.", clear),
+      may("delete_job", name) && guarded("Clear", name, "Its waiting jobs are deleted.", clear),
     ];
   }
 

@@ -9,6 +9,7 @@ import { Remote, badge, button, empty, pager, queueLink, searchBox, table } from
 /** @typedef {import("./api.js").Queue} Queue */
 
 const PAGE_SIZE = 50;
+const EXAMPLE = "urgency=high&resource_boundary!=cpu";
 
 export const IGNORED =
   "A process that serves this queue ignores pauses, limits and blocks. " +
@@ -20,15 +21,17 @@ export const isIgnored = ({ controls_ignored, paused, blocking, limit, process_l
 
 /** @param {Queue} queue */
 export function queueBadges(queue) {
-  const until = queue.paused_until ? `, resumes ${relative(queue.paused_until)}` : "";
+  const until =
+    queue.paused_until && h("span.minor", {}, `, resumes ${relative(queue.paused_until)}`);
   const badges = [
-    queue.paused && badge(`Paused${until}`, "warn"),
+    queue.paused && h("span.badge.warn", {}, "Paused", until),
     queue.blocking && badge("Blocking", "violet"),
     isIgnored(queue) && h("span.badge.bad", { title: IGNORED }, "Not obeyed"),
     !queue.served && badge("Unserved", "bad"),
   ];
   if (badges.some(Boolean)) return badges;
-  return queue.busy || queue.size ? badge("Active", "good") : badge("Idle", "muted");
+  const active = queue.busy || queue.size || (live.load.get(queue.name) ?? 0) > 0.03;
+  return active ? badge("Active", "good") : badge("Idle", "muted");
 }
 
 /** @param {Queue} queue */
@@ -38,23 +41,26 @@ export function pauseButton({ name, paused }) {
   return may("pause_queue", name) && button(paused ? "Resume" : "Pause", toggle, { about: name });
 }
 
+/** @type {import("./parts.js").Column<Queue>[]} */
+export const QUEUE_COLUMNS = [
+  ["Queue", ".main.wraps", ({ name, classification }) => [
+    queueLink(name),
+    " ",
+    classification && h("span.tag", { title: "Classification" }, classification),
+  ]],
+  ["State", "", queueBadges],
+  ["Urgency", ".minor.faint", (queue) => queue.urgency ?? "–"],
+  ["Size", ".number", (queue) => count(queue.size)],
+  ["Latency", ".number.minor", (queue) => duration(latency(queue))],
+  ["Busy", ".number.minor", ({ busy, limit }) => [
+    count(busy),
+    limit !== null && h("span.faint", { title: "Limit" }, ` / ${count(limit)}`),
+  ]],
+];
+
 /** @param {Queue[]} queues */
-export const queueTable = (queues) =>
-  table(queues, (queue) => queue.name, [
-    ["Queue", ".main", ({ name, classification }) => [
-      queueLink(name),
-      classification && h("span.tag", { title: "Classification" }, classification),
-    ]],
-    ["State", "", queueBadges],
-    ["Urgency", ".minor.faint", (queue) => queue.urgency ?? "–"],
-    ["Size", ".number", (queue) => count(queue.size)],
-    ["Latency", ".number.minor", (queue) => duration(latency(queue))],
-    ["Busy", ".number.minor", ({ busy, limit }) => [
-      count(busy),
-      limit !== null && h("span.faint", { title: "Limit" }, ` / ${count(limit)}`),
-    ]],
-    ["", ".actions", pauseButton],
-  ]);
+const queueTable = (queues) =>
+  table(queues, (queue) => queue.name, [...QUEUE_COLUMNS, ["", ".actions", pauseButton]]);
 
 /** @param {string} text */
 const namesHolding = (text) => [...live.queues.values()].filter(({ name }) => name.includes(text));
@@ -68,7 +74,7 @@ export function queuesPage() {
   /** @type {Remote<{queues: Queue[], warnings: string[]}>} */
   const matches = new Remote(() => url`/queues?selector=${selector}`);
   const box = searchBox(
-    { "aria-label": "Selector", placeholder: "urgency=high&resource_boundary!=cpu", value: initial },
+    { "aria-label": "Selector", placeholder: EXAMPLE, value: initial },
     (text) => {
       [selector, first] = [text, 0];
       history.replaceState(null, "", text ? url`#/queues?selector=${text}` : "#/queues");
@@ -107,7 +113,7 @@ export function queuesPage() {
           unserved.length > 0 &&
             h("button.chip.bad", { "aria-pressed": String(onlyUnserved), onclick: toggleUnserved },
               `${count(unserved.length)} that no group serves`),
-          h("span", {}, similar.length ? "These have it in their names:" : matches.data?.warnings[0])),
+          h("span", {}, similar.length ? "Similar names:" : matches.data?.warnings[0])),
       rows.length ? queueTable(rows) : empty(matches.data ? "No queue matches." : "Loading…"),
       (shown.length > PAGE_SIZE || first > 0) &&
         pager(

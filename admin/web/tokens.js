@@ -27,7 +27,7 @@ function create(created) {
     h("label.field", {}, "Boundary",
       h("select", { name: "boundary" }, boundaries.map((name) => h("option", {}, name)))),
     field("Name of the namespace or queue", { name: "name" }),
-    field("Days until it expires", { name: "days", type: "number", min: 1, value: 30, required: true }),
+    field("Days it lasts", { name: "days", type: "number", min: 1, value: 30, required: true }),
   ];
   /** @param {FormData} form */
   const submit = async (form) => {
@@ -63,12 +63,12 @@ export function tokensPage() {
   /** @param {Token[]} tokens */
   const list = (tokens) =>
     table(tokens, (token) => token.id, [
-      ["Token", ".main", (token) => [
+      ["Token", ".main.wide", (token) => [
         h("span.name", {}, token.description || token.id),
         h("span.detail", { title: reach(token) }, reach(token)),
       ]],
       ["Owner", ".minor", (token) => token.owner],
-      ["Expires", ".number.minor", (token) => (token.expires_at ? moment(token.expires_at) : "never")],
+      ["Expires", ".number.minor", ({ expires_at: end }) => (end ? moment(end) : "never")],
       ["", ".actions", (token) => may("revoke_token") && revokeButton(token)],
     ]);
   return {
@@ -76,7 +76,7 @@ export function tokensPage() {
     actions: () =>
       may("create_token") && button("New token…", () => create(created), { style: "primary" }),
     view: () => [
-      fresh && card("Copy your new token", h("span", {}, "It is shown only once"), h("pre", {}, fresh)),
+      fresh && card("Copy your new token", h("span", {}, "Shown only once"), h("pre", {}, fresh)),
       h("section.card", {}, fetched.show(({ tokens }) =>
         tokens.length ? list(tokens) : empty("No tokens."))),
     ],

@@ -27,6 +27,9 @@ const STOP = "Running jobs may finish until the timeout. The dashboard cannot st
 export const limitsOf = (group) =>
   [group?.memory_limit?.soft_bytes ?? 0, group?.memory_limit?.hard_bytes ?? 0].filter(Boolean);
 
+/** @param {string | null} text */
+const note = (text) => h("span", {}, text);
+
 /** @param {string} state */
 const stateBadge = (state) =>
   badge(state[0].toUpperCase() + state.slice(1), state === "ready" ? "good" : "warn");
@@ -64,7 +67,7 @@ export function workerTable({ groups, workers }) {
     ["State", "", (worker) => stateBadge(worker.state)],
     ["Pid", ".minor.faint", (worker) => worker.pid ?? "–"],
     ["Memory", "", memory],
-    ["Busy", ".number.minor", (worker) => busyOf(worker.busy, byName.get(worker.group)?.concurrency)],
+    ["Busy", ".number.minor", ({ busy, group }) => busyOf(busy, byName.get(group)?.concurrency)],
     ["Uptime", ".number.minor", (worker) => age(worker.started_at)],
     ["Restarts", ".number.minor", (worker) => count(worker.restarts)],
   ]);
@@ -91,7 +94,10 @@ function scale({ name, processes }) {
 /** @param {Group[]} groups */
 const groupTable = (groups) =>
   table(groups, (group) => group.name, [
-    ["Group", ".main", (group) => [h("span.name", {}, group.name), queueSummary(group.queues)]],
+    ["Group", ".main.wide", (group) => [
+      h("span.name", {}, group.name),
+      queueSummary(group.queues),
+    ]],
     ["Workers", ".number", (group) => count(group.processes)],
     ["Threads each", ".number.minor", (group) => count(group.concurrency)],
     ["", ".actions", (group) => [
@@ -152,13 +158,13 @@ export function workersPage(left) {
   ];
   const view = () => {
     const cluster = supervised();
-    const size = fleet.data && h("span", {}, counted(fleet.data.processes.length, "process", "processes"));
+    const size = fleet.data && counted(fleet.data.processes.length, "process", "processes");
     return [
-      cluster && card("Groups on this host", h("span", {}, cluster.state), groupTable(cluster.groups)),
+      cluster && card("Groups on this host", note(cluster.state), groupTable(cluster.groups)),
       cluster && card("Workers on this host", null, workerTable(cluster)),
-      card("Processes on all hosts", size, fleet.show(({ processes }) =>
+      card("Processes on all hosts", note(size), fleet.show(({ processes }) =>
         processes.length ? processTable(processes) : empty("No process has a heartbeat."))),
-      running && card("Running jobs", h("span", {}, "as of each heartbeat"), running.show(({ jobs }) =>
+      running && card("Running jobs", note("as of each heartbeat"), running.show(({ jobs }) =>
         jobs.length ? runningTable(jobs) : empty("No job is running."))),
     ];
   };

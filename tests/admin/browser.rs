@@ -134,6 +134,14 @@ fn a_person_signs_in_finds_jobs_and_sees_hostile_text_as_text() {
     browser.click("Retry job j8999");
     browser.sees("No job matches");
     assert_eq!(redis.count(&["LLEN", "queue:big"]), 9001);
+    browser.eval("document.querySelector('.search').value = ''");
+    browser.type_into(".search", "000.");
+    browser.until("document.querySelectorAll('tbody tr').length === 9");
+    browser.click("Retry all…");
+    browser.sees("Retry 9 jobs?");
+    browser.click("Retry");
+    browser.sees("Retried 9 jobs.");
+    assert_eq!(redis.count(&["LLEN", "queue:rare"]), 9);
 
     let only_the_logo = || assert_eq!(browser.eval("document.images.length"), 1);
     browser.click("Dead");

@@ -20,7 +20,9 @@ fn tls_is_built_in_and_takes_a_renewed_certificate() {
         .send();
     let cookie = answer.header("set-cookie");
     assert!(cookie.starts_with("__Host-") && cookie.ends_with("; Secure"), "{answer:?}");
-    assert!(answer.header("strict-transport-security").starts_with("max-age"));
+    assert_eq!(answer.header("strict-transport-security"), "");
+    let on_443 = Visitor::with(&url, old.trust()).request("GET", "/").header("Host", "127.0.0.1");
+    assert!(on_443.send().header("strict-transport-security").starts_with("max-age"));
     assert_eq!(admin.call(&token, "GET /queues").status, 0);
 
     for file in ["server.pem", "server.key"] {

@@ -33,7 +33,9 @@ pub(crate) fn description() -> Value {
         paths[format!("{PREFIX}{}", route.path)][route.method.as_str().to_lowercase()] =
             operation(route, &mut inputs, &mut outputs);
     }
-    let error = json!({ "type": "object", "required": ["error"], "properties": { "error": { "type": "string" } } });
+    let error = json!({
+        "type": "object", "required": ["error"], "properties": { "error": { "type": "string" } },
+    });
     json!({
         "openapi": "3.1.0",
         "info": { "title": "cluster", "version": env!("CARGO_PKG_VERSION") },
@@ -75,7 +77,8 @@ fn operation(route: &Route, inputs: &mut SchemaGenerator, outputs: &mut SchemaGe
         Some(fields) if route.takes_query() => parameters.extend(fields.iter().map(in_query)),
         Some(_) => {
             let required = input.get("required").is_some();
-            operation["requestBody"] = json!({ "required": required, "content": { "application/json": { "schema": input } } });
+            let content = json!({ "application/json": { "schema": input } });
+            operation["requestBody"] = json!({ "required": required, "content": content });
         }
         None => {}
     }
@@ -99,7 +102,10 @@ fn declarations(all: &[Declaration]) -> Map<String, Value> {
     let entry = |declared: &Declaration| {
         let boundaries: Vec<_> = declared.boundaries.iter().map(|it| it.name()).collect();
         let Declaration { description, permissions, implied, .. } = declared;
-        json!({ "description": description, "boundaries": boundaries, "permissions": permissions, "implied": implied })
+        json!({
+            "description": description, "boundaries": boundaries, "permissions": permissions,
+            "implied": implied,
+        })
     };
     all.iter().map(|declared| (declared.name.to_owned(), entry(declared))).collect()
 }

@@ -97,7 +97,7 @@ impl Route {
     /// `line` is like `GET /queues/{name}`; the handler's own name names the route.
     ///
     /// # Panics
-    /// If the permission cannot be granted within the boundary, or the path names no queue to check.
+    /// If the permission does not allow the boundary, or the path and the boundary disagree.
     pub(super) fn new<Input, Output, Handle>(
         line: &'static str,
         summary: &'static str,

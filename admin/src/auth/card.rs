@@ -1,6 +1,6 @@
 //! Signing in with a smart card, in three steps so that only one address ever asks for it:
 //!
-//! 1. [`begin`], on the dashboard, marks the browser with a cookie and sends it to the card listener.
+//! 1. [`begin`], on the dashboard, marks the browser with a cookie and sends it to the listener.
 //! 2. [`present`] checks the certificate there, and sends the browser back with a one-time ticket.
 //! 3. [`finish`] trades the ticket for a session, if the browser has the cookie of step 1.
 

@@ -78,7 +78,10 @@ pub(super) async fn answer(
     line.status = Some(response.status().as_u16());
 
     let headers = response.headers_mut();
-    let strict = node.cookies.secure.then_some(("strict-transport-security", "max-age=31536000"));
+    // It binds every port of the host, so it is sent only by whoever has the default one.
+    let owns_host =
+        node.cookies.secure && line.request.header("host").is_some_and(|it| !it.contains(':'));
+    let strict = owns_host.then_some(("strict-transport-security", "max-age=31536000"));
     for (name, value) in HEADERS.into_iter().chain(strict) {
         headers.entry(HeaderName::from_static(name)).or_insert(HeaderValue::from_static(value));
     }

@@ -60,7 +60,7 @@ struct Open {
 }
 
 impl Connections {
-    /// When full, drops the stranger who has been here longest, so that idle sockets lock nobody out.
+    /// When full, drops the oldest stranger, so that idle sockets lock nobody out.
     fn make_room(&mut self) -> bool {
         if self.open.len() < MAX_CONNECTIONS {
             return true;
@@ -161,8 +161,8 @@ impl Server {
         // Each sign-in with a card proves the key anew, in a handshake of its own.
         let keep_alive = peer.door == Door::Dashboard;
         let service = service_fn(|request| {
-            let peer = Arc::clone(&peer);
-            async move { Ok::<_, Infallible>(exchange::answer(&self.node, peer, seat, request).await) }
+            let answer = exchange::answer(&self.node, Arc::clone(&peer), seat, request);
+            async move { Ok::<_, Infallible>(answer.await) }
         });
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())

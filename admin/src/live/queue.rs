@@ -35,7 +35,7 @@ pub(crate) struct Queue {
     block_except: Vec<String>,
     /// Whether a group of this host, or a process of any host that is not quiet, fetches from it.
     served: bool,
-    /// Whether a process that fetches from it ignores pauses, limits and blocks, as stock Sidekiq does.
+    /// Whether one of its processes ignores pauses, limits and blocks, as stock Sidekiq does.
     controls_ignored: bool,
     classification: Option<String>,
     urgency: Option<String>,
@@ -119,7 +119,7 @@ impl Census {
                 stock.push(process.identity);
             }
         })?;
-        // The limit_fetch gem counts its own jobs and obeys, but does not say which process it is in.
+        // The limit_fetch gem counts its jobs and obeys, but does not say in which process.
         if obedient.with_gem >= stock.len() {
             self.controls_ignored.clear();
             return Ok(());

@@ -22,7 +22,7 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
 /// A subscriber that has taken nothing for this long is dropped.
 const STALL_TIME: Duration = Duration::from_secs(30);
-/// How long a stream goes by the policy service's verdicts, failures included, before it asks again.
+/// How long a stream goes by the policy service's verdicts, failures included.
 const VERDICT_TIME: Duration = Duration::from_secs(60);
 
 pub(crate) fn open_stream(viewer: Viewer, spec: QueueSpec) -> Result<Body> {

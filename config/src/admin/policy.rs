@@ -63,7 +63,7 @@ impl ExternalAuthorization {
         } else if has_tls_files && self.url.as_ref().is_some_and(|url| !url.secure) {
             "`ca_file` and `client_certificate` need an https `url`"
         } else if self.timeout.0.is_zero() || self.timeout.0 > Duration::from_secs(60) {
-            "`timeout` must be above 0 and at most 60s; a bare number is seconds, so write \"500ms\""
+            "`timeout` must be above 0 and at most 60s; a bare number is seconds: write \"500ms\""
         } else {
             return None;
         })

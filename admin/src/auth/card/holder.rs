@@ -18,7 +18,7 @@ pub(super) fn email_for_host(
     host: &str,
 ) -> Result<String, &'static str> {
     choose_email(alternative_names(certificate), host).and_then(normal_email).ok_or(
-        "the certificate's alternative names need one email, or an email followed by this site's URI",
+        "the certificate's alternative names need one email, or one followed by this site's URI",
     )
 }
 
