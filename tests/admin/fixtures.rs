@@ -1,8 +1,6 @@
 //! Data in Redis, people, and a browser's cookie jar.
 
-use std::io::Write;
 use std::net::TcpStream;
-use std::process::Stdio;
 use std::sync::LazyLock;
 
 use cluster_test_support::{Admin, Answer, Curl, Process, Redis, app, tool, until};
@@ -19,14 +17,7 @@ pub(crate) fn serve(config: &str) -> (Admin, Redis) {
 
 /// An `[[admin.user]]` whose password is [`PASSWORD`].
 pub(crate) fn user(email: &str, permissions: &[&str]) -> String {
-    static HASH: LazyLock<String> = LazyLock::new(|| {
-        let app = app!();
-        let mut hasher = app.command("cluster-admin");
-        hasher.arg("hash-password").stdin(Stdio::piped()).stdout(Stdio::piped());
-        let mut child = hasher.spawn().unwrap();
-        write!(child.stdin.take().unwrap(), "{PASSWORD}\r\n").unwrap();
-        String::from_utf8(child.wait_with_output().unwrap().stdout).unwrap().trim().to_owned()
-    });
+    static HASH: LazyLock<String> = LazyLock::new(|| Admin::hash_password(&app!(), PASSWORD));
     format!(
         "[[admin.user]]\nemail = '{email}'\npassword_hash = '{}'\npermissions = {permissions:?}\n",
         *HASH

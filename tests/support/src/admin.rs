@@ -1,5 +1,6 @@
 //! The real `cluster-admin`, alone or as a cluster's child.
 
+use std::fs::File;
 use std::path::PathBuf;
 
 use serde_json::Value;
@@ -35,6 +36,16 @@ impl Admin {
         let process = Process::spawn(&mut app.cluster(args));
         process.wait_for_line("cluster ready");
         Self { process, app, port, url: format!("http://127.0.0.1:{port}") }
+    }
+
+    /// What `cluster-admin hash-password` makes of a file that holds the password.
+    #[track_caller]
+    pub fn hash_password(app: &App, password: &str) -> String {
+        let file = File::open(app.write("password", format!("{password}\r\n"))).unwrap();
+        let output =
+            app.command("cluster-admin").arg("hash-password").stdin(file).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap().trim_end().to_owned()
     }
 
     /// The token that `clusterctl token create ARGUMENTS` prints.

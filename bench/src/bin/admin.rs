@@ -1,0 +1,182 @@
+//! `cluster-admin` with 1,000 queues, a million jobs on one of them and a million retries, beside
+//! Sidekiq's Web UI on the same Redis.
+//!
+//! - Lists: curl's time for a whole request, while a browser follows the event stream. Sidekiq's
+//!   pages are called inside its process, with no HTTP server, after a call that warms them up.
+//! - Pages: in Chromium, from the change of address to the first row in the document.
+//! - Changes: from just before a pause, made on another host, to the badge in the browser's document.
+//! - Memory: from `/proc/PID/status` after all that and a sign-in with a password. The parent's is
+//!   compared with that of a twin without `[admin]`.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use cluster_bench::{app, heading, median, megabytes, millis, row, verdict};
+use cluster_test_support::{Admin, Browser, Curl, Redis, run, tool};
+use serde_json::{Value, json};
+
+const QUEUES: usize = 1000;
+const JOBS: usize = 1_000_000;
+const ROUNDS: usize = 11;
+const LIST_TARGET: Duration = Duration::from_millis(100);
+const PASSWORD: &str = "a benchmark's password";
+
+const FILL: &str = r#"
+    local function job(queue, n)
+      return '{"class":"Bulk","args":[' .. n .. ',"some text"],"queue":"' .. queue .. '","jid":"' ..
+        string.format('%024x', n) .. '","retry":true,"retry_count":0,"error_class":"Oops",' ..
+        '"error_message":"it broke","failed_at":1.7e9,"created_at":1.7e9,"enqueued_at":1.7e9}'
+    end
+    for n = 0, ARGV[1] - 1 do
+      redis.call('SADD', 'queues', 'q' .. n)
+      redis.call('LPUSH', 'queue:q' .. n, job('q' .. n, n))
+    end
+    for n = 1, tonumber(ARGV[2]) do
+      redis.call('LPUSH', 'queue:q0', job('q0', n))
+      redis.call('ZADD', 'retry', 4e9 + n, job('q' .. n % ARGV[1], n))
+    end"#;
+
+const SIDEKIQ_WEB: &str = r#"
+    require "securerandom"
+    require "sidekiq/web"
+    web = Rack::MockRequest.new(Sidekiq::Web)
+    time = lambda do |path|
+      started = Process.clock_gettime(Process::CLOCK_MONOTONIC)
+      raise path unless web.get(path, "rack.session" => {}).status == 200
+      Process.clock_gettime(Process::CLOCK_MONOTONIC) - started
+    end
+    seconds = ARGV.to_h { |path| [path, Array.new(4) { time.call(path) }.drop(1).sort[1]] }
+    puts JSON.generate(seconds.merge(rss: File.read("/proc/self/status")[/VmRSS:\s*(\d+)/, 1].to_i))"#;
+
+fn main() {
+    let redis = Redis::start();
+    redis.cli(&["EVAL", FILL, "0", &QUEUES.to_string(), &JOBS.to_string()]);
+    let queue = |n| format!("[[queue]]\nname = 'q{n}'\nurgency = '{}'\n", ["high", "low"][n % 2]);
+    let catalog: String = (0..QUEUES).map(queue).collect();
+    let hash = Admin::hash_password(&app(), PASSWORD);
+    let user = format!("[[admin.user]]\nemail = 'a@example.com'\npassword_hash = '{hash}'\n");
+    let arguments = ["--processes", "8", "*", "--", "sleep", "600"];
+    let admin = Admin::supervised(app(), &redis, &(user + &catalog), &arguments);
+    let token = admin.master_token();
+    let browser = Browser::start();
+    browser.open(&format!("{}/sign-in#token={token}", admin.url));
+    browser.sees("Busiest queues");
+
+    let mut ruby = tool("ruby");
+    ruby.args(["-e", SIDEKIQ_WEB, "/", "/queues", "/queues/q0", "/retries"]);
+    let sidekiq = run(ruby.env("REDIS_URL", redis.url())).succeeds();
+    let sidekiq: Value = serde_json::from_str(sidekiq.lines().last().unwrap()).unwrap();
+
+    heading(&["Time", "Median", "Slowest", "Sidekiq's Web UI", "Target"]);
+    lists(&admin, &token, &sidekiq);
+    pages(&browser);
+    changes(&browser, &Admin::start(app(), &redis, ""));
+
+    let form = json!({ "login": "a@example.com", "password": PASSWORD });
+    Curl::new("POST", &format!("{}/auth/password", admin.url)).body(form).send().is(200);
+    let twin = app();
+    twin.write("cluster.toml", format!("redis_url = '{}'\n{catalog}", redis.url()));
+    memory(&admin, twin.start(&arguments).pid(), &sidekiq);
+}
+
+fn report(what: &str, peer: Option<f64>, target: Duration, measure: impl FnMut(usize) -> f64) {
+    let samples: Vec<Duration> = (0..ROUNDS).map(measure).map(Duration::from_secs_f64).collect();
+    let (slowest, median) = (*samples.iter().max().unwrap(), median(samples));
+    let peer = peer.map(Duration::from_secs_f64).map_or("–".to_owned(), millis);
+    let verdict = verdict(&format!("median under {target:?}"), median < target);
+    row(&[&what, &millis(median), &millis(slowest), &peer, &verdict]);
+}
+
+fn lists(admin: &Admin, token: &str, sidekiq: &Value) {
+    let narrow = admin.token("--service s --permission read_job --queue q7");
+    for (what, token, path, peer) in [
+        ("Overview", token, "/overview", "/"),
+        ("All queues", token, "/queues", "/queues"),
+        ("Queues by selector", token, "/queues?selector=urgency%3Dhigh", ""),
+        ("A page of the long queue", token, "/queues/q0/jobs", "/queues/q0"),
+        ("A page of retries", token, "/jobs/retry", "/retries"),
+        ("One step of a search that finds nothing", token, "/jobs/retry?search=absent", ""),
+        ("One step through retries, for a token of one queue", &narrow, "/jobs/retry", ""),
+    ] {
+        report(what, sidekiq[peer].as_f64(), LIST_TARGET, |_| {
+            let answer = admin.call(token, &format!("GET {path}"));
+            answer.is(200);
+            answer.seconds
+        });
+    }
+}
+
+/// An expression for the time at which `condition` first holds.
+fn moment_when(condition: &str) -> String {
+    format!(
+        "new Promise((done) => new MutationObserver((_, observer) => {{
+           if ({condition}) {{ observer.disconnect(); done(Date.now() / 1000); }}
+         }}).observe(document.body, {{ subtree: true, childList: true, characterData: true }}))"
+    )
+}
+
+fn pages(browser: &Browser) {
+    for (what, address) in [("Overview", ""), ("Queues", "queues"), ("Retries", "retry")] {
+        report(&format!("{what} page in Chromium"), None, LIST_TARGET, |_| {
+            browser.eval("location.hash = '#/elsewhere'");
+            browser.sees("Not found");
+            let shown = moment_when("document.querySelector('tbody tr')");
+            let go = format!("(location.hash = '#/{address}', Date.now() / 1000)");
+            let took = format!("Promise.all([{shown}, {go}]).then(([end, start]) => end - start)");
+            browser.eval(&took).as_f64().unwrap()
+        });
+    }
+}
+
+fn changes(browser: &Browser, other_host: &Admin) {
+    let token = other_host.master_token();
+    browser.eval("location.hash = '#/queues'");
+    browser.sees("q1");
+    let set = |through_api: bool, paused: bool| {
+        let has_badge = "document.querySelector('tbody').textContent.includes('Paused')";
+        browser.eval(&format!(
+            "void (window.shown = {})",
+            moment_when(&format!("{has_badge} === {paused}"))
+        ));
+        let started = UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
+        let (method, verb) = if paused { ("POST", "pause") } else { ("DELETE", "unpause") };
+        match through_api {
+            true => drop(other_host.call(&token, &format!("{method} /queues/q1/pause")).is(200)),
+            false => drop(other_host.app.ctl(&[verb, "q1"]).succeeds()),
+        }
+        browser.eval("window.shown").as_f64().unwrap() - started
+    };
+    let mut paused = false;
+    for (what, through_api) in
+        [("A change through the API", true), ("A change by clusterctl", false)]
+    {
+        report(&format!("{what} reaches a browser"), None, Duration::from_secs(1), |_| {
+            paused = !paused;
+            set(through_api, paused)
+        });
+    }
+}
+
+fn memory(admin: &Admin, twin: i32, sidekiq: &Value) {
+    let status = |pid| procfs::process::Process::new(pid).unwrap().status().unwrap();
+    let bytes = |kilobytes: Option<u64>| kilobytes.unwrap() << 10;
+    let cluster =
+        cluster_protocol::control::status(&admin.app.state_dir(), Duration::from_secs(10));
+    let services = cluster.unwrap().services;
+    let own = status(services.iter().find(|it| it.name == "admin").unwrap().pid.unwrap());
+    let (parent, twin) = (status(admin.process.pid()), status(twin));
+
+    heading(&["Memory", "Figure", "Beside", "Target"]);
+    let web = format!("Sidekiq's Web UI: {}", megabytes(bytes(sidekiq["rss"].as_u64())));
+    for (what, figure) in [("RSS", bytes(own.vmrss)), ("Peak RSS", bytes(own.vmhwm))] {
+        let verdict = verdict("under 30 MB", figure < 30 << 20);
+        row(&[&format!("{what} of cluster-admin"), &megabytes(figure), &web, &verdict]);
+    }
+    for (what, with, without) in
+        [("RSS", parent.vmrss, twin.vmrss), ("Anonymous memory", parent.rssanon, twin.rssanon)]
+    {
+        let (with, without) = (bytes(with), bytes(without));
+        let beside = format!("without [admin]: {}", megabytes(without));
+        let verdict = verdict("within 5%", with * 100 <= without * 105);
+        row(&[&format!("{what} of the parent"), &megabytes(with), &beside, &verdict]);
+    }
+}
