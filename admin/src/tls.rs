@@ -115,9 +115,9 @@ pub(crate) fn private_key(
     })
 }
 
-/// The first line of a file that holds a password.
+/// The first line of a file that holds a password, without spaces at its end.
 pub(crate) fn secret(path: &Path) -> anyhow::Result<String> {
-    let line = text::read(path)?.lines().next().unwrap_or_default().to_owned();
+    let line = text::read(path)?.lines().next().unwrap_or_default().trim_end().to_owned();
     ensure!(!line.is_empty(), "{} is empty", path.display());
     Ok(line)
 }

@@ -29,7 +29,7 @@ function ceiling(value, unit) {
  * @returns {HTMLElement}
  */
 export function chart({ title, figure, note, series, limits = [], format, unit = 1 }) {
-  const samples = live.history.filter((it) => series.some(({ value }) => value(it) !== undefined));
+  const samples = live.history;
   const end = samples.at(-1)?.time ?? 0;
   const span = Math.max(MIN_SECONDS, end - (samples[0]?.time ?? end));
   const peaks = series.map(({ value }) => Math.max(0, ...samples.map((it) => value(it) ?? 0)));

@@ -280,7 +280,7 @@ fn the_service_is_verified_and_shown_a_client_certificate_with_an_encrypted_key(
         "pkcs8 -topk8 -v2 aes-256-cbc -in client.key -out sealed.key -passout pass:sesame",
         &[],
     );
-    std::fs::write(ca.path("passphrase"), "sesame\n").unwrap();
+    std::fs::write(ca.path("passphrase"), "sesame \r\n").unwrap();
     let front = format!(
         "server {{ {} ssl_verify_client on; location / {{ proxy_pass http://127.0.0.1:{}; }} }}",
         ca.nginx_tls(port),

@@ -1,6 +1,6 @@
 //! Passwords, cookies and forged requests.
 
-use cluster_test_support::{Curl, until};
+use cluster_test_support::{Curl, PATIENCE, until};
 use serde_json::json;
 
 use crate::fixtures::{PASSWORD, Visitor, each, edit_config, serve, user};
@@ -90,13 +90,14 @@ fn failed_sign_ins_are_limited_by_account_and_by_address() {
 
 #[test]
 fn a_session_expires_with_its_stream() {
-    let (admin, _redis) = serve("session_lifetime = '4s'");
+    let (admin, _redis) = serve("session_lifetime = '2s'");
     let token = json!({ "token": admin.master_token() });
     let signed_in = Visitor::of(&admin).request("POST", "/auth/token").body(token).send();
+    signed_in.is(200);
     // Sent by hand, since a jar would drop it in time by itself.
     let cookie = signed_in.header("set-cookie").split(';').next().unwrap();
-    let mut stream = admin.api("GET /events").header("Cookie", cookie).stream();
-    assert!(stream.0.wait().success());
+    let stream = admin.api("GET /events").header("Cookie", cookie).send();
+    assert!(stream.seconds < PATIENCE.as_secs_f64() / 2.0, "the server left the stream open");
     admin.api("GET /queues").header("Cookie", cookie).send().refuses(401, "session has ended");
 }
 

@@ -21,6 +21,7 @@ use crate::live::{Cluster, STATUS_TIMEOUT, Subject};
 const ORDER_TIME: Duration = Duration::from_secs(25);
 /// A stop is complete only when this server has gone too.
 const STOP_TIME: Duration = Duration::from_millis(200);
+const MAX_QUEUES_SHOWN: usize = 20;
 
 pub(super) fn routes() -> Vec<Route> {
     vec![
@@ -178,37 +179,20 @@ fn list_processes(call: &Call<'_>, _: Nothing) -> Result<Processes> {
     let mut processes = Vec::new();
     // Its tag and labels are left out, as they often name queues.
     let add = |process: inspect::Process| {
-        let inspect::Process {
-            identity,
-            hostname,
-            pid,
-            version,
-            concurrency,
-            busy,
-            quiet,
-            rss_bytes,
-            started_at,
-            beat,
-            queues,
-            ..
-        } = process;
-        let mut queues = call.viewer.cleared(queues, |queue| queue);
-        let queue_count = queues.len();
-        queues.truncate(20);
-        queues.shrink_to_fit();
+        let queues = call.viewer.cleared(process.queues, |queue| queue);
         processes.push(Process {
-            identity,
-            hostname,
-            pid,
-            version,
-            queues,
-            queue_count,
-            concurrency,
-            busy,
-            quiet,
-            rss_bytes,
-            started_at,
-            beat,
+            identity: process.identity,
+            hostname: process.hostname,
+            pid: process.pid,
+            version: process.version,
+            queues: queues.iter().take(MAX_QUEUES_SHOWN).cloned().collect(),
+            queue_count: queues.len(),
+            concurrency: process.concurrency,
+            busy: process.busy,
+            quiet: process.quiet,
+            rss_bytes: process.rss_bytes,
+            started_at: process.started_at,
+            beat: process.beat,
         });
     };
     call.node.redis(|redis| inspect::for_each_process(redis, add))?;
