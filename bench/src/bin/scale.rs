@@ -3,8 +3,8 @@
 //! Each layout runs at a quarter of its size and then at full size: 10,000 queues, a million queued
 //! jobs and a million scheduled ones that are due. The workers are the `noop` example, on a Redis
 //! without persistence. In one layout 256 workers share out the queues; in the other one worker has
-//! them all. The jobs are loaded while the workers are idle and `queue:*` is paused, so that starting
-//! and working are timed apart. Four times the work may cost up to five times as much, which leaves
+//! them all. The queues are paused while the workers start, so that starting and working are
+//! timed apart. Four times the work may cost up to five times as much, which leaves
 //! room for noise. An argument divides all sizes, for a quick look.
 
 use std::time::{Duration, Instant};
@@ -72,15 +72,16 @@ fn measure(size: Size) -> Vec<(&'static str, Cost)> {
     app.ctl(&["queues"]).succeeds();
     lap("`clusterctl queues`");
     app.ctl(&["unpause", "*"]).succeeds();
-    wait_for_jobs(&mut redis, size.jobs);
+    wait_until_empty(&mut redis, size);
     lap("Work off the queued jobs");
     release_schedule(&mut redis);
-    wait_for_jobs(&mut redis, 2 * size.jobs);
+    wait_until_empty(&mut redis, size);
     lap("Work off the scheduled jobs");
     let pss = |pid| usage::memory(pid).unwrap().pss;
     let (parent, workers) = (pss(cluster.pid()), cluster.workers().into_iter().map(pss).sum());
     assert!(cluster.stop().success());
     lap("Stop");
+    assert_eq!(server.count(&["GET", keys::PROCESSED]), 2 * size.jobs as u64);
     costs.push(("The parent's PSS", Cost::Memory(parent)));
     costs.push(("All workers' PSS", Cost::Memory(workers)));
     costs
@@ -124,13 +125,14 @@ fn release_schedule(redis: &mut Connection) {
     redis::cmd("RENAME").arg("later").arg(keys::SCHEDULE).exec(redis).unwrap();
 }
 
-/// Workers add to `stat:processed` at each heartbeat, so this ends up to one heartbeat late.
-fn wait_for_jobs(redis: &mut Connection, jobs: usize) {
+fn wait_until_empty(redis: &mut Connection, size: Size) {
+    let mut exists = redis::cmd("EXISTS");
+    exists.arg(keys::SCHEDULE);
+    (0..size.queues).for_each(|n| _ = exists.arg(keys::queue(&format!("q{n}"))));
     let deadline = Instant::now() + PATIENCE;
-    while redis::cmd("GET").arg(keys::PROCESSED).query::<Option<usize>>(redis).unwrap() < Some(jobs)
-    {
-        assert!(Instant::now() < deadline, "{jobs} jobs were not worked off");
-        std::thread::sleep(Duration::from_millis(50));
+    while exists.query::<usize>(redis).unwrap() > 0 {
+        assert!(Instant::now() < deadline, "the jobs were not worked off");
+        std::thread::sleep(Duration::from_millis(100));
     }
 }
 

@@ -1,0 +1,17 @@
+//! Any bytes are read or refused as `cluster.toml` and as a catalog, and a catalog can be stored.
+
+#![no_main]
+
+use cluster_config::{Catalog, Config, text};
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let Ok(text) = text::decode(bytes) else { return };
+    let catalogs = [
+        Config::parse(&text).map(|config| config.queues.into_iter().collect()),
+        Catalog::from_yaml(&text),
+        Catalog::from_sidekiq_yaml(&text, "production"),
+    ];
+    for catalog in catalogs.into_iter().flatten() {
+        assert_eq!(Catalog::from_json(&catalog.to_json()), Ok(catalog));
+    }
+});
