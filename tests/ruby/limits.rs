@@ -154,3 +154,17 @@ fn a_server_that_refuses_tracking_is_polled() {
     shop.enqueue("default", "Note", "found");
     shop.wait_for_journal("done", 1);
 }
+
+#[test]
+fn jobs_claimed_ahead_go_back_in_order_when_a_long_job_comes() {
+    let shop = Shop::plain_with("Sidekiq.logger.level = :warn");
+    shop.redis.enqueue_numbered("default", "Noop", 500);
+    shop.enqueue("default", "Hold", "long");
+    shop.redis.enqueue_numbered("default", "Note", 100);
+    let _cluster = shop.start(&["--reliable-fetch", "-c1", "default"]);
+    shop.wait_for_journal("start", 1);
+    until("only the long job claimed", || shop.claims() == 1);
+    let waiting = shop.queued("default");
+    assert!(waiting.iter().map(|job| job["args"][0].as_u64().unwrap()).eq(1..=100));
+    assert!(calls(&shop, "evalsha") < 400, "nothing was claimed ahead");
+}

@@ -59,10 +59,10 @@ module ClusterLauncher
 
     #: (Lane::Errand) -> Array[untyped]
     def exchange(errand)
-      done, moved = errand.fates.partition { |_, fate| fate == :done }
-      arguments = [*address, errand.wanted, 0, *@order, done.size]
-      done.each { |unit, _| arguments << unit.id }
-      moved.each { |unit, move| arguments.push(unit.id, move, "", move == :dead ? unit.job : "") }
+      done, moved = errand.settled.partition { |unit| unit.fate == :done }
+      arguments = [*address, errand.wanted, errand.spares, *@order, done.size, *done.map(&:id)]
+      # Each goes to the front of its queue, so the first comes last.
+      moved.reverse_each { |unit| arguments.push(unit.id, unit.fate, "", unit.fate == :dead ? unit.job : "") }
       @connection.script(:exchange, arguments)
     end
 
@@ -80,7 +80,7 @@ module ClusterLauncher
 
     #: (Lane::Errand, Array[String]) -> void
     def deliver(errand, claimed)
-      errand.fates.each { |unit, _| @held.delete(unit.id) }
+      errand.settled.each { |unit| @held.delete(unit.id) }
       units = claimed.each_slice(2).map do |id, job|
         @held[id] = true
         Lane::Unit.new(@lane, id, job, ClusterLauncher.utf8(id).split(":", 4).last)

@@ -6,8 +6,14 @@ module ClusterLauncher
   # The fetch strategy of one pool of threads. They only leave notes here; a Courier takes what has
   # gathered to Redis in one round trip, and claims a job for each thread that waits.
   class Lane
-    # A claimed job, as Sidekiq's processor expects it.
-    Unit = Struct.new(:lane, :id, :job, :queue_name, :settled) do
+    # While every job takes less than this, fetching costs more than working, so spares are claimed.
+    BRIEF_JOB = 0.001
+    MAX_SPARES = 64
+    # Spares go back to their queue when no job has ended for this long.
+    SPARES_KEEP = 0.02
+
+    # A claimed job, as Sidekiq's processor expects it. `fate` is :done or a move in docs/redis.md.
+    Unit = Struct.new(:lane, :id, :job, :queue_name, :taken_at, :fate) do
       #: () -> void
       def acknowledge
         lane.settle(self, :done)
@@ -19,25 +25,28 @@ module ClusterLauncher
       end
     end
 
-    # What one round trip is to do: `fates` pairs units with the moves in docs/redis.md, or :done.
-    Errand = Struct.new(:fates, :wanted, :overdue)
+    # What one round trip is to do.
+    Errand = Struct.new(:settled, :wanted, :spares, :overdue)
 
     #: () -> void
     def initialize
       @lock = Mutex.new
       @wake = ConditionVariable.new
       @delivered = Queue.new
-      @fates = []
-      @wanted = 0
-      @worth_a_look = true
+      @settled = []
+      # Waiting threads that have no job yet; below zero, the number of spares.
+      @shortfall = 0
+      @worth_a_look = @all_brief = true
       @closed = false
     end
 
     # Waits for a job, and gives nil once the process is quiet.
     #: () -> Unit?
     def retrieve_work
-      note { @wanted += 1 }
-      @delivered.pop
+      @lock.synchronize { @wake.signal if (@shortfall += 1).positive? }
+      unit = @delivered.pop
+      unit&.taken_at = ClusterLauncher.now
+      unit
     end
 
     # Sidekiq calls this before it interrupts the threads. Their jobs stay claimed until they have
@@ -45,17 +54,24 @@ module ClusterLauncher
     #: (*untyped) -> void
     def bulk_requeue(*); end
 
+    # Only a unit's first fate counts.
     #: (Unit, Symbol) -> void
     def settle(unit, fate)
+      return if unit.fate
+
+      brief = ClusterLauncher.now - unit.taken_at < BRIEF_JOB
       note do
-        @fates << [unit, fate] unless unit.settled
-        unit.settled = true
+        @all_brief &&= brief
+        record(unit, fate)
       end
     end
 
     #: () -> void
     def quiet
-      @lock.synchronize { @delivered.close }
+      note do
+        return_spares
+        @delivered.close
+      end
     end
 
     # Lets #next_errand end once everything is settled.
@@ -74,20 +90,22 @@ module ClusterLauncher
     # or `patience` seconds have passed.
     #: (Float) -> Errand?
     def next_errand(patience)
-      deadline = ClusterLauncher.now + patience
+      since = ClusterLauncher.now
       @lock.synchronize do
-        @wake.wait(@lock, wanted.zero? ? nil : [deadline - ClusterLauncher.now, 0].max) until due?(deadline)
-        take_errand(ClusterLauncher.now >= deadline) unless @closed && @fates.empty?
+        idle(since, patience) until due?(since + patience)
+        take_errand(ClusterLauncher.now >= since + patience) unless @closed && @settled.empty?
       end
     end
 
-    # Ends an errand that has succeeded. Until then its fates are kept, to be sent again.
+    # Ends an errand that has succeeded. Until then its settled units are kept, to be sent again.
     #: (Errand, Array[Unit]) -> void
     def deliver(errand, units)
       @lock.synchronize do
-        @fates.shift(errand.fates.size)
-        @wanted -= units.size
-        units.each { |unit| @delivered.closed? ? @fates << [unit, :back] : @delivered << unit }
+        @settled.shift(errand.settled.size)
+        next units.each { |unit| record(unit, :back) } if @delivered.closed?
+
+        @shortfall -= units.size
+        units.each { |unit| @delivered << unit }
       end
     end
 
@@ -95,18 +113,43 @@ module ClusterLauncher
 
     #: () -> Integer
     def wanted
-      @delivered.closed? ? 0 : @wanted
+      @delivered.closed? ? 0 : [@shortfall, 0].max
     end
 
     #: (Float) -> bool
     def due?(deadline)
-      @fates.any? || @closed || (wanted.positive? && (@worth_a_look || ClusterLauncher.now >= deadline))
+      @settled.any? || @closed || (wanted.positive? && (@worth_a_look || ClusterLauncher.now >= deadline))
+    end
+
+    #: (Float, Float) -> void
+    def idle(since, patience)
+      return @wake.wait(@lock) if wanted.zero? && @shortfall >= 0
+
+      left = since + (@shortfall.negative? ? SPARES_KEEP : patience) - ClusterLauncher.now
+      left.positive? ? @wake.wait(@lock, left) : return_spares
     end
 
     #: (bool) -> Errand
     def take_errand(overdue)
+      return_spares unless @all_brief
+      spares = @all_brief && wanted.positive? ? [@settled.size, MAX_SPARES].min : 0
+      @all_brief = true
       @worth_a_look = wanted.zero?
-      Errand.new(@fates.dup, wanted, overdue)
+      Errand.new(@settled.dup, wanted, spares, overdue)
+    end
+
+    #: () -> void
+    def return_spares
+      while @shortfall.negative?
+        @shortfall += 1
+        record(@delivered.pop, :back)
+      end
+    end
+
+    #: (Unit, Symbol) -> void
+    def record(unit, fate)
+      unit.fate = fate
+      @settled << unit
     end
 
     #: () { () -> void } -> void

@@ -21,14 +21,14 @@ module ClusterLauncher
       def process(unit)
         super
       rescue StandardError => e
-        unless unit.settled
+        unless unit.fate
           outage = Connection.outage?(e)
           sleep OUTAGE_PAUSE if outage # Or the job would fail in a tight loop.
           unit.lane.settle(unit, outage ? :back : :dead)
         end
         raise
       ensure
-        unit.lane.settle(unit, :blame) unless unit.settled || @done # The job has ended its thread.
+        unit.lane.settle(unit, :blame) unless @done # The job has ended its thread.
       end
     end
 

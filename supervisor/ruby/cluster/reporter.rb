@@ -43,11 +43,12 @@ module ClusterLauncher
       publish
     end
 
-    #: [T] (Hash[String, untyped], String) { () -> T } -> T
+    #: (Hash[String, untyped], String) { () -> void } -> void
     def track(job, queue)
       run = begin_run(job, queue)
       outcome = :interrupted
-      yield.tap { outcome = :done }
+      yield
+      outcome = :done
     rescue StandardError => e
       outcome = :fail unless interruption?(e)
       raise
