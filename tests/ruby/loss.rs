@@ -238,7 +238,15 @@ fn an_apps_own_fetch_strategy_is_refused_by_name() {
         end";
     let patch =
         "module Throttle; def retrieve_work = super; end; Sidekiq::BasicFetch.prepend(Throttle)";
-    for (initializer, name) in [(own_class, "FairFetch"), (patch, "Throttle")] {
+    let late = "module LateFetch
+          def initialize(config)
+            config[Sidekiq::VERSION < '7' ? :fetch : :fetch_class] = LateFetch
+            super
+          end
+        end
+        Sidekiq::Manager.prepend(LateFetch)";
+    for (initializer, name) in [(own_class, "FairFetch"), (patch, "Throttle"), (late, "LateFetch")]
+    {
         let shop = Shop::plain_with(initializer);
         let mut cluster = shop.launch(&[RELIABLE, "default"]);
         assert_eq!(cluster.wait().code(), Some(1));

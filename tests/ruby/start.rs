@@ -1,6 +1,6 @@
 //! The main job, and starts that fail.
 
-use cluster_test_support::{App, Cluster, Redis, app, eventually, free_port, run, tool};
+use cluster_test_support::{App, Cluster, Redis, app, eventually, free_port, run, tool, until};
 use serde_json::json;
 
 use crate::shop::{Shop, names};
@@ -109,4 +109,33 @@ fn redis_cluster_is_refused() {
     let mut cluster = shop.launch(&["default"]);
     assert_eq!(cluster.wait().code(), Some(1));
     cluster.wait_for_line("part of a Redis Cluster");
+}
+
+#[test]
+fn a_gem_that_wraps_sidekiqs_launcher_with_aliases_still_works() {
+    let shop = Shop::plain_with(
+        "class Sidekiq::Launcher
+           alias_method :run_without_cron, :run
+           def run = (Journal.write(:cron, 'started'); run_without_cron)
+         end",
+    );
+    let _cluster = shop.start(&["default"]);
+    shop.enqueue("default", "Note", "worked");
+    shop.wait_for_journal("done", 1);
+    assert_eq!(shop.journal("cron").len(), 1);
+}
+
+#[test]
+fn names_beyond_ascii_work_without_a_locale() {
+    let shop = Shop::plain();
+    shop.write("cluster.toml", "[[queue]]\nname = \"größe\"\nlimit = 1\n");
+    let mut command = shop.cluster(&["--reliable-fetch", "größe"]);
+    let cluster = App::launch(&shop, command.env_remove("LANG")).ready();
+    shop.enqueue("größe", "Hold", "é");
+    let job = eventually("the job", || cluster.status().workers[0].running_jobs.clone()?.pop());
+    assert_eq!(job.queue, "größe");
+    assert_eq!(shop.redis.count(&["GET", "limit_fetch:limit:größe"]), 1);
+    shop.release();
+    shop.wait_for_journal("done", 1);
+    until("the acknowledgement", || shop.claims() == 0);
 }

@@ -22,8 +22,8 @@ module ClusterLauncher
 
   class << self
     attr_accessor :parent #: Parent
-    attr_accessor :reporter #: Reporter
-    attr_accessor :fetch #: ReliableFetch?
+    attr_reader :reporter #: Reporter
+    attr_reader :fetch #: ReliableFetch?
     attr_reader :started_with #: Hash[String, String]
 
     # `environment` is as the parent set it, before Bundler or the app changed anything.
@@ -34,8 +34,17 @@ module ClusterLauncher
       Compat.options[:lifecycle_events].merge!(before_fork: [], after_fork: [])
       Sidekiq::RedisConnection.singleton_class.prepend(RedisUrl::Translation)
       Sidekiq::CLI.prepend(Boot)
+    end
+
+    # Comes after the app's gems: an `alias_method` chain over a prepended method never returns.
+    #: () -> void
+    def join_the_app
+      @reporter = Reporter.new(parent)
+      @fetch = ReliableFetch.new if const_defined?(:ReliableFetch, false)
       Sidekiq::Launcher.prepend(Launch)
       Sidekiq::Processor.prepend(Dispatch)
+      Signals.install
+      Correlation.install
     end
 
     #: () -> Float
@@ -68,13 +77,11 @@ module ClusterLauncher
     #: (IO) -> void
     def launch(*)
       refuse_redis_cluster
-      reporter = ClusterLauncher.reporter = Reporter.new(ClusterLauncher.parent)
-      Signals.install
-      Correlation.install
+      ClusterLauncher.join_the_app
       super
     ensure
-      ClusterLauncher.fetch&.finish(reporter)
-      reporter&.finish
+      ClusterLauncher.fetch&.finish(ClusterLauncher.reporter)
+      ClusterLauncher.reporter&.finish
     end
 
     private
@@ -99,11 +106,9 @@ module ClusterLauncher
   module Launch
     #: (*untyped) -> void
     def initialize(*)
-      if ClusterLauncher.const_defined?(:ReliableFetch, false)
-        (ClusterLauncher.fetch = ReliableFetch.new).install { super }
-      else
-        super
-      end
+      ClusterLauncher.fetch&.install
+      super
+      ClusterLauncher.fetch&.verify
     end
     ruby2_keywords :initialize
 

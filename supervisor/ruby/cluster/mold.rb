@@ -50,7 +50,7 @@ module ClusterLauncher
     def compact_heap
       return Process.warmup if Process.respond_to?(:warmup)
 
-      3.times { GC.start }
+      2.times { GC.start }
       GC.compact if GC.respond_to?(:compact)
     rescue NotImplementedError
       nil

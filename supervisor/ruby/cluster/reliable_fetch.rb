@@ -44,17 +44,20 @@ module ClusterLauncher
       @lanes = Compat.pools.to_h { |pool| [pool, Lane.new] }
     end
 
-    # Takes the place of Sidekiq's own strategy; the block builds the launcher.
-    #: () { () -> void } -> void
+    # Takes the place of Sidekiq's own strategy, before the launcher is built.
+    #: () -> void
     def install
       Compat.fetchers = @lanes.transform_keys(&:name)
       Compat.options[:scheduled_enq] ||= Scheduler
-      ours = Compat.fetch_strategy
-      yield
-      # Some gems, sidekiq-limit_fetch among them, step in only now.
-      refuse(Compat.fetch_strategy) unless Compat.fetch_strategy == ours
+      @strategy = Compat.fetch_strategy
       Sidekiq::Processor.prepend(Salvage)
       Compat.config.on(:quiet) { @lanes.each_value(&:quiet) }
+    end
+
+    # Some gems, sidekiq-limit_fetch among them, step in while the launcher is built.
+    #: () -> void
+    def verify
+      refuse(Compat.fetch_strategy) unless Compat.fetch_strategy == @strategy
     end
 
     #: (Reporter) -> void
