@@ -13,7 +13,7 @@ use crate::http::{self, Reply};
 use crate::jobs::Ledger;
 use crate::redis_reader::{Pending, RedisReader};
 use crate::usage::Meter;
-use crate::{catalog, lock, processes};
+use crate::{catalog, lock, processes, sys};
 
 /// The parent never waits on anything, so a longer silence means that it is frozen.
 const PARENT_PATIENCE: Duration = Duration::from_secs(3);
@@ -31,7 +31,11 @@ pub(crate) struct Sources {
 impl Sources {
     pub(crate) fn all_routes(&self, path: &str, reply: Reply<'_>) -> io::Result<()> {
         match path {
-            "/metrics" => reply.stream(exposition::CONTENT_TYPE, |body| self.scrape(body)),
+            "/metrics" => {
+                let sent = reply.stream(exposition::CONTENT_TYPE, |body| self.scrape(body));
+                sys::release_free_memory();
+                sent
+            }
             "/liveness" | "/readiness" => self.health_routes(path, reply),
             _ => reply.text(http::NOT_FOUND, "Try /metrics, /liveness or /readiness."),
         }

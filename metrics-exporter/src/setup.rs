@@ -4,7 +4,7 @@ use std::env;
 use std::fs;
 use std::net::{SocketAddr, TcpListener};
 use std::os::unix::net::UnixDatagram;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -66,16 +66,15 @@ impl Setup {
         let state_dir = StateDir::locate(None, None);
         let socket = bind_job_socket(&state_dir)
             .with_context(|| format!("cannot make a socket in {}", state_dir.path().display()))?;
-        // Neither fault is worth the exporter's death, which would stop the workers too: the file
-        // may be in the middle of an edit, and Ruby may understand a URL that we do not.
-        let config = variable(names::CONFIG).map(|path| Config::load(Path::new(&path)));
-        let config = or_warn(config, "the exporter runs with its default settings");
-        let redis_url = variable(names::REDIS_URL).map(|url| url.parse());
+        // Not worth the exporter's death, which would stop the workers too: an app may understand a
+        // URL that we do not.
+        let unread = |error: &_| tracing::warn!(%error, "the exporter reports nothing from Redis");
+        let redis_url = variable(names::REDIS_URL).map(|url| url.parse().inspect_err(unread));
         Ok(Self {
             listener,
             health_listener,
-            redis_url: or_warn(redis_url, "the exporter reports nothing from Redis"),
-            whole_redis: config.and_then(|config| config.metrics.redis).unwrap_or(true),
+            redis_url: redis_url.and_then(Result::ok),
+            whole_redis: variable(names::WHOLE_REDIS).as_deref() != Some("0"),
             catalog: catalog::Source::InForce(state_dir.clone(), Default::default()),
             parent: Some((state_dir, socket)),
         })
@@ -113,10 +112,6 @@ impl Setup {
 
 fn variable(name: &str) -> Option<String> {
     env::var(name).ok().filter(|value| !value.is_empty())
-}
-
-fn or_warn<T>(outcome: Option<Result<T, impl std::fmt::Display>>, consequence: &str) -> Option<T> {
-    outcome?.inspect_err(|error| tracing::warn!(%error, "{consequence}")).ok()
 }
 
 fn inherited(name: &str) -> Result<Option<TcpListener>> {

@@ -34,6 +34,8 @@ pub const MOLD_FD: &str = "CLUSTER_MOLD_FD";
 pub const LISTEN_FD: &str = "CLUSTER_LISTEN_FD";
 /// The descriptor of the exporter's second listener, when health has an address of its own.
 pub const HEALTH_FD: &str = "CLUSTER_HEALTH_FD";
+/// `1` when the exporter is to report the values of the whole Redis, else `0`.
+pub const WHOLE_REDIS: &str = "CLUSTER_WHOLE_REDIS";
 /// Marks every descendant of one child, so that it is found even after it has left the session.
 pub const LINEAGE: &str = "CLUSTER_LINEAGE";
 /// Set when the worker also serves queues that appear later: a JSON array of the queue groups

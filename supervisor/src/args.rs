@@ -127,7 +127,7 @@ pub struct Args {
     #[arg(long, value_name = "ADDR|off", help_heading = "Metrics")]
     pub health_listen: Option<Listen>,
 
-    /// Run the exporter as its own program, or as a fork of the parent [default: spawn]
+    /// Run the exporter as its own program, or as a fork of the parent [default: fork]
     #[arg(long, value_name = "START", help_heading = "Metrics")]
     pub exporter_start: Option<Start>,
 

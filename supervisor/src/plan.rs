@@ -66,6 +66,8 @@ pub(crate) struct Host {
 pub(crate) struct Exporter {
     pub(crate) listen: SocketAddr,
     pub(crate) health_listen: Option<SocketAddr>,
+    /// Whether to report the values that are the same from every host.
+    pub(crate) whole_redis: bool,
     /// The binary to spawn, or `None` to fork.
     pub(crate) program: Option<PathBuf>,
 }

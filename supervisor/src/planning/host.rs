@@ -12,7 +12,7 @@ use crate::plan::{Admin, Exporter, Host};
 
 const DEFAULT_METRICS_LISTEN: SocketAddr =
     SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 8082));
-const DEFAULT_EXPORTER_START: Start = Start::Spawn;
+const DEFAULT_EXPORTER_START: Start = Start::Fork;
 
 pub(super) fn describe(
     args: &Args,
@@ -53,6 +53,7 @@ fn exporter(args: &Args, config: &Config, warnings: &mut Vec<String>) -> Option<
         listen: listen?,
         health_listen: health_listen
             .filter(|address| Some(*address) != listen || address.port() == 0),
+        whole_redis: metrics.redis.unwrap_or(true),
         program: (start == Start::Spawn).then(|| ORIGIN.sibling("cluster-exporter")),
     })
 }

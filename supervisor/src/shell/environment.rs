@@ -7,7 +7,7 @@ use std::path::Path;
 use cluster_protocol::{StateDir, env};
 
 use super::run_dir::RunDir;
-use crate::machine::{ChildId, Role};
+use crate::machine::{ChildId, Role, Service};
 use crate::plan::{Group, Host, Ready, WorkerKind};
 
 pub(super) type Variables = BTreeMap<String, String>;
@@ -46,6 +46,9 @@ pub(super) struct Environment<'a> {
 impl Environment<'_> {
     pub(super) fn for_server(&self, id: ChildId, role: &Role) -> Variables {
         let mut variables = self.common(id, role.kind());
+        if let (Role::Service(Service::Exporter), Some(exporter)) = (role, &self.host.exporter) {
+            set(&mut variables, env::WHOLE_REDIS, u8::from(exporter.whole_redis));
+        }
         set_path(&mut variables, env::NOTIFY_SOCKET, &self.run_dir.notify_socket(id));
         variables
     }
