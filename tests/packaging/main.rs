@@ -1,6 +1,7 @@
 //! What is in `packaging/`, as far as it runs without being the machine's init system.
 
 mod containers;
+mod debian;
 mod installed;
 mod runit;
 mod systemd;
