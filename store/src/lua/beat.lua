@@ -11,6 +11,7 @@ local joining = not fields.format
 
 local function renew()
   if joining then call('HSET', owner_key(owner), 'format', FORMAT, 'profile', ARGV[2]) end
+  if fields.spared then call('HDEL', owner_key(owner), 'spared') end
   call('ZADD', OWNERS, time + profile.lifetime, owner)
   call('SET', heartbeat_key(owner), '1', 'PX', math.ceil(profile.lifetime * 1000))
   call('SADD', GEM_PROCESSES, owner)
@@ -18,15 +19,20 @@ local function renew()
   for queue, count in pairs(slots_due(fields)) do set_slots(queue, owner, count) end
 end
 
-local function sweep(lapsed)
-  local report, cut_off = {}, false
-  for _, other in ipairs(lapsed) do cut_off = cut_off or other == owner end
-  for _, other in ipairs(lapsed) do
-    if not cut_off then
+-- Whoever has missed several beats cannot tell the dead from those that Redis's own absence has
+-- silenced. It gives each of them time to return, once. A newcomer cannot tell either, and waits.
+local function sweep(own_lease)
+  local report, fresh_lease = {}, time + profile.lifetime / 2
+  if not own_lease then return report end
+  local cut_off = own_lease < fresh_lease
+  local horizon = cut_off and fresh_lease or time
+  local leases = call('ZRANGEBYSCORE', OWNERS, '-inf', horizon, 'WITHSCORES')
+  for i = 1, #leases, 2 do
+    local other = leases[i]
+    if cut_off and call('HSETNX', owner_key(other), 'spared', 1) == 1 then
+      call('ZADD', OWNERS, fresh_lease, other)
+    elseif tonumber(leases[i + 1]) <= time then
       dissolve(other, true, report)
-    elseif other ~= owner then
-      -- Our own lease ran out too, so it may be Redis that was away. Give the others time.
-      call('ZADD', OWNERS, time + profile.lifetime / 2, other)
     end
   end
   return report
@@ -82,8 +88,9 @@ end
 local function retire_orphans()
   local alive, heirs = { [owner] = true }, nil
   for key, record in pairs(records) do
-    if alive[record.owner] == nil then alive[record.owner] = call('ZSCORE', OWNERS, record.owner) end
-    if not alive[record.owner] then
+    local sponsor = record.owner
+    if alive[sponsor] == nil then alive[sponsor] = call('ZSCORE', OWNERS, sponsor) end
+    if not alive[sponsor] then
       if not heirs then
         heirs = {}
         for _, other in ipairs(call('ZRANGE', OWNERS, 0, -1)) do
@@ -97,10 +104,10 @@ local function retire_orphans()
   end
 end
 
-local lapsed = call('ZRANGEBYSCORE', OWNERS, '-inf', time)
+local lease = tonumber(call('ZSCORE', OWNERS, owner))
 begin_writing()
 renew()
-local report = sweep(lapsed)
+local report = sweep(lease)
 for key, record in pairs(hash(CONFIGURED)) do records[key] = cjson.decode(record) end
 local overridden = configure()
 retire_orphans()

@@ -51,6 +51,17 @@ fn after_an_outage_nobody_is_swept_before_it_could_beat() {
     lapse(&redis, "2");
     assert!(first.beat().recovered.is_empty() && first.beat().recovered.is_empty());
     assert!(!second.beat().joined);
+
+    // An outage a little shorter than a lifetime, after which a newcomer is the first to beat.
+    let soon = (cluster_store::now() + 60.0).to_string();
+    redis.cli(&["ZADD", "cluster:owners", &soon, "1", "1", "2"]);
+    assert!(Hand::join_with(&redis, "3", &["a"], None).1.recovered.is_empty());
+    assert!(first.beat().recovered.is_empty() && first.beat().recovered.is_empty());
+
+    // A worker that is always late must not keep the dead alive.
+    lapse(&redis, "1");
+    lapse(&redis, "2");
+    assert_eq!(first.beat().recovered.len(), 1);
 }
 
 #[test]
