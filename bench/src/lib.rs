@@ -1,5 +1,7 @@
 //! What the benchmarks in `src/bin` share. Run them with `scripts/bench`.
 
+pub mod jobs;
+
 use std::fmt::Display;
 use std::time::Duration;
 

@@ -45,12 +45,13 @@ end
 -- Settling. An id that is no longer claimed changes nothing, so it may come late or twice.
 
 local function acknowledge()
-  local from = FIRST_ID
+  -- While the lane holds jobs of one queue only, the ids need not be read.
+  local from, only = FIRST_ID, next(lane.held)
+  if only and next(lane.held, only) then only = nil end
   while from <= last_done do
-    local queue, to = queue_of(ARGV[from]), from
-    while to < last_done and to - from < MAX_ARGS and queue_of(ARGV[to + 1]) == queue do
-      to = to + 1
-    end
+    local queue, last = only or queue_of(ARGV[from]), math.min(from + MAX_ARGS - 1, last_done)
+    local to = only and last or from
+    while to < last and queue_of(ARGV[to + 1]) == queue do to = to + 1 end
     hold(queue, -call('HDEL', CLAIMS, unpack(ARGV, from, to)))
     from = to + 1
   end
