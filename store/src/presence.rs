@@ -20,8 +20,20 @@ pub struct Info {
     pub labels: Vec<String>,
     pub concurrency: usize,
     pub queues: Vec<String>,
+    /// One for each capsule.
+    pub weights: Vec<Weights>,
     /// Hides the Quiet and Stop buttons.
     pub embedded: bool,
+}
+
+/// A capsule's queues in order, each with its weight or, under strict order, 0.
+#[derive(Clone, Debug)]
+pub struct Weights(pub Vec<(String, u32)>);
+
+impl Serialize for Weights {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.iter().map(|(queue, weight)| (queue, weight)))
+    }
 }
 
 /// A running job.

@@ -27,6 +27,13 @@ fn main() -> std::process::ExitCode {
         }
         Ok(jobs(worker)
             .on_start(|_| record("hook", "start"))
+            .on_start(|worker| {
+                if std::env::var_os("PUPPET_RESIGNS").is_some() {
+                    let worker = worker.clone();
+                    std::thread::spawn(move || worker.stop());
+                }
+                Ok(())
+            })
             .on_quiet(|_| record("hook", "quiet"))
             .on_shutdown(|_| record("hook", "shutdown"))
             .middleware(|job, next| {

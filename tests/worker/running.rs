@@ -34,6 +34,8 @@ fn weights_share_the_threads_out() {
     let first = &stage.wait_for("end", 1200)[..600];
     let share = first.iter().filter(|name| name.starts_with('a')).count();
     assert!((370..530).contains(&share), "{share} of the first 600 came from a");
+    let info = || stage.redis.cli(&["HGET", &stage.redis.cli(&["SMEMBERS", "processes"]), "info"]);
+    until("the weights", || info().contains(r#""weights":[{"a":3,"b":1}]"#));
 }
 
 #[test]
@@ -155,6 +157,13 @@ fn jobs_that_outlast_the_timeout_go_back_unchanged() {
     assert!(worker.stop().success());
     assert_eq!(waiting(), before);
     assert_eq!(stage.redis.count(&["EXISTS", "retry", "limit_fetch:probed:default"]), 0);
+}
+
+#[test]
+fn a_program_that_stops_its_own_worker_exits() {
+    let stage = Stage::new();
+    run(stage.puppet(&[]).env("PUPPET_RESIGNS", "1")).succeeds();
+    assert_eq!(stage.redis.count(&["DBSIZE"]), 0);
 }
 
 #[test]

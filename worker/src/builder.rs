@@ -154,13 +154,14 @@ impl Builder {
         self
     }
 
-    /// The Redis of capsules that name none; by default [that of the environment](crate::Client::from_env).
+    /// The Redis of capsules that name none; by default
+    /// [that of the environment](crate::Client::from_env).
     pub fn redis_url(self, url: impl Into<String>) -> Self {
         Self { redis_url: Some(url.into()), ..self }
     }
 
     /// At most this many jobs of `queue` run at once, over all processes. Like the next two, this
-    /// holds while a worker with the setting lives, unless an [operator](crate::Queue) overrides it.
+    /// holds while a worker with the setting lives, unless [overridden](crate::Queue).
     pub fn limit(mut self, queue: impl Into<String>, jobs: u32) -> Self {
         self.configured(queue.into()).limit = Some(jobs);
         self

@@ -147,7 +147,7 @@ pub(crate) fn current_correlation_id() -> Option<String> {
     CURRENT.with_borrow(|job| job.as_ref().map(|job| job.correlation_id().to_owned()))
 }
 
-/// Keeps a job's panic off stderr, where it would break the log's format. The job's own line has it.
+/// Keeps a job's panic off stderr, where it would break the log's format; its line has it.
 pub(crate) fn log_panics_with_their_jobs() {
     let default_hook = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {

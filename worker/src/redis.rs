@@ -11,6 +11,8 @@ use crate::runtime::REDIS_TIMEOUT;
 
 /// A pool of connections. A job's calls are counted in its log line.
 ///
+/// A call whose connection closes without an answer is sent once more, so it may run twice.
+///
 /// ```
 /// # let server = cluster_test_support::Redis::start();
 /// # let client = cluster_worker::Client::new(&server.url())?;

@@ -3,7 +3,7 @@
 //! ```text
 //! Process
 //! └── Station      one for each Redis: a keeper (lease, heartbeat, schedule) and a watch
-//!     └── Shift    one for each running capsule: a fetcher, and a runner for each job at a time
+//!     └── Shift    one for each running capsule: a fetcher and the runners of jobs
 //! ```
 //!
 //! Runners never talk to Redis for the library's sake. They leave a job's fate with the shift, and
@@ -86,6 +86,7 @@ impl Process {
             labels: vec!["rust".to_owned()],
             concurrency: 0,
             queues: Vec::new(),
+            weights: Vec::new(),
             embedded: oversight.embedded,
         };
         Arc::new(Self {

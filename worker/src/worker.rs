@@ -5,6 +5,8 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use cluster_store::RedisUrl;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use parking_lot::Mutex;
 
 use crate::builder::{Hook, Hooks};
@@ -96,6 +98,10 @@ impl Worker {
         }
         runtime::end_shifts(&self.shifts(), deadline);
         runtime::close_stations(&self.0.stations);
+        if !self.0.process.info.embedded {
+            // `main` waits for a signal, and none has come if the program stops itself.
+            let _ = kill(Pid::this(), Signal::SIGTERM);
+        }
     }
 
     /// Stops one capsule, as [`stop`](Self::stop) would, while the others work on.

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
-use cluster_store::presence::{self, Presence, Pulse, Work};
+use cluster_store::presence::{self, Info, Presence, Pulse, Weights, Work};
 use cluster_store::{Connection, Result, keys, owner};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -14,7 +14,7 @@ use nix::unistd::Pid;
 use super::outage::Outage;
 use super::station::{Stage, log_recovered};
 use super::watch::{Armed, Key, Watcher};
-use super::{REDIS_TIMEOUT, Station};
+use super::{REDIS_TIMEOUT, Shift, Station};
 use crate::Error;
 
 /// The longest wait between rounds. A round with nothing to do sends no command.
@@ -196,13 +196,7 @@ impl Keeper {
             return Ok(());
         }
         let process = &self.station.process;
-        let mut info = process.info.clone();
-        let mut listed = BTreeSet::new();
-        for shift in &shifts {
-            info.concurrency += shift.threads();
-            let queues = shift.notice.lock().queues.clone();
-            info.queues.extend(queues.into_iter().filter(|queue| listed.insert(queue.clone())));
-        }
+        let info = describe(&process.info, &shifts);
         let work = running.iter().map(|busy| Work {
             thread: format!("{}-{}", busy.job.capsule(), busy.place),
             queue: busy.job.queue().to_owned(),
@@ -230,6 +224,20 @@ impl Keeper {
         }
         self.station.reach(stage);
     }
+}
+
+/// The process, with the threads and queues that it has in one Redis.
+fn describe(process: &Info, shifts: &[Arc<Shift>]) -> Info {
+    let (mut info, mut listed) = (process.clone(), BTreeSet::new());
+    for shift in shifts {
+        info.concurrency += shift.threads();
+        let notice = shift.notice.lock();
+        let weights = notice.weights.iter().copied().chain(std::iter::repeat(0));
+        info.weights.push(Weights(notice.queues.iter().cloned().zip(weights).collect()));
+        let unlisted = notice.queues.iter().filter(|&queue| listed.insert(queue.clone()));
+        info.queues.extend(unlisted.cloned());
+    }
+    info
 }
 
 fn raise(name: &str) {

@@ -26,6 +26,8 @@ pub(crate) struct Shift {
 #[derive(Default)]
 pub(super) struct Notice {
     pub queues: Vec<String>,
+    /// Of the first queues; empty under strict order.
+    pub weights: Vec<u32>,
     /// Queues whose slots were in the way at the last claim, and whether that is news.
     pub contested: Vec<String>,
     pub contested_anew: bool,
@@ -107,7 +109,8 @@ impl Shift {
             calling: false,
             waking: false,
         });
-        let notice = Mutex::new(Notice { queues: capsule.order().0, ..Notice::default() });
+        let (queues, weights) = capsule.order();
+        let notice = Mutex::new(Notice { queues, weights, ..Notice::default() });
         let (job_ready, progress, fetcher) = Default::default();
         let process = Arc::clone(process);
         Arc::new(Self { venue, process, state, job_ready, progress, fetcher, notice })

@@ -91,7 +91,7 @@ impl Watch {
                 }
                 Err(Error::Command(error)) if matches!(error.code(), Some("ERR" | "NOPERM")) => {
                     if !std::mem::replace(&mut warned, true) {
-                        tracing::warn!(%url, %error, "Redis refuses CLIENT TRACKING; polling instead");
+                        tracing::warn!(%url, %error, "no CLIENT TRACKING; polling instead");
                     }
                     RETRY_AFTER_REFUSAL
                 }
