@@ -240,7 +240,7 @@ fn an_apps_own_fetch_strategy_is_refused_by_name() {
         "module Throttle; def retrieve_work = super; end; Sidekiq::BasicFetch.prepend(Throttle)";
     let late = "module LateFetch
           def initialize(config)
-            config[Sidekiq::VERSION < '7' ? :fetch : :fetch_class] = LateFetch
+            Sidekiq::VERSION < '7' ? config[:fetch] = LateFetch : config.config[:fetch_class] = LateFetch
             super
           end
         end
