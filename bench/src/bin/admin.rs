@@ -6,12 +6,15 @@
 //! - Pages: in Chromium, from the change of address to the first row in the document.
 //! - Changes: from just before a pause, made on another host, to the badge in the browser's document.
 //! - Memory: from `/proc/PID/status` after all that and a sign-in with a password. The parent's is
-//!   compared with that of a twin without `[admin]`.
+//!   compared with that of a twin without `[admin]`: at the start, and again at the end, when it has
+//!   answered the admin server's requests for its status and the twin has answered `clusterctl`'s.
 
 use std::time::{Duration, UNIX_EPOCH};
 
 use cluster_bench::{app, heading, median, megabytes, millis, row, verdict};
-use cluster_test_support::{Admin, Browser, Curl, Redis, run, tool};
+use cluster_protocol::control;
+use cluster_test_support::{Admin, Browser, Curl, PATIENCE, Redis, run, tool};
+use procfs::process::Status;
 use serde_json::{Value, json};
 
 const QUEUES: usize = 1000;
@@ -56,6 +59,11 @@ fn main() {
     let user = format!("[[admin.user]]\nemail = 'a@example.com'\npassword_hash = '{hash}'\n");
     let arguments = ["--processes", "8", "*", "--", "sleep", "600"];
     let admin = Admin::supervised(app(), &redis, &(user + &catalog), &arguments);
+    let twin_app = app();
+    twin_app.write("cluster.toml", format!("redis_url = '{}'\n{catalog}", redis.url()));
+    let twin = twin_app.start(&arguments);
+    let parents = || [admin.process.pid(), twin.pid()].map(status);
+    let at_start = parents();
     let token = admin.master_token();
     let browser = Browser::start();
     browser.open(&format!("{}/sign-in#token={token}", admin.url));
@@ -73,9 +81,12 @@ fn main() {
 
     let form = json!({ "login": "a@example.com", "password": PASSWORD });
     Curl::new("POST", &format!("{}/auth/password", admin.url)).body(form).send().is(200);
-    let twin = app();
-    twin.write("cluster.toml", format!("redis_url = '{}'\n{catalog}", redis.url()));
-    memory(&admin, twin.start(&arguments).pid(), &sidekiq);
+    for _ in 0..ROUNDS {
+        twin_app.ctl(&["status"]).succeeds();
+    }
+    memory(&admin, &sidekiq);
+    parent_memory("at the start", at_start);
+    parent_memory("after use", parents());
 }
 
 fn report(what: &str, peer: Option<f64>, target: Duration, measure: impl FnMut(usize) -> f64) {
@@ -156,27 +167,32 @@ fn changes(browser: &Browser, other_host: &Admin) {
     }
 }
 
-fn memory(admin: &Admin, twin: i32, sidekiq: &Value) {
-    let status = |pid| procfs::process::Process::new(pid).unwrap().status().unwrap();
-    let bytes = |kilobytes: Option<u64>| kilobytes.unwrap() << 10;
-    let cluster =
-        cluster_protocol::control::status(&admin.app.state_dir(), Duration::from_secs(10));
-    let services = cluster.unwrap().services;
-    let own = status(services.iter().find(|it| it.name == "admin").unwrap().pid.unwrap());
-    let (parent, twin) = (status(admin.process.pid()), status(twin));
+fn status(pid: i32) -> Status {
+    procfs::process::Process::new(pid).unwrap().status().unwrap()
+}
 
+fn bytes(kilobytes: Option<u64>) -> u64 {
+    kilobytes.unwrap() << 10
+}
+
+fn memory(admin: &Admin, sidekiq: &Value) {
+    let services = control::status(&admin.app.state_dir(), PATIENCE).unwrap().services;
+    let own = status(services.iter().find(|it| it.name == "admin").unwrap().pid.unwrap());
     heading(&["Memory", "Figure", "Beside", "Target"]);
     let web = format!("Sidekiq's Web UI: {}", megabytes(bytes(sidekiq["rss"].as_u64())));
     for (what, figure) in [("RSS", bytes(own.vmrss)), ("Peak RSS", bytes(own.vmhwm))] {
         let verdict = verdict("under 30 MB", figure < 30 << 20);
         row(&[&format!("{what} of cluster-admin"), &megabytes(figure), &web, &verdict]);
     }
+}
+
+fn parent_memory(when: &str, [parent, twin]: [Status; 2]) {
     for (what, with, without) in
         [("RSS", parent.vmrss, twin.vmrss), ("Anonymous memory", parent.rssanon, twin.rssanon)]
     {
         let (with, without) = (bytes(with), bytes(without));
         let beside = format!("without [admin]: {}", megabytes(without));
         let verdict = verdict("within 5%", with * 100 <= without * 105);
-        row(&[&format!("{what} of the parent"), &megabytes(with), &beside, &verdict]);
+        row(&[&format!("{what} of the parent, {when}"), &megabytes(with), &beside, &verdict]);
     }
 }
