@@ -7,7 +7,7 @@ module ClusterLauncher
   class Courier
     # How often an idle lane looks for jobs unasked, when it can hear of changes and when it cannot.
     WATCHED_POLL = 5.0
-    BLIND_POLL = 0.2
+    BLIND_POLL = 0.5
     BACK_OFF = (0.05..1.0).freeze
 
     #: (Lane, Lease, Integer, Compat::Pool) -> void

@@ -6,7 +6,7 @@ module ClusterLauncher
   # The fetch strategy of one pool of threads. They only leave notes here; a Courier takes what has
   # gathered to Redis in one round trip, and claims a job for each thread that waits.
   class Lane
-    # While every job takes less than this, fetching costs more than working, so spares are claimed.
+    # While jobs average less than this, fetching costs more than working, so spares are claimed.
     BRIEF_JOB = 0.001
     MAX_SPARES = 64
     # Spares go back to their queue when no job has ended for this long.
@@ -36,7 +36,8 @@ module ClusterLauncher
       @settled = []
       # Waiting threads that have no job yet; below zero, the number of spares.
       @shortfall = 0
-      @worth_a_look = @all_brief = true
+      @seconds_worked = 0.0
+      @worth_a_look = true
       @closed = false
     end
 
@@ -59,9 +60,8 @@ module ClusterLauncher
     def settle(unit, fate)
       return if unit.fate
 
-      brief = ClusterLauncher.now - unit.taken_at < BRIEF_JOB
       note do
-        @all_brief &&= brief
+        @seconds_worked += ClusterLauncher.now - unit.taken_at
         record(unit, fate)
       end
     end
@@ -131,9 +131,11 @@ module ClusterLauncher
 
     #: (bool) -> Errand
     def take_errand(overdue)
-      return_spares unless @all_brief
-      spares = @all_brief && wanted.positive? ? [@settled.size, MAX_SPARES].min : 0
-      @all_brief = true
+      done = @settled.count { |unit| unit.fate == :done }
+      brief = @seconds_worked <= done * BRIEF_JOB
+      return_spares unless brief
+      spares = brief && wanted.positive? ? [done, MAX_SPARES].min : 0
+      @seconds_worked = 0.0
       @worth_a_look = wanted.zero?
       Errand.new(@settled.dup, wanted, spares, overdue)
     end
