@@ -178,9 +178,12 @@ impl Machine {
             return self.terminate(id);
         };
         log_child!(error, child, reason = reason.name(), "{} {cause}", child.role.kind());
-        let is_on_trial = slot.is_deploying() && slot.successor() == Some(id) || !slot.proven;
+        let is_successor = slot.successor() == Some(id);
+        let is_on_trial = is_successor && slot.is_deploying() || !slot.proven;
         let explanation = format!("{child} {cause}");
-        let restarts = slot.proven && self.policy.on_exit == OnExit::Restart;
+        // A failed recycle costs nothing while the old worker goes on; a teardown would.
+        let is_covered = is_successor && slot.holder.is_some();
+        let restarts = slot.proven && (self.policy.on_exit == OnExit::Restart || is_covered);
         if restarts && !is_on_trial {
             let was_ready_for = child.ready_at.map_or(Duration::ZERO, |at| self.now - at);
             let delay_seconds = slot.back_off(was_ready_for, self.now).as_secs_f64();

@@ -152,6 +152,21 @@ fn a_recycle_is_quiet_then_term_then_kill_and_no_failure() {
 }
 
 #[test]
+fn a_recycle_whose_replacement_cannot_boot_keeps_the_old_worker_and_tries_again() {
+    let mut spec = group("a", 1);
+    spec.watchdog.max_age = Some(secs(60));
+    let mut world = World::running(vec![spec], Stop);
+    for replacement in 1..=3 {
+        world.wait(secs(60));
+        world.end(replacement);
+        assert_eq!(world.fetching(), [0]);
+    }
+    world.wait(secs(30));
+    world.cooperate();
+    assert_eq!((world.alive(), world.outcome), (vec![4], None));
+}
+
+#[test]
 fn the_hard_limit_quiets_at_once_if_a_sibling_fetches_and_never_waits_long() {
     let mut world = World::running(vec![group("a", 2)], Stop);
     world.wait(secs(3));
