@@ -5,19 +5,28 @@ use crate::{Connection, Owner, Payload, Result, keys};
 
 const BATCH: usize = 200;
 
-/// Moves a batch of due jobs from each sorted set. Returns when the next one is due, if any.
-pub fn promote_due(connection: &mut Connection, owner: &Owner) -> Result<Option<f64>> {
-    let mut next = None;
+/// What [`promote_due`] has found.
+#[derive(Debug, PartialEq)]
+pub struct Promotion {
+    /// When the next job is due, if there is one.
+    pub next_due: Option<f64>,
+    /// Another process moved a whole batch first. Racing it for the next would only waste work.
+    pub was_beaten: bool,
+}
+
+/// Moves a batch of due jobs from each sorted set.
+pub fn promote_due(connection: &mut Connection, owner: &Owner) -> Result<Promotion> {
+    let (mut next, mut was_beaten) = (None, false);
     for set in [keys::RETRY, keys::SCHEDULE] {
         let now = crate::now();
         let mut first = first_due(connection, set)?;
         if first.is_some_and(|at| at <= now) {
-            promote(connection, owner, set, now)?;
+            was_beaten |= promote(connection, owner, set, now)?;
             first = first_due(connection, set)?;
         }
         next = next.into_iter().chain(first).reduce(f64::min);
     }
-    Ok(next)
+    Ok(Promotion { next_due: next, was_beaten })
 }
 
 fn first_due(connection: &mut Connection, set: &str) -> Result<Option<f64>> {
@@ -26,13 +35,14 @@ fn first_due(connection: &mut Connection, set: &str) -> Result<Option<f64>> {
     Ok(first.first().map(|(_, at)| *at))
 }
 
-fn promote(connection: &mut Connection, owner: &Owner, set: &str, now: f64) -> Result<()> {
+/// Returns true if a full batch was due and none of it was left to move.
+fn promote(connection: &mut Connection, owner: &Owner, set: &str, now: f64) -> Result<bool> {
     let members: Vec<Vec<u8>> =
         redis::Cmd::zrangebyscore_limit(set, "-inf", now, 0, BATCH as isize).query(connection)?;
     if members.is_empty() {
-        return Ok(());
+        return Ok(false);
     }
-    PROMOTE.run(connection, |call| {
+    let moved: usize = PROMOTE.run(connection, |call| {
         members.iter().fold(call.arg(owner.name()).arg(set), |call, member| {
             match Payload::parse(member.as_slice()).ok().filter(Payload::is_job) {
                 Some(job) => {
@@ -42,7 +52,8 @@ fn promote(connection: &mut Connection, owner: &Owner, set: &str, now: f64) -> R
                 None => call.arg(member).arg("").arg(""),
             }
         })
-    })
+    })?;
+    Ok(moved == 0 && members.len() == BATCH)
 }
 
 /// Fills in what Sidekiq's client would.

@@ -17,6 +17,7 @@ mod outage;
 mod prefetch;
 mod runner;
 mod shift;
+mod shortlist;
 mod station;
 mod watch;
 

@@ -177,7 +177,10 @@ fn due_jobs_move_to_their_queues_and_garbage_to_dead() {
     redis.cli(&["ZADD", "schedule", "1", "garbage", "2", job, "9999999999", "later"]);
     redis.cli(&["ZADD", "retry", "3", r#"{"class":"A","args":[]}"#]);
     let mut hand = Hand::join(&redis, "one", &["a"]);
-    assert_eq!(promote_due(&mut hand.connection, &hand.owner).unwrap(), Some(9_999_999_999.0));
+    assert_eq!(
+        promote_due(&mut hand.connection, &hand.owner).unwrap().next_due,
+        Some(9_999_999_999.0)
+    );
 
     let moved = Payload::parse(redis.cli(&["RPOP", "queue:é"])).unwrap();
     assert_eq!(moved.raw("args"), Some("[12345678901234567890123]"));

@@ -10,6 +10,7 @@ use cluster_store::{Connection, Result};
 use super::menu::{Menu, Outlook};
 use super::outage::Outage;
 use super::shift::{Claimed, Errand};
+use super::shortlist::Shortlist;
 use super::{REDIS_TIMEOUT, Shift, Station};
 use crate::{Capsule, Context, Payload};
 
@@ -22,6 +23,7 @@ pub(super) struct Fetcher {
     connection: Connection,
     lane: Lane,
     menu: Menu,
+    shortlist: Shortlist,
     unsettled: Vec<(ClaimId, Fate)>,
     /// Redis may hold claims of ours that we never heard of.
     in_doubt: bool,
@@ -42,6 +44,7 @@ impl Fetcher {
             connection: Connection::lazy(&station.url, REDIS_TIMEOUT),
             lane: Lane::new(station.owner.name(), name, capsule.concurrency),
             menu: Menu::new(capsule, station.watch.watcher(&shift.fetcher)),
+            shortlist: Shortlist::new(capsule),
             unsettled: Vec::new(),
             in_doubt: false,
             look_at: Some(now),
@@ -107,15 +110,19 @@ impl Fetcher {
         }
         let settled = self.unsettled.iter().map(|(id, fate)| (id, fate));
         let began = Instant::now();
-        let mut delivery =
-            self.lane.exchange(&mut self.connection, settled, demand, self.menu.order())?;
+        let order = self.shortlist.order(began).unwrap_or(self.menu.order());
+        let mut delivery = self.lane.exchange(&mut self.connection, settled, demand, order)?;
         self.last_call_at = Instant::now();
         self.unsettled.clear();
         if delivery.supply == Supply::Unknown {
             return self.rejoin();
         }
+        let has_claimed = demand != Demand::default();
+        let saw_too_few = has_claimed && self.shortlist.note(&delivery, self.menu.len(), began);
         self.deliver(std::mem::take(&mut delivery.jobs), self.last_call_at - began);
-        if demand != Demand::default() {
+        if saw_too_few {
+            self.look_at = Some(self.last_call_at);
+        } else if has_claimed {
             self.plan(delivery);
         }
         Ok(())

@@ -39,6 +39,8 @@ pub(super) struct Keeper {
     beat_failed: bool,
     /// When the next scheduled or retried job is due, in seconds since the epoch.
     next_due: Option<f64>,
+    /// Until then, the backlog of due jobs is left to the process that got there first.
+    yield_until: Instant,
     signal_may_wait: bool,
     slot_holders: Vec<String>,
     outage: Outage,
@@ -61,6 +63,7 @@ impl Keeper {
             next_beat: Instant::now() + station.beat_interval,
             beat_failed: false,
             next_due: Some(0.0),
+            yield_until: Instant::now(),
             signal_may_wait: false,
             slot_holders: Vec::new(),
             outage: Outage::of(format!("keeping house in {}", station.url)),
@@ -147,11 +150,17 @@ impl Keeper {
     fn promote(&mut self) -> Result<()> {
         if self.station.process.quiet.load(SeqCst) {
             self.next_due = None;
+        } else if let Some(left) = self.yield_until.checked_duration_since(Instant::now()) {
+            self.next_due = Some(cluster_store::now() + left.as_secs_f64());
         } else if self.watcher.arm(&self.timetables) != Armed::Already
             || self.next_due.is_some_and(|at| at <= cluster_store::now())
         {
             self.next_due = Some(0.0);
-            self.next_due = cluster_store::promote_due(&mut self.connection, &self.station.owner)?;
+            let round = cluster_store::promote_due(&mut self.connection, &self.station.owner)?;
+            self.next_due = round.next_due;
+            if round.was_beaten {
+                self.yield_until = Instant::now() + TICK.mul_f64(0.5 + fastrand::f64());
+            }
         }
         Ok(())
     }

@@ -65,6 +65,10 @@ impl Menu {
         &self.order
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.queues.len()
+    }
+
     pub(super) fn queues(&self) -> Vec<String> {
         self.queues.clone()
     }

@@ -1,0 +1,52 @@
+//! Keeps the cost of a job from growing with the number of queues.
+//!
+//! A claim looks at every queue that it is given. The jobs that one full claim returns are a fair
+//! draw by weight, so for a moment the next claims can look at their queues alone.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use cluster_store::lane::{Delivery, Order, Supply};
+
+use crate::Capsule;
+
+/// With fewer queues, a full claim costs little more than a short one.
+const MIN_QUEUES: usize = 128;
+
+/// A shortlist lasts this many times as long as the full claim took. That bounds both the share of
+/// time spent on full claims and the wait of a queue that is not on it.
+const LIFETIME_IN_CLAIMS: u32 = 10;
+
+pub(super) struct Shortlist {
+    /// Strict order, and with it blocking, must see every queue each time.
+    is_allowed: bool,
+    current: Option<(Order, Instant)>,
+}
+
+impl Shortlist {
+    pub(super) fn new(capsule: &Capsule) -> Self {
+        Self { is_allowed: capsule.is_weighted(), current: None }
+    }
+
+    /// The queues for a claim that begins now, if not all of them.
+    pub(super) fn order(&mut self, now: Instant) -> Option<&Order> {
+        self.current.take_if(|(_, expiry)| *expiry <= now);
+        self.current.as_ref().map(|(order, _)| order)
+    }
+
+    /// Takes note of a claim among `queues` queues. Returns true if it drained only the shortlist,
+    /// which says nothing about the others.
+    pub(super) fn note(&mut self, delivery: &Delivery, queues: usize, began: Instant) -> bool {
+        if delivery.supply != Supply::Filled {
+            return self.current.take().is_some();
+        }
+        if self.is_allowed && self.current.is_none() && queues >= MIN_QUEUES {
+            let mut draws = BTreeMap::<&str, u32>::new();
+            delivery.jobs.iter().for_each(|(id, _)| *draws.entry(id.queue()).or_default() += 1);
+            let names: Vec<String> = draws.keys().map(|&name| name.to_owned()).collect();
+            let order = Order::new(&names, &Vec::from_iter(draws.into_values()));
+            self.current = Some((order, Instant::now() + began.elapsed() * LIFETIME_IN_CLAIMS));
+        }
+        false
+    }
+}
