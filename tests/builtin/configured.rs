@@ -111,3 +111,28 @@ fn an_edit_to_the_file_reaches_no_worker_before_a_restart() {
         lines(&app, "new", 1);
     }
 }
+
+#[test]
+fn blocking_a_queue_that_is_picked_by_weight_draws_a_warning() {
+    let redis = Redis::start();
+    let app =
+        app_with(&redis, "group = [{ queues = 'a,b' }, { queues = 'c,d', order = 'strict' }]");
+    let _cluster = app.start(&[]);
+    until("both heartbeats", || redis.count(&["SCARD", "processes"]) == 2);
+    assert!(app.ctl(&["block", "a"]).stderr.contains("picks `a` by weight"));
+    assert_eq!(app.ctl(&["block", "c"]).stderr, "");
+}
+
+#[test]
+fn among_hundreds_of_queues_none_is_overlooked_when_a_busy_one_runs_dry() {
+    let redis = Redis::start();
+    let queues: String = (0..300).map(|n| format!("[[queue]]\nname = 'q{n}'\n")).collect();
+    let app = app_with(&redis, &format!("{queues}[job.Quick]\ncommand = 'true'"));
+    let quick = r#"{"class":"Quick","args":[]}"#;
+    redis.cli(&[&["LPUSH", "queue:q0"][..], &[quick; 200]].concat());
+    for n in (1..300).step_by(15) {
+        redis.cli(&["LPUSH", &format!("queue:q{n}"), quick]);
+    }
+    let _cluster = app.start(&["*", "-c1"]);
+    until("all jobs", || redis.count(&["GET", "stat:processed"]) == 220);
+}

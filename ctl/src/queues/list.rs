@@ -10,9 +10,12 @@ use crate::context::Context;
 use crate::output;
 
 /// The processes on all hosts that still fetch jobs.
+#[derive(Default)]
 pub(super) struct Fleet {
     /// How many serve each queue.
     servers: BTreeMap<String, usize>,
+    /// The queues that some process picks by weight.
+    weighted: BTreeSet<String>,
     /// Those not known to obey pauses, limits and blocks.
     strangers: Vec<Process>,
     /// How many of the strangers run sidekiq-limit_fetch, which does not say who they are.
@@ -22,7 +25,7 @@ pub(super) struct Fleet {
 impl Fleet {
     pub(super) fn read(connection: &mut Connection) -> anyhow::Result<Self> {
         let limits::Obedient { identities, with_gem } = limits::obedient(connection)?;
-        let mut fleet = Self { servers: BTreeMap::new(), strangers: Vec::new(), with_gem };
+        let mut fleet = Self { with_gem, ..Self::default() };
         inspect::for_each_process(connection, |process| {
             if process.quiet {
                 return;
@@ -30,6 +33,7 @@ impl Fleet {
             for queue in process.queues.iter().collect::<BTreeSet<_>>() {
                 *fleet.servers.entry(queue.clone()).or_default() += 1;
             }
+            fleet.weighted.extend(process.weighted_queues.iter().cloned());
             if !identities.contains(&process.identity) {
                 fleet.strangers.push(process);
             }
@@ -43,6 +47,16 @@ impl Fleet {
 
     fn serving(&self, queue: &Queue) -> usize {
         self.servers.get(&queue.name).copied().unwrap_or(0)
+    }
+
+    /// Warns if one of these blocking queues has a worker in which it can block nothing.
+    pub(super) fn warn_of_weights<'a>(&self, mut blocking: impl Iterator<Item = &'a String>) {
+        if let Some(queue) = blocking.find(|queue| self.weighted.contains(*queue)) {
+            output::warning(&format!(
+                "a worker picks `{queue}` by weight, so no queue is lower and none is blocked; \
+                 run it with `cluster --order strict`"
+            ));
+        }
     }
 
     /// Warns if a process serves one of `queues` and will take no notice of its controls.
@@ -88,6 +102,8 @@ pub(super) fn show(
         queue.paused || queue.limit.or(queue.process_limit).is_some() || queue.blocking.is_some()
     };
     fleet.warn_of_disobedience(queues.iter().filter(is_steered).map(|queue| &queue.name));
+    let blocking = queues.iter().filter(|queue| queue.blocking.is_some());
+    fleet.warn_of_weights(blocking.map(|queue| &queue.name));
     if context.json {
         let objects = queues.iter().map(|queue| object(queue, fleet.serving(queue)));
         return output::json(&objects.collect::<Vec<_>>());

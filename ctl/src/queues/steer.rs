@@ -46,6 +46,9 @@ pub(super) fn apply(
     if change.restricts() {
         fleet.warn_of_disobedience(queues.iter());
     }
+    if matches!(change, Change::Block(_)) {
+        fleet.warn_of_weights(queues.iter());
+    }
     if context.json {
         return output::json(&json!({ "queues": queues, "message": change.to_string() }));
     }

@@ -1,5 +1,7 @@
 //! The processes of all hosts, as their heartbeats describe them.
 
+use std::collections::BTreeMap;
+
 use super::Replies;
 use crate::{Connection, Payload, Result, keys};
 
@@ -21,6 +23,8 @@ pub struct Process {
     /// It is part of another program, and must not be sent signals.
     pub embedded: bool,
     pub queues: Vec<String>,
+    /// Those of them that it is known to pick by weight, rather than in strict order.
+    pub weighted_queues: Vec<String>,
     pub concurrency: u64,
     pub busy: u64,
     pub quiet: bool,
@@ -86,6 +90,7 @@ fn read(identity: &str, fields: Vec<Option<String>>) -> Option<Process> {
         version: info.get("version"),
         embedded: info.get("embedded").unwrap_or_default(),
         queues: info.get("queues").unwrap_or_default(),
+        weighted_queues: weighted_queues(info.get("weights").unwrap_or_default()),
         concurrency: count(concurrency).or_else(|| info.get("concurrency")).unwrap_or_default(),
         busy: count(busy).unwrap_or_default(),
         quiet: quiet.as_deref() == Some("true"),
@@ -93,6 +98,13 @@ fn read(identity: &str, fields: Vec<Option<String>>) -> Option<Process> {
         started_at: info.time("started_at").unwrap_or_default(),
         beat: beat.and_then(|beat| beat.parse().ok()).unwrap_or_default(),
     })
+}
+
+/// There is a map for each capsule, and one weight above 0 makes the whole capsule weighted.
+fn weighted_queues(capsules: Vec<BTreeMap<String, u64>>) -> Vec<String> {
+    let weighted =
+        capsules.into_iter().filter(|weights| weights.values().any(|&weight| weight > 0));
+    weighted.flat_map(BTreeMap::into_keys).collect()
 }
 
 /// Hands `visit` each running job of these processes.
