@@ -104,7 +104,6 @@ impl Recipe {
             Ending::TimedOut => {
                 ("Timeout", format!("timed out after {:?}", self.timeout.unwrap_or_default()))
             }
-            Ending::Interrupted => ("Shutdown", "was killed as the worker stopped".to_owned()),
             Ending::Answered(line) => (
                 "ProtocolError",
                 format!(

@@ -40,7 +40,6 @@ pub(super) enum Ending {
     Answered(Vec<u8>),
     Exited(ExitStatus),
     TimedOut,
-    Interrupted,
 }
 
 impl Subprocess {
@@ -96,6 +95,9 @@ impl Subprocess {
         then_close: bool,
         deadline: Option<Instant>,
     ) -> io::Result<Ending> {
+        // A stop waits for this, whereas it gives the job's own thread only a second.
+        let tree = self.tree.clone();
+        job.on_interrupt(move || tree.kill());
         self.log = Stderr::default();
         let mut pause = LONGEST_PAUSE;
         let ending = loop {
@@ -111,9 +113,9 @@ impl Subprocess {
                 break Ending::Answered(line);
             } else if let Some(status) = status {
                 break Ending::Exited(status);
-            } else if job.is_interrupted() || left == Some(Duration::ZERO) {
+            } else if left == Some(Duration::ZERO) {
                 self.kill();
-                break if job.is_interrupted() { Ending::Interrupted } else { Ending::TimedOut };
+                break Ending::TimedOut;
             }
             self.wait(!input.is_empty(), left.unwrap_or(pause).min(pause))?;
             pause = (pause * 2).min(LONGEST_PAUSE);

@@ -14,6 +14,7 @@ const MARK: &str = "CLUSTER_JOB_LINEAGE";
 /// Each pass finds at least one more generation; a tree that outgrows them is killed as it stands.
 const MAX_PASSES: usize = 20;
 
+#[derive(Clone)]
 pub(super) struct Tree {
     /// The command's pid, which is also its process group.
     root: i32,
