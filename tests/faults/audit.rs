@@ -113,9 +113,13 @@ impl Audit {
 
     /// A job may have one run more than it has runs that a fault has struck.
     fn account_for_duplicates(&mut self, number: u64, runs: &[Run], faults: &[Fault]) {
-        let cause = |run: &Run| faults.iter().find(|fault| fault.explains(run));
+        // A fault that struck the run's own process is a likelier cause than a failover near it.
+        let doubt = |fault: &&Fault| (fault.victims.is_empty(), fault.kind == Kind::Failover);
+        let cause = |run| faults.iter().filter(|fault| fault.explains(run)).min_by_key(doubt);
         let extra = runs.len().saturating_sub(1);
-        let causes: Vec<&Fault> = runs.iter().filter_map(cause).take(extra).collect();
+        let mut causes: Vec<&Fault> = runs.iter().filter_map(cause).collect();
+        causes.sort_by_key(doubt);
+        causes.truncate(extra);
         if causes.len() < extra {
             self.unexplained.push((number, runs.to_vec()));
         }
