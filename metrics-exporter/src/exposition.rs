@@ -57,10 +57,7 @@ impl Exposition<'_> {
         help: &str,
         samples: impl IntoIterator<Item = (impl Borrow<Labels>, f64)>,
     ) -> io::Result<()> {
-        self.header(name, "gauge", help)?;
-        samples
-            .into_iter()
-            .try_for_each(|(labels, value)| self.sample(name, labels.borrow(), value))
+        self.plain(name, "gauge", help, samples)
     }
 
     pub(crate) fn counter(
@@ -69,10 +66,7 @@ impl Exposition<'_> {
         help: &str,
         samples: impl IntoIterator<Item = (impl Borrow<Labels>, f64)>,
     ) -> io::Result<()> {
-        self.header(name, "counter", help)?;
-        samples
-            .into_iter()
-            .try_for_each(|(labels, value)| self.sample(name, labels.borrow(), value))
+        self.plain(name, "counter", help, samples)
     }
 
     /// Leaves out histograms that have seen nothing, since each costs thirteen series.
@@ -97,6 +91,19 @@ impl Exposition<'_> {
             self.sample(&count_name, &labels, count as f64)?;
         }
         Ok(())
+    }
+
+    fn plain(
+        &mut self,
+        name: &str,
+        kind: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (impl Borrow<Labels>, f64)>,
+    ) -> io::Result<()> {
+        self.header(name, kind, help)?;
+        samples
+            .into_iter()
+            .try_for_each(|(labels, value)| self.sample(name, labels.borrow(), value))
     }
 
     fn header(&mut self, name: &str, kind: &str, help: &str) -> io::Result<()> {
