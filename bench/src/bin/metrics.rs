@@ -12,23 +12,25 @@
 use std::fmt::Write;
 use std::time::{Duration, Instant};
 
+use cluster_bench::jobs::Backlog;
 use cluster_bench::{heading, median, megabytes, millis, row, verdict};
 use cluster_protocol::usage::{self, Memory};
-use cluster_test_support::{Process, Redis, Scrape, free_port, tool};
+use cluster_test_support::{PATIENCE, Process, Redis, Scrape, free_port, tool};
 
 const SCRAPES: usize = 21;
 const NOOP_JOBS: u32 = 300_000;
 const ROUNDS: usize = 5;
 
-/// Pushes ARGV[2] jobs to each of the queues `q1` to `qARGV[1]`, of the classes `Job1` and so on.
+/// Pushes `ARGV[2]` jobs to each of `ARGV[1]` queues, of the classes `Job1` and so on.
+/// With an `ARGV[3]`, it pauses them first.
 const FILL: &str = r#"
     local now = redis.call('TIME')[1]
     for n = 1, ARGV[1] do
         redis.call('SADD', 'queues', 'q' .. n)
-        if ARGV[4] then redis.call('SET', 'limit_fetch:pause:q' .. n, 1) end
-        local job = '{"class":"%s","args":[],"queue":"q%d","jid":"%024d","enqueued_at":%s.0}'
+        if ARGV[3] then redis.call('SET', 'limit_fetch:pause:q' .. n, 1) end
+        local job = '{"class":"Job%d","args":[],"queue":"q%d","jid":"%024d","enqueued_at":%s.0}'
         for jid = 1, ARGV[2] do
-            redis.call('LPUSH', 'queue:q' .. n, job:format(ARGV[3]:format(n), n, jid, now))
+            redis.call('LPUSH', 'queue:q' .. n, job:format(n, n, jid, now))
         end
     end"#;
 
@@ -61,15 +63,14 @@ fn main() {
         }
     }
     let (without, with) = throughput();
-    let per_second = |took: Duration| format!("{:.0}", f64::from(NOOP_JOBS) / took.as_secs_f64());
-    let loss = 1.0 - without.as_secs_f64() / with.as_secs_f64();
+    let loss = 1.0 - with / without;
     heading(&["No-op jobs a second, no exporter", "With job metrics", "Cost"]);
-    row(&[&per_second(without), &per_second(with), &format!("{:.1}%", loss * 100.0)]);
+    row(&[&without.round(), &with.round(), &format!("{:.1}%", loss * 100.0)]);
 
     let quick = large.iter().all(|cost| cost.scrape < Duration::from_millis(100));
     let light = large.iter().all(|cost| cost.exporter.rss < 8 << 20);
     println!("\n- {}", verdict("A large scrape under 100 ms", quick));
-    println!("- {}", verdict("The exporter under 8 MB RSS", light));
+    println!("- {}", verdict("The exporter under 8 MB RSS, between scrapes", light));
     println!("- {}", verdict("Job metrics cost under 10% of no-op throughput", loss < 0.1));
 }
 
@@ -92,9 +93,9 @@ fn measure(name: &str, how: &str, queues: u32, workers: u32, with_peer: bool) ->
     let mut command = app.cluster(&["--metrics-listen", &port.to_string(), "-c", "2", "*"]);
     command.args(["--exporter-start", how, "--processes", &workers.to_string()]);
     let cluster = app.launch(command.env("REDIS_URL", redis.url())).ready();
-    redis.cli(&["EVAL", FILL, "0", &queues.to_string(), "1", "Job%d"]);
+    redis.cli(&["EVAL", FILL, "0", &queues.to_string(), "1"]);
     Scrape::when(port, "sidekiq_jobs_completion_seconds_count", queues.into());
-    redis.cli(&["EVAL", FILL, "0", &queues.to_string(), "100", "Job%d", "paused"]);
+    redis.cli(&["EVAL", FILL, "0", &queues.to_string(), "100", "paused"]);
     let bytes = Scrape::when(port, "sidekiq_processes", workers.into()).0.len();
 
     let time_scrape = |_| {
@@ -136,32 +137,26 @@ fn memory(pid: i32) -> Memory {
     usage::memory(pid).expect("a live process")
 }
 
-/// The median time to drain the queue without an exporter, and with one.
-fn throughput() -> (Duration, Duration) {
-    let (without, with) = (0..ROUNDS).map(|_| (drain(None), drain(Some(free_port())))).unzip();
-    (median(without), median(with))
+/// The median jobs a second without an exporter, and with one.
+fn throughput() -> (f64, f64) {
+    let backlog = &mut Backlog::of(NOOP_JOBS.into());
+    let round = |_| (drain(backlog, None), drain(backlog, Some(free_port())));
+    let (without, with) = (0..ROUNDS).map(round).unzip();
+    let middle = |mut rates: Vec<f64>| *rates.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1;
+    (middle(without), middle(with))
 }
 
-fn drain(port: Option<u16>) -> Duration {
-    let (app, redis) = (cluster_bench::app(), Redis::start());
-    let noop = std::env::current_exe().expect("its own path").with_file_name("examples/noop");
-    app.write("cluster.toml", "ready = 'notify'");
+fn drain(backlog: &mut Backlog, port: Option<u16>) -> f64 {
+    let app = cluster_bench::app();
     let listen = port.map_or("off".to_owned(), |port| port.to_string());
-    let mut command = app.cluster(&["--metrics-listen", &listen, "q1", "--"]);
-    command.arg(noop).args(["-c", "25", "-q", "q1"]);
-    command.env("REDIS_URL", redis.url()).env("RUST_LOG", "warn,cluster_supervisor=info");
-    let cluster = app.launch(&mut command).ready();
-
-    // Redis runs nothing else during the script, so the whole backlog is there at once.
-    redis.cli(&["EVAL", FILL, "0", "1", &NOOP_JOBS.to_string(), "Noop"]);
-    let started = Instant::now();
-    while redis.count(&["LLEN", "queue:q1"]) > 0 {
-        std::thread::sleep(Duration::from_millis(10));
-    }
-    let took = started.elapsed();
+    let mut command = app.cluster(&["--metrics-listen", &listen, "-c", "25", "default", "--"]);
+    command.arg(app.command("examples/noop").get_program());
+    command.env("REDIS_URL", backlog.redis.url()).env("RUST_LOG", "warn");
+    backlog.refill();
+    let _cluster = app.launch(&mut command);
+    let rate = backlog.drain_rate(PATIENCE);
     if let Some(port) = port {
         Scrape::when(port, "sidekiq_jobs_completion_seconds_count", NOOP_JOBS.into());
     }
-    drop(cluster);
-    took
+    rate
 }
