@@ -5,13 +5,37 @@ use crate::{Connection, Owner, Payload, Result, keys};
 
 const BATCH: usize = 200;
 
+/// Each batch wakes every worker that it has a job for, so a backlog of small jobs is moved in
+/// batches up to this many times as large, within about this many bytes.
+const MAX_BATCHES_AT_ONCE: usize = 10;
+const MAX_BYTES_AT_ONCE: usize = 1 << 20;
+
 /// What [`promote_due`] has found.
 #[derive(Debug, PartialEq)]
 pub struct Promotion {
     /// When the next job is due, if there is one.
     pub next_due: Option<f64>,
-    /// Another process moved a whole batch first. Racing it for the next would only waste work.
-    pub was_beaten: bool,
+    /// Set if another process moved a whole batch first. Racing it would only waste work.
+    pub left_to_others: Option<Backlog>,
+}
+
+/// The jobs that were due at some moment, and how many of them are still to be moved.
+#[derive(Debug, PartialEq)]
+pub struct Backlog {
+    due_by: f64,
+    left: usize,
+}
+
+impl Backlog {
+    /// Whether it has shrunk since the last time of asking, and is still worth leaving alone.
+    pub fn is_being_moved(&mut self, connection: &mut Connection) -> Result<bool> {
+        let (retry, schedule): (usize, usize) = redis::pipe()
+            .zcount(keys::RETRY, "-inf", self.due_by)
+            .zcount(keys::SCHEDULE, "-inf", self.due_by)
+            .query(connection)?;
+        let before = std::mem::replace(&mut self.left, retry + schedule);
+        Ok((BATCH..before).contains(&self.left))
+    }
 }
 
 /// Moves a batch of due jobs from each sorted set.
@@ -26,7 +50,8 @@ pub fn promote_due(connection: &mut Connection, owner: &Owner) -> Result<Promoti
         }
         next = next.into_iter().chain(first).reduce(f64::min);
     }
-    Ok(Promotion { next_due: next, was_beaten })
+    let left_to_others = was_beaten.then(|| Backlog { due_by: crate::now(), left: usize::MAX });
+    Ok(Promotion { next_due: next, left_to_others })
 }
 
 fn first_due(connection: &mut Connection, set: &str) -> Result<Option<f64>> {
@@ -37,8 +62,7 @@ fn first_due(connection: &mut Connection, set: &str) -> Result<Option<f64>> {
 
 /// Returns true if a full batch was due and none of it was left to move.
 fn promote(connection: &mut Connection, owner: &Owner, set: &str, now: f64) -> Result<bool> {
-    let members: Vec<Vec<u8>> =
-        redis::Cmd::zrangebyscore_limit(set, "-inf", now, 0, BATCH as isize).query(connection)?;
+    let members = due_members(connection, set, now)?;
     if members.is_empty() {
         return Ok(false);
     }
@@ -53,7 +77,20 @@ fn promote(connection: &mut Connection, owner: &Owner, set: &str, now: f64) -> R
             }
         })
     })?;
-    Ok(moved == 0 && members.len() == BATCH)
+    Ok(moved == 0 && members.len() >= BATCH)
+}
+
+fn due_members(connection: &mut Connection, set: &str, now: f64) -> Result<Vec<Vec<u8>>> {
+    let mut first = |count: usize| {
+        let command = redis::Cmd::zrangebyscore_limit(set, "-inf", now, 0, count as isize);
+        command.query::<Vec<Vec<u8>>>(connection)
+    };
+    let members = first(BATCH)?;
+    let bytes: usize = members.iter().map(Vec::len).sum();
+    match (members.len(), (MAX_BYTES_AT_ONCE / bytes.max(1)).min(MAX_BATCHES_AT_ONCE)) {
+        (BATCH, batches @ 2..) => Ok(first(BATCH * batches)?),
+        _ => Ok(members),
+    }
 }
 
 /// Fills in what Sidekiq's client would.

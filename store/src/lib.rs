@@ -26,7 +26,7 @@ use std::time::{Duration, UNIX_EPOCH};
 pub use redis;
 
 pub use crate::connection::{Connection, Usage};
-pub use crate::due::{Promotion, promote_due};
+pub use crate::due::{Backlog, Promotion, promote_due};
 pub use crate::error::{Error, Result};
 pub use crate::owner::{Owner, Recovered, recover};
 pub use crate::payload::Payload;

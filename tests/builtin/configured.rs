@@ -136,3 +136,16 @@ fn among_hundreds_of_queues_none_is_overlooked_when_a_busy_one_runs_dry() {
     let _cluster = app.start(&["*", "-c1"]);
     until("all jobs", || redis.count(&["GET", "stat:processed"]) == 220);
 }
+
+#[test]
+fn workers_that_race_for_a_backlog_of_due_jobs_move_each_once() {
+    let redis = Redis::start();
+    let app = app_with(&redis, "processes = 4");
+    let _cluster = app.start(&["other"]);
+    let fill = r#"for n = 1, 20000 do
+        redis.call('ZADD', 'schedule', n, '{"class":"A","queue":"due","args":[' .. n .. ']}')
+    end"#;
+    redis.cli(&["EVAL", fill, "0"]);
+    until("an empty schedule", || redis.count(&["ZCARD", "schedule"]) == 0);
+    assert_eq!(redis.count(&["LLEN", "queue:due"]), 20_000);
+}

@@ -5,7 +5,9 @@
 //! without persistence. In one layout 256 workers share out the queues; in the other one worker has
 //! them all. The queues are paused while the workers start, so that starting and working are
 //! timed apart. Four times the work may cost up to five times as much, which leaves
-//! room for noise. An argument divides all sizes, for a quick look.
+//! room for noise.
+//!
+//! A full run takes minutes. `scale DIVISOR [WORKERS]` divides all sizes, and runs one layout.
 
 use std::time::{Duration, Instant};
 
@@ -33,8 +35,9 @@ enum Cost {
 }
 
 fn main() {
-    let divisor = std::env::args().nth(1).map_or(1, |text| text.parse().expect("a divisor"));
-    for workers in [256_usize, 1] {
+    let number = |at| std::env::args().nth(at).map(|text| text.parse::<usize>().expect("a number"));
+    let divisor = number(1).unwrap_or(1);
+    for workers in number(2).map_or(vec![256, 1], |only| vec![only]) {
         let size = |by: usize| Size {
             workers: (workers / by).max(1),
             queues: 10_000 / by,

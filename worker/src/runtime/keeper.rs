@@ -7,7 +7,7 @@ use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
 use cluster_store::presence::{self, Info, Presence, Pulse, Weights, Work};
-use cluster_store::{Connection, Result, keys, owner};
+use cluster_store::{Backlog, Connection, Result, keys, owner};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
@@ -39,8 +39,8 @@ pub(super) struct Keeper {
     beat_failed: bool,
     /// When the next scheduled or retried job is due, in seconds since the epoch.
     next_due: Option<f64>,
-    /// Until then, the backlog of due jobs is left to the process that got there first.
-    yield_until: Instant,
+    /// Due jobs that are left to the process that got there first, and when to check on it.
+    yielded: Option<(Backlog, Instant)>,
     signal_may_wait: bool,
     slot_holders: Vec<String>,
     outage: Outage,
@@ -63,7 +63,7 @@ impl Keeper {
             next_beat: Instant::now() + station.beat_interval,
             beat_failed: false,
             next_due: Some(0.0),
-            yield_until: Instant::now(),
+            yielded: None,
             signal_may_wait: false,
             slot_holders: Vec::new(),
             outage: Outage::of(format!("keeping house in {}", station.url)),
@@ -150,17 +150,21 @@ impl Keeper {
     fn promote(&mut self) -> Result<()> {
         if self.station.process.quiet.load(SeqCst) {
             self.next_due = None;
-        } else if let Some(left) = self.yield_until.checked_duration_since(Instant::now()) {
-            self.next_due = Some(cluster_store::now() + left.as_secs_f64());
+        } else if let Some((backlog, check_at)) = &mut self.yielded {
+            let is_over = Instant::now() >= *check_at && {
+                *check_at = next_check();
+                !backlog.is_being_moved(&mut self.connection)?
+            };
+            let wait = if is_over { Duration::ZERO } else { TICK };
+            self.next_due = Some(cluster_store::now() + wait.as_secs_f64());
+            self.yielded.take_if(|_| is_over);
         } else if self.watcher.arm(&self.timetables) != Armed::Already
             || self.next_due.is_some_and(|at| at <= cluster_store::now())
         {
             self.next_due = Some(0.0);
             let round = cluster_store::promote_due(&mut self.connection, &self.station.owner)?;
             self.next_due = round.next_due;
-            if round.was_beaten {
-                self.yield_until = Instant::now() + TICK.mul_f64(0.5 + fastrand::f64());
-            }
+            self.yielded = round.left_to_others.map(|backlog| (backlog, next_check()));
         }
         Ok(())
     }
@@ -247,6 +251,11 @@ fn describe(process: &Info, shifts: &[Arc<Shift>]) -> Info {
         info.queues.extend(unlisted.cloned());
     }
     info
+}
+
+/// Spread out, so that the others do not all take over at once from a process that has died.
+fn next_check() -> Instant {
+    Instant::now() + TICK.mul_f64(0.5 + fastrand::f64())
 }
 
 fn raise(name: &str) {
