@@ -23,6 +23,8 @@ pub struct Payload {
 struct Field {
     name: Range<usize>,
     value: Range<usize>,
+    /// The name has an escape. Nearly none does, and a lookup can then compare its bytes.
+    is_escaped: bool,
 }
 
 /// Bytes that are no JSON object, handed back as they were.
@@ -134,8 +136,10 @@ impl Payload {
             None => (self.json.rfind('}').unwrap_or_default(), ""),
         };
         self.json.insert_str(end, &[comma, &name, ":", &value].concat());
+        let is_escaped = name.contains('\\');
         let name = end + comma.len()..end + comma.len() + name.len();
-        self.fields.push(Field { value: name.end + 1..name.end + 1 + value.len(), name });
+        let value = name.end + 1..name.end + 1 + value.len();
+        self.fields.push(Field { name, value, is_escaped });
     }
 
     /// Removes every member of that name.
@@ -170,9 +174,11 @@ impl Payload {
 
     fn position(&self, name: &str) -> Option<usize> {
         self.fields.iter().rposition(|field| {
-            // An escape only ever makes a name longer.
-            field.name.len() >= name.len() + 2
-                && unquote(&self.json[field.name.clone()]).is_some_and(|found| found == name)
+            let Range { start, end } = field.name;
+            if field.is_escaped {
+                return unquote(&self.json[start..end]).is_some_and(|found| found == name);
+            }
+            self.json.as_bytes()[start + 1..end - 1] == *name.as_bytes()
         })
     }
 
@@ -182,7 +188,7 @@ impl Payload {
             range.start + new.len() - old.len()..range.end + new.len() - old.len()
         };
         for field in &mut self.fields[first_moved..] {
-            *field = Field { name: moved(&field.name), value: moved(&field.value) };
+            (field.name, field.value) = (moved(&field.name), moved(&field.value));
         }
         self.json.replace_range(old, new);
     }
@@ -219,7 +225,8 @@ impl<'a> Visitor<'a> for Indexer<'a> {
         };
         let mut fields = Vec::with_capacity(12);
         while let Some((name, value)) = members.next_entry::<&RawValue, &RawValue>()? {
-            fields.push(Field { name: span(name), value: span(value) });
+            let is_escaped = name.get().bytes().any(|byte| byte == b'\\');
+            fields.push(Field { name: span(name), value: span(value), is_escaped });
         }
         Ok(fields)
     }

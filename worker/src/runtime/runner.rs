@@ -8,6 +8,7 @@ use cluster_protocol::job_metrics::Tally;
 use cluster_store::Usage;
 use cluster_store::lane::Fate;
 use nix::time::{ClockId, clock_gettime};
+use parking_lot::Mutex;
 use tracing::Level;
 
 use super::{Process, Shift, Station};
@@ -21,7 +22,7 @@ pub(super) fn run(station: &Station, shift: &Shift, place: usize) {
         let (run, fate) = perform(&station.process, &job, started_at, &mut cpu);
         run.log(&job);
         if let Some(figures) = &station.process.figures {
-            run.count(&job, &mut figures.lock());
+            run.count(&job, figures);
         }
         if run.ending != Ending::Interrupted {
             station.processed.fetch_add(1, Relaxed);
@@ -139,23 +140,29 @@ impl Run {
         line!(Level::WARN, outcome, "job failed");
     }
 
-    fn count(&self, job: &Context, tally: &mut Tally) {
+    fn count(&self, job: &Context, tally: &Mutex<Tally>) {
+        // All runners share the tally, so the payload is read before it is locked.
         let payload = &job.payload().0;
-        let figures = tally.figures(job.queue(), &payload.worker_class());
+        let class = payload.worker_class();
+        let wait = payload.time("enqueued_at").map(|since| self.started_at - since);
+        let wait = wait.map(|seconds| Duration::try_from_secs_f64(seconds).unwrap_or_default());
+        let [had_failed, had_crashed] =
+            ["retry_count", "crash_count"].map(|name| payload.raw(name).is_some());
+
+        let mut tally = tally.lock();
+        let figures = tally.figures(job.queue(), &class);
         if self.ending != Ending::Interrupted {
             let runs = if self.has_failed() { &mut figures.fail } else { &mut figures.done };
             runs.duration.observe(self.duration);
             runs.cpu.observe(self.cpu);
         }
-        if let Some(since) = payload.time("enqueued_at") {
-            figures
-                .wait
-                .observe(Duration::try_from_secs_f64(self.started_at - since).unwrap_or_default());
+        if let Some(wait) = wait {
+            figures.wait.observe(wait);
         }
-        figures.retried += u64::from(payload.raw("retry_count").is_some());
+        figures.retried += u64::from(had_failed);
         figures.dead += u64::from(matches!(self.ending, Ending::Dead | Ending::Dropped));
-        figures.interrupted += u64::from(payload.raw("crash_count").is_some())
-            + u64::from(self.ending == Ending::Interrupted);
+        figures.interrupted +=
+            u64::from(had_crashed) + u64::from(self.ending == Ending::Interrupted);
     }
 }
 
