@@ -7,7 +7,7 @@
 //! - The peer is a Ruby process that reads only the sizes and latencies of the same queues, and the
 //!   processes, through Sidekiq's API, as the sidekiq-prometheus-exporter gem does.
 //! - Throughput: the `noop` example drains 300,000 jobs with 25 threads under `cluster`, with the
-//!   exporter on and off by turns. The median of 5 rounds of each counts.
+//!   exporter on and off by turns. The median of 11 rounds of each counts.
 
 use std::fmt::Write;
 use std::time::{Duration, Instant};
@@ -19,7 +19,7 @@ use cluster_test_support::{PATIENCE, Process, Redis, Scrape, free_port, tool};
 
 const SCRAPES: usize = 21;
 const NOOP_JOBS: u32 = 300_000;
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 11;
 
 /// Pushes `ARGV[2]` jobs to each of `ARGV[1]` queues, of the classes `Job1` and so on.
 /// With an `ARGV[3]`, it pauses them first.

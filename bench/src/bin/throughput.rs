@@ -43,13 +43,13 @@ fn main() {
     let backlog = &mut Backlog::of(JOBS);
 
     let round = |_| {
-        let [alone, limited, supervised, measured] = our_round(&app, backlog);
+        let [alone, limited, supervised] = our_round(&app, backlog);
         let [rusty, sidekiq] = [&mut rusty, &mut sidekiq].map(|peer| rate(backlog, peer, patience));
-        [alone, limited, supervised, measured, rusty, sidekiq]
+        [alone, limited, supervised, rusty, sidekiq]
     };
-    let rounds: [[f64; 6]; ROUNDS] = std::array::from_fn(round);
+    let rounds: [[f64; 5]; ROUNDS] = std::array::from_fn(round);
     let best = |contender: usize| rounds.iter().map(|rates| rates[contender]).fold(0.0, f64::max);
-    let [alone, limited, supervised, measured, rusty, sidekiq] = std::array::from_fn(best);
+    let [alone, limited, supervised, rusty, sidekiq] = std::array::from_fn(best);
 
     heading(&["No-op jobs, 25 threads", "Jobs a second", "× rusty-sidekiq", "Target"]);
     let line = |name: &str, rate: f64, target: String| {
@@ -62,8 +62,7 @@ fn main() {
     let times = |n: f64| verdict(&format!("{n} times"), alone >= n * rusty);
     line("cluster-worker", alone, format!("{}; {}", times(5.0), times(10.0)));
     line("with a limit that is not reached", limited, share(limited, alone, 0.7));
-    line("under `cluster`", supervised, String::new());
-    line("with job metrics", measured, share(measured, supervised, 0.9));
+    line("under `cluster`, with job metrics", supervised, String::new());
     line("rusty-sidekiq", rusty, String::new());
     line("Sidekiq", sidekiq, String::new());
     for batch in [25, 100] {
@@ -76,8 +75,8 @@ fn main() {
     println!("\ncluster-worker's rounds: {:.0?}", rounds.map(|rates| rates[0]));
 }
 
-/// Alone, with limits, under the parent, and under the parent with the exporter.
-fn our_round(app: &App, backlog: &mut Backlog) -> [f64; 4] {
+/// Alone, with limits, and under the parent with its exporter.
+fn our_round(app: &App, backlog: &mut Backlog) -> [f64; 3] {
     let mut worker = backlog.noop_worker(app);
     let alone = rate(backlog, &mut worker, NO_HURRY);
 
@@ -86,12 +85,11 @@ fn our_round(app: &App, backlog: &mut Backlog) -> [f64; 4] {
     let limited = rate(backlog, &mut worker, NO_HURRY);
     backlog.ask::<()>("DEL", &limits[..]);
 
-    let [supervised, measured] =
-        ["off".to_owned(), format!("127.0.0.1:{}", free_port())].map(|at| {
-            let mut cluster = app.cluster(&["--metrics-listen", &at, "-c", "25", "default", "--"]);
-            rate(backlog, cluster.arg(worker.get_program()).env("RUST_LOG", "warn"), NO_HURRY)
-        });
-    [alone, limited, supervised, measured]
+    let mut cluster =
+        app.cluster(&[&format!("--metrics-listen={}", free_port()), "-c25", "default", "--"]);
+    let supervised =
+        rate(backlog, cluster.arg(worker.get_program()).env("RUST_LOG", "warn"), NO_HURRY);
+    [alone, limited, supervised]
 }
 
 fn rate(backlog: &mut Backlog, worker: &mut Command, patience: Duration) -> f64 {
