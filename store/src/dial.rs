@@ -152,11 +152,14 @@ impl Dialer<'_> {
     }
 
     fn unreachable(&self, cause: impl ToString) -> Error {
+        // That is how a socket's timeout shows.
+        let would_block = std::io::Error::from_raw_os_error(libc::EAGAIN).to_string();
+        let cause = cause.to_string().replace(&would_block, "it did not answer in time");
         // A server that does not know a command quotes its arguments.
         let cause = [&self.url.login, &self.url.sentinel_login]
             .into_iter()
             .filter_map(|login| login.password.as_deref().filter(|password| !password.is_empty()))
-            .fold(cause.to_string(), |cause, password| cause.replace(password, "***"));
+            .fold(cause, |cause, password| cause.replace(password, "***"));
         Error::Unreachable { url: self.url.to_string(), cause }
     }
 

@@ -171,6 +171,22 @@ fn weights_decide_each_job_of_a_batch_and_unweighted_queues_come_last() {
 }
 
 #[test]
+fn a_job_is_found_among_thousands_of_paused_queues_and_each_is_named_once() {
+    let redis = Redis::start();
+    let pause_all = "for n = 1, 3000 do
+        redis.call('LPUSH', 'queue:q' .. n, '{}')
+        redis.call('SET', 'limit_fetch:pause:q' .. n, '1')
+    end";
+    redis.cli(&["EVAL", pause_all, "0"]);
+    fill(&redis, "a", 1);
+    let queues: Vec<String> = (1..=3000).map(|n| format!("q{n}")).chain(["a".into()]).collect();
+    let mut hand = Hand::join(&redis, "one", &["a"]);
+    hand.order = Order::new(&queues, &[1; 3001]);
+    let delivery = hand.exchange(&[], Demand { wanted: 2, prefetch: 0 });
+    assert_eq!((delivery.stalled.len(), redis.count(&["LLEN", "queue:a"])), (3000, 0));
+}
+
+#[test]
 fn due_jobs_move_to_their_queues_and_garbage_to_dead() {
     let redis = Redis::start();
     let job = r#"{"class":"A","args":[12345678901234567890123],"queue":"é","jid":"x","at":1}"#;
