@@ -69,13 +69,18 @@ fn a_stop_that_races_the_start_leaves_nothing() {
 fn a_term_to_every_process_at_once_is_no_failure() {
     let app = app!();
     let mut cluster = app.start(&["a", "b", "--", "sleep", "600"]);
-    let workers = cluster.workers();
+    let (workers, guard) = (cluster.workers(), cluster.service("guard"));
+    until("the guard is on duty", || {
+        std::fs::read_to_string(format!("/proc/{guard}/comm")).unwrap() == "cluster-guard\n"
+    });
     // Suspended, the parent finds its own TERM and the deaths at the same moment.
     cluster.signal(Signal::SIGSTOP);
     cluster.family().into_iter().for_each(|pid| signal(pid, Signal::SIGTERM));
     until("the workers die", || workers.iter().all(|pid| !is_alive(*pid)));
+    assert!(is_alive(guard));
     cluster.signal(Signal::SIGCONT);
     assert!(cluster.wait().success());
+    assert_eq!(cluster.hear(guard, "guard stopped")["cause"], "exited with status 0");
 }
 
 #[test]

@@ -134,13 +134,8 @@ impl Machine {
             (Role::Mold(_) | Role::Service(_), _) => SERVICE_STOP_TIMEOUT,
         };
         child.state = State::Stopping { kill_at: self.now + patience };
-        match child.pid {
-            // The guard ignores TERM, so that one sent to the whole service leaves it on duty.
-            Some(pid) if child.role.is(Service::Guard) => {
-                self.actions.push(Action::Signal { pid, signal: Signal::SIGKILL });
-            }
-            Some(pid) => self.send_term(pid),
-            None => {}
+        if let Some(pid) = child.pid {
+            self.send_term(pid);
         }
     }
 

@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::signal::{SigSet, Signal, kill, killpg};
+use nix::sys::signalfd::{SignalFd, siginfo};
 use nix::unistd::{Pid, geteuid, getpid, getppid};
 use serde::{Deserialize, Serialize};
 
@@ -74,8 +75,15 @@ pub(super) fn fork(roster: &Roster, run_dir: &RunDir) -> io::Result<i32> {
         let every_signal = SigSet::all();
         let _ = every_signal.thread_block();
         title::set(c"cluster-guard");
+        let Ok(signals) = SignalFd::new(&every_signal) else { return false };
+        // A TERM that an init system sends to the whole service must leave the guard on duty.
+        let is_dismissal = |signal: siginfo| {
+            signal.ssi_signo == Signal::SIGTERM as u32 && signal.ssi_pid == parent.as_raw() as u32
+        };
         while getppid() == parent {
-            let _ = every_signal.wait();
+            if signals.read_signal().ok().flatten().is_some_and(is_dismissal) {
+                return true;
+            }
         }
         tracing::error!(pid = parent.as_raw(), "the parent was killed; stopping what it left");
         tear_down(&roster.read().unwrap_or_default(), run_dir);
