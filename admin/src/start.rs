@@ -88,7 +88,7 @@ fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
 }
 
 fn redis_url(args: &Args, config: &Config, state_dir: &StateDir) -> anyhow::Result<RedisUrl> {
-    let variable = env::var(cluster_protocol::env::REDIS_URL).ok().filter(|url| !url.is_empty());
+    let variable = cluster_protocol::env::value(cluster_protocol::env::REDIS_URL);
     let in_use = || std::fs::read_to_string(state_dir.redis_url_file()).ok();
     let url = args.redis_url.clone().or(variable).or_else(in_use);
     Ok(match url.as_deref().or(config.settings.redis_url.as_deref()).map(str::trim) {

@@ -1,10 +1,10 @@
 //! Finds the cluster, its config and its Redis.
 
-use std::{env, fs};
+use std::fs;
 
 use anyhow::{anyhow, bail};
 use cluster_config::Config;
-use cluster_protocol::{StateDir, control};
+use cluster_protocol::{StateDir, control, env};
 use cluster_store::{Connection, RedisUrl, SHORT_TIMEOUT};
 
 use crate::Args;
@@ -31,8 +31,7 @@ impl Context {
 
     /// The flag, else `REDIS_URL`, else what the cluster uses, else what the config says.
     pub(crate) fn redis_url(&self) -> anyhow::Result<RedisUrl> {
-        let variable =
-            env::var(cluster_protocol::env::REDIS_URL).ok().filter(|url| !url.is_empty());
+        let variable = env::value(env::REDIS_URL);
         let in_use = || fs::read_to_string(self.state_dir.redis_url_file()).ok();
         let url = match self.redis_flag.clone().or(variable).or_else(in_use) {
             Some(url) => Some(url),

@@ -34,9 +34,9 @@ pub(crate) fn json(value: &impl Serialize) -> anyhow::Result<()> {
 
 /// Escapes control characters: names come from payloads, and must not drive the terminal.
 pub(crate) fn printable(text: &str) -> String {
-    let show =
-        |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
-    text.chars().map(show).collect()
+    let mut shown = String::new();
+    cluster_logging::push_printable(&mut shown, text);
+    shown
 }
 
 /// Aligned columns under a heading.

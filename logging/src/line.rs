@@ -73,7 +73,7 @@ fn is_one_word(text: &str) -> bool {
 }
 
 /// Escapes control characters, which could forge a line or drive a terminal.
-fn push_printable(line: &mut String, text: &str) {
+pub fn push_printable(line: &mut String, text: &str) {
     for c in text.chars() {
         if c.is_control() {
             line.extend(c.escape_default());

@@ -1,6 +1,5 @@
 //! From the parent's environment, or from the command line, to everything that serving needs.
 
-use std::env;
 use std::fs;
 use std::net::{SocketAddr, TcpListener};
 use std::os::unix::net::UnixDatagram;
@@ -69,12 +68,12 @@ impl Setup {
         // Not worth the exporter's death, which would stop the workers too: an app may understand a
         // URL that we do not.
         let unread = |error: &_| tracing::warn!(%error, "the exporter reports nothing from Redis");
-        let redis_url = variable(names::REDIS_URL).map(|url| url.parse().inspect_err(unread));
+        let redis_url = names::value(names::REDIS_URL).map(|url| url.parse().inspect_err(unread));
         Ok(Self {
             listener,
             health_listener,
             redis_url: redis_url.and_then(Result::ok),
-            whole_redis: variable(names::WHOLE_REDIS).as_deref() != Some("0"),
+            whole_redis: names::value(names::WHOLE_REDIS).as_deref() != Some("0"),
             catalog: catalog::Source::InForce(state_dir.clone(), Default::default()),
             parent: Some((state_dir, socket)),
         })
@@ -110,13 +109,9 @@ impl Setup {
     }
 }
 
-fn variable(name: &str) -> Option<String> {
-    env::var(name).ok().filter(|value| !value.is_empty())
-}
-
 fn inherited(name: &str) -> Result<Option<TcpListener>> {
     let take = |fd: String| anyhow::Ok(sys::inherit_listener(fd.parse()?)?);
-    variable(name).map(take).transpose().with_context(|| format!("{name} names no listener"))
+    names::value(name).map(take).transpose().with_context(|| format!("{name} names no listener"))
 }
 
 fn bind(address: SocketAddr) -> Result<TcpListener> {

@@ -1,5 +1,9 @@
 //! Names of the environment variables that the parent sets for its children.
 
+use std::io;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::SocketAddr;
+
 /// The worker's slot, counted from 0 over all groups. A replacement keeps it.
 pub const WORKER_ID: &str = "SIDEKIQ_WORKER_ID";
 /// The name of the worker's group.
@@ -51,3 +55,16 @@ pub const HEARTBEAT_LIFETIME: &str = "CLUSTER_HEARTBEAT_LIFETIME";
 pub const CORRELATION_ID: &str = "CLUSTER_CORRELATION_ID";
 /// The built-in worker's jobs: a JSON object with the content of `[job]`.
 pub const JOBS: &str = "CLUSTER_JOBS";
+
+/// A variable's value; an empty one counts as unset.
+pub fn value(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+/// The address that a value of [`NOTIFY_SOCKET`] stands for; `@` starts an abstract one.
+pub fn notify_address(value: &str) -> io::Result<SocketAddr> {
+    match value.strip_prefix('@') {
+        Some(name) => SocketAddr::from_abstract_name(name),
+        None => SocketAddr::from_pathname(value),
+    }
+}

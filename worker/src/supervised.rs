@@ -1,8 +1,7 @@
 //! What a worker tells the `cluster` that has started it: readiness, its report and job figures.
 
 use std::io;
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -54,10 +53,7 @@ impl Supervisor {
     pub(crate) fn notify(&self, message: &str) {
         let Some(name) = &self.notify_socket else { return };
         let send = || {
-            let address = match name.strip_prefix('@') {
-                Some(name) => SocketAddr::from_abstract_name(name)?,
-                None => SocketAddr::from_pathname(name)?,
-            };
+            let address = env::notify_address(name)?;
             let socket = UnixDatagram::unbound()?;
             socket.set_nonblocking(true)?;
             socket.send_to_addr(message.as_bytes(), &address)

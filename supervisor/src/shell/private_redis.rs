@@ -87,7 +87,7 @@ fn predecessor(data: &Path) -> Option<Pid> {
 /// Returns once the process `server`, and not its predecessor, has loaded its data.
 pub(super) fn wait_until_ready(state_dir: &StateDir, server: i32) -> bool {
     let socket = state_dir.socket_path(StateDir::REDIS_SOCKET);
-    let url = format!("unix://{}", socket.display());
+    let url = state_dir.private_redis_url();
     let listener =
         || getsockopt(&UnixStream::connect(&socket).ok()?, sockopt::PeerCredentials).ok();
     // By session, since `redis-server` may be a script that starts the real one.

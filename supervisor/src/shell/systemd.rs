@@ -1,11 +1,9 @@
 //! Tells systemd how the cluster is doing. Unlike the `sd-notify` crate's, these sends never block.
 
-use std::env;
-use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::{Duration, Instant};
 
-use cluster_protocol::env::NOTIFY_SOCKET;
+use cluster_protocol::env;
 
 /// How soon to try again when the socket is full.
 const RETRY_AFTER: Duration = Duration::from_millis(100);
@@ -58,20 +56,16 @@ impl Systemd {
 
 impl Manager {
     fn from_env() -> Option<Self> {
-        let name = env::var(NOTIFY_SOCKET).ok().filter(|name| !name.is_empty())?;
-        let address = match name.strip_prefix('@') {
-            Some(name) => SocketAddr::from_abstract_name(name),
-            None => SocketAddr::from_pathname(name),
-        };
+        let address = env::notify_address(&env::value(env::NOTIFY_SOCKET)?).ok()?;
         let socket = UnixDatagram::unbound().ok()?;
         socket.set_nonblocking(true).ok()?;
-        let number = |name: &str| env::var(name).ok()?.parse::<u64>().ok();
+        let number = |name: &str| env::value(name)?.parse::<u64>().ok();
         let is_for_us =
             number("WATCHDOG_PID").is_none_or(|pid| pid == u64::from(std::process::id()));
         let timeout = number("WATCHDOG_USEC").filter(|usec| *usec > 0 && is_for_us);
         let watchdog = timeout.map(|usec| (Duration::from_micros(usec) / 2, Instant::now()));
         let (unsent, status) = (Vec::new(), String::new());
-        Some(Self { socket, address: address.ok()?, unsent, status, retry_at: None, watchdog })
+        Some(Self { socket, address, unsent, status, retry_at: None, watchdog })
     }
 
     fn flush(&mut self) {
