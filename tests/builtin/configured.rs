@@ -118,7 +118,12 @@ fn blocking_a_queue_that_is_picked_by_weight_draws_a_warning() {
     let app =
         app_with(&redis, "group = [{ queues = 'a,b' }, { queues = 'c,d', order = 'strict' }]");
     let _cluster = app.start(&[]);
-    until("both heartbeats", || redis.count(&["SCARD", "processes"]) == 2);
+    // A worker's very first heartbeat may come before it has any queue.
+    until("both heartbeats, with their queues", || {
+        let identities = redis.cli(&["SMEMBERS", "processes"]);
+        let infos: String = identities.lines().map(|it| redis.cli(&["HGET", it, "info"])).collect();
+        [r#""queues":["a""#, r#""queues":["c""#].iter().all(|queues| infos.contains(queues))
+    });
     assert!(app.ctl(&["block", "a"]).stderr.contains("picks `a` by weight"));
     assert_eq!(app.ctl(&["block", "c"]).stderr, "");
 }

@@ -76,6 +76,7 @@ fn the_web_ui_shows_our_process_and_jobs_and_its_buttons_work() {
     let mut worker = stage.start(&["-c7", "-g", "my-tag"]);
     stage.wait_for_set("retry", 1);
     stage.wait_for_set("dead", 3);
+    until("the first heartbeat", || stage.redis.count(&["SCARD", "processes"]) == 1);
     let identity = stage.redis.cli(&["SMEMBERS", "processes"]);
     until("the heartbeat", || stage.redis.count(&["HGET", &identity, "busy"]) == 1);
 

@@ -15,6 +15,7 @@ fn the_parent_and_the_exporter_see_what_the_program_runs() {
     let jid = stage.push("mail", "Hold", &["a"]).remove(0);
     let running = eventually("the job", || cluster.status().workers[0].running_jobs.clone()?.pop());
     assert_eq!((running.jid, &*running.worker_class, &*running.queue), (jid, "Hold", "mail"));
+    until("the first heartbeat", || stage.redis.count(&["SCARD", "processes"]) == 1);
     let identity = stage.redis.cli(&["SMEMBERS", "processes"]);
     until("three threads", || stage.redis.count(&["HGET", &identity, "concurrency"]) == 3);
 
