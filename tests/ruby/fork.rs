@@ -214,7 +214,8 @@ fn the_molds_death_follows_the_policy() {
 #[test]
 fn forked_workers_hand_back_their_jobs_when_the_parent_is_killed() {
     let shop = Shop::plain();
-    let cluster = shop.start(&["--start", "fork", "-t", "1", "default"]);
+    // One thread: an idle one, still in its two-second BRPOP, could take the job that is handed back.
+    let cluster = shop.start(&["--start", "fork", "-c1", "-t", "1", "default"]);
     let family = [cluster.service("mold"), cluster.workers()[0]];
     let jid = shop.enqueue("default", "Hold", "running");
     shop.wait_for_journal("start", 1);
