@@ -28,6 +28,10 @@ pub struct Config {
     pub timeout: Option<Span>,
     pub interval: Option<Span>,
     pub surge: Option<NonZeroU32>,
+    /// The dead set is never trimmed to fewer jobs than this.
+    pub dead_max_jobs: Option<NonZeroU32>,
+    /// Nor is a dead job that is younger than this deleted.
+    pub dead_timeout: Option<Span>,
     pub reload_signal: Option<Signal>,
     pub pidfile: Option<PathBuf>,
     pub state_dir: Option<PathBuf>,

@@ -55,6 +55,10 @@ pub const HEARTBEAT_LIFETIME: &str = "CLUSTER_HEARTBEAT_LIFETIME";
 pub const CORRELATION_ID: &str = "CLUSTER_CORRELATION_ID";
 /// The built-in worker's jobs: a JSON object with the content of `[job]`.
 pub const JOBS: &str = "CLUSTER_JOBS";
+/// The larger of the config's and the app's bound on the number of dead jobs, if either sets one.
+pub const DEAD_MAX_JOBS: &str = "CLUSTER_DEAD_MAX_JOBS";
+/// The same for the age of dead jobs, in whole seconds.
+pub const DEAD_TIMEOUT: &str = "CLUSTER_DEAD_TIMEOUT";
 
 /// A variable's value; an empty one counts as unset.
 pub fn value(name: &str) -> Option<String> {

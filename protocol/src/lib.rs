@@ -4,6 +4,7 @@
 
 pub mod control;
 pub mod env;
+pub mod in_force;
 pub mod job_metrics;
 pub mod mold;
 pub mod report;

@@ -114,6 +114,11 @@ pub fn quiet_marker(report_file: &Path) -> PathBuf {
     with_suffix(report_file, ".quiet")
 }
 
+/// The file in which a Sidekiq worker says what is [in force](crate::in_force).
+pub fn in_force_file(report_file: &Path) -> PathBuf {
+    with_suffix(report_file, ".in-force")
+}
+
 fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(suffix);

@@ -73,6 +73,11 @@ impl StateDir {
         self.0.join("catalog.json")
     }
 
+    /// The `queue` and `retry` of each `[job.NAME]` in force, as JSON, for those who enqueue.
+    pub fn jobs_file(&self) -> PathBuf {
+        self.0.join("jobs.json")
+    }
+
     /// The URL of the cluster's Redis, private or not, which the parent writes for `clusterctl`.
     pub fn redis_url_file(&self) -> PathBuf {
         self.0.join("redis-url")

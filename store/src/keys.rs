@@ -1,4 +1,4 @@
-//! The name of every Redis key. `docs/redis.md` says what each holds.
+//! The name of every Redis key. `docs/redis-data.md` says what each holds.
 
 /// Set of the queues that a job was ever pushed to.
 pub const QUEUES: &str = "queues";

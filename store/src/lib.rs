@@ -1,6 +1,6 @@
 //! Sidekiq's data in Redis: keys, payloads, connections and the Lua scripts.
 //!
-//! Internal to `cluster`: what `docs/redis.md` describes is stable, these types are not.
+//! Internal to `cluster`: what `docs/redis-data.md` describes is stable, these types are not.
 //! Everything is synchronous, and nothing here starts a thread.
 
 mod connection;

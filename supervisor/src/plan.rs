@@ -20,6 +20,8 @@ pub(crate) struct Plan {
     pub(crate) host: Host,
     /// What to write to [`StateDir::catalog_file`].
     pub(crate) catalog_json: String,
+    /// What to write to [`StateDir::jobs_file`].
+    pub(crate) jobs_json: String,
     /// The groups depend on the queues in a private Redis that was not running: plan again once
     /// it is.
     pub(crate) provisional: bool,

@@ -20,9 +20,10 @@ mod watchdog;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use cluster_config::{Config, Signal};
+use cluster_config::{Config, Job, Signal};
 use cluster_protocol::StateDir;
 use nix::sys::signal::{SIGHUP, SIGUSR1, SIGUSR2};
+use serde_json::{Value, json};
 
 pub(crate) use self::inspect::inspect;
 use self::origin::ORIGIN;
@@ -80,11 +81,17 @@ impl Draft {
             policy,
             host: host::describe(args, &config, state_dir, &servers, &mut warnings),
             catalog_json: known.catalog.to_json(),
+            jobs_json: jobs_json(&config),
             provisional: known.provisional,
             warnings,
         };
         Ok(Self { plan, config, known, assignments })
     }
+}
+
+fn jobs_json(config: &Config) -> String {
+    let options = |job: &Job| json!({ "queue": job.queue, "retry": job.retry });
+    config.jobs.iter().map(|(class, job)| (class, options(job))).collect::<Value>().to_string()
 }
 
 fn policy(args: &Args, config: &Config) -> Result<Policy> {

@@ -3,33 +3,8 @@
 use std::path::Path;
 use std::{fs, io};
 
-macro_rules! embed {
-    ($($name:literal),* $(,)?) => {
-        &[$(($name, include_str!(concat!("../ruby/cluster/", $name)))),*]
-    };
-}
-
-const FILES: &[(&str, &str)] = embed![
-    "boot.rb",
-    "compat.rb",
-    "connection.rb",
-    "correlation.rb",
-    "courier.rb",
-    "fork_safety.rb",
-    "lane.rb",
-    "launcher.rb",
-    "lease.rb",
-    "loading.rb",
-    "mold.rb",
-    "parent.rb",
-    "redis_url.rb",
-    "reliable_fetch.rb",
-    "reporter.rb",
-    "scheduler.rb",
-    "signals.rb",
-    "tally.rb",
-    "watch.rb"
-];
+/// The name and source of each file in `ruby/cluster`.
+const FILES: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/ruby_files.rs"));
 
 /// Writes the launcher and its Lua scripts under `dir`, which then belongs on `RUBYLIB` for `-rcluster/boot`.
 pub(crate) fn install(dir: &Path) -> io::Result<()> {

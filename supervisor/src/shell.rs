@@ -76,10 +76,10 @@ enum Source {
 impl Shell {
     /// Takes hold of everything that the cluster needs. On failure nothing is left behind.
     pub(crate) fn prepare(args: Args, plan: Plan, signals: Signals) -> anyhow::Result<Self> {
-        let Plan { groups, policy, host, catalog_json, provisional, warnings } = plan;
+        let Plan { groups, policy, host, catalog_json, jobs_json, provisional, warnings } = plan;
         sys::become_parent().context("cannot become a subreaper")?;
         let roster = Roster::new().context("cannot create a file in memory")?;
-        let (premises, listener) = Premises::acquire(&host, &catalog_json)?;
+        let (premises, listener) = Premises::acquire(&host, &catalog_json, &jobs_json)?;
         // A provisional plan is made again, and warns then.
         for warning in warnings.iter().filter(|_| !provisional) {
             tracing::warn!("{warning}");

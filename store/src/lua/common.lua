@@ -1,4 +1,4 @@
--- Shared by every script. docs/redis.md describes the keys and the calling conventions.
+-- Shared by every script. docs/redis-data.md describes the keys and the calling conventions.
 --
 -- Redis does not undo a script that fails halfway, so a job is always written to its new place
 -- before it is removed from the old one.

@@ -40,7 +40,7 @@ module ClusterLauncher
       raise
     end
 
-    # Runs one of the scripts in docs/redis.md.
+    # Runs one of the scripts in docs/redis-data.md.
     #: (Symbol, Array[untyped]) -> untyped
     def script(name, arguments)
       digest, source = SCRIPTS.fetch(name)

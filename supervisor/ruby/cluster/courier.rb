@@ -3,7 +3,7 @@
 require_relative "watch"
 
 module ClusterLauncher
-  # The thread that carries a Lane's errands to Redis, by the calling conventions in docs/redis.md.
+  # The thread that carries a Lane's errands to Redis, by the calling conventions in docs/redis-data.md.
   class Courier
     # How often an idle lane looks for jobs unasked, when it can hear of changes and when it cannot.
     WATCHED_POLL = 5.0

@@ -12,7 +12,7 @@ module ClusterLauncher
     # Spares go back to their queue when no job has ended for this long.
     SPARES_KEEP = 0.02
 
-    # A claimed job, as Sidekiq's processor expects it. `fate` is :done or a move in docs/redis.md.
+    # A claimed job, as Sidekiq's processor expects it. `fate` is :done or a move in docs/redis-data.md.
     Unit = Struct.new(:lane, :id, :job, :queue_name, :taken_at, :fate) do
       #: () -> void
       def acknowledge

@@ -9,6 +9,7 @@ require "socket"
 
 require_relative "compat"
 require_relative "correlation"
+require_relative "dead_set"
 require_relative "loading"
 require_relative "parent"
 require_relative "redis_url"
@@ -117,6 +118,8 @@ module ClusterLauncher
     def run(*)
       ClusterLauncher.reporter.start(Compat.managers(self))
       ClusterLauncher.fetch&.start(ClusterLauncher.reporter)
+      DeadSet.start
+      ClusterLauncher.parent.describe(redis_url: Sidekiq.redis { |pooled| RedisUrl.of(pooled) })
       ClusterLauncher.parent.notify("READY=1")
       quiet if ClusterLauncher.parent.wants_quiet_start?
       super

@@ -43,6 +43,12 @@ module ClusterLauncher
       marked?("quiet")
     end
 
+    # Tells what is in force; see docs/protocols.md.
+    #: (Hash[Symbol, untyped]) -> void
+    def describe(in_force)
+      File.write("#{report_file}.in-force", JSON.generate(in_force), perm: 0o600) if report_file
+    end
+
     #: (String) -> void
     def notify(message)
       socket.send(message, 0, Socket.sockaddr_un(@notify_socket)) if @notify_socket

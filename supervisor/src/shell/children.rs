@@ -52,13 +52,24 @@ impl Shell {
             }
             for line in String::from_utf8_lossy(&datagram[..length]).lines() {
                 match line.trim() {
-                    "READY=1" => self.tell_machine(Event::Ready(id)),
+                    "READY=1" => self.on_ready(id),
                     "WATCHDOG=1" => self.tell_machine(Event::Pinged(id)),
                     NUDGE => self.tell_machine(Event::Nudged(id)),
                     _ => {}
                 }
             }
         }
+    }
+
+    fn on_ready(&mut self, id: ChildId) {
+        let in_force = self.premises.run_dir.in_force(id);
+        if let Some(url) = in_force.and_then(|in_force| in_force.redis_url)
+            && let Some(group) = self.children.get(&id).and_then(|process| process.role.group())
+            && let Some(warning) = self.premises.record_redis(&self.host, group, &url)
+        {
+            tracing::warn!("{warning}");
+        }
+        self.tell_machine(Event::Ready(id));
     }
 
     fn listen_to_mold(&mut self, id: ChildId) {

@@ -201,7 +201,7 @@ impl Shell {
     }
 
     fn adopt(&self, plan: Plan) -> anyhow::Result<Revision> {
-        let Plan { groups, policy, host, catalog_json, mut warnings, .. } = plan;
+        let Plan { groups, policy, host, catalog_json, jobs_json, mut warnings, .. } = plan;
         let storage = |host: &Host| (host.redis_url.clone(), host.private_redis.is_some());
         ensure!(
             storage(&host) == storage(&self.host),
@@ -212,7 +212,9 @@ impl Shell {
         {
             warnings.push("listeners and the pidfile change only at the next start".to_owned());
         }
-        self.premises.publish_catalog(&catalog_json).context("cannot write the catalog")?;
+        self.premises
+            .publish_plan(&catalog_json, &jobs_json)
+            .context("cannot write the catalog")?;
         Ok(Revision { groups, policy, warnings })
     }
 }

@@ -14,7 +14,7 @@ use cluster_protocol::StateDir;
 
 use super::pidfile::Pidfile;
 use super::run_dir::RunDir;
-use crate::plan::Host;
+use crate::plan::{Group, Host};
 
 /// The layout of the state directory, as recorded in its `format` file.
 const FORMAT: u32 = 1;
@@ -31,7 +31,11 @@ pub(super) struct Premises {
 
 impl Premises {
     /// Also returns the control socket. On failure, a state directory made here is removed again.
-    pub(super) fn acquire(host: &Host, catalog_json: &str) -> anyhow::Result<(Self, UnixListener)> {
+    pub(super) fn acquire(
+        host: &Host,
+        catalog_json: &str,
+        jobs_json: &str,
+    ) -> anyhow::Result<(Self, UnixListener)> {
         let path = host.state_dir.path();
         let is_new = !path.exists();
         let unusable = || {
@@ -47,7 +51,7 @@ impl Premises {
                 let _ = fs::remove_dir(path);
             }
         })?;
-        let control = premises.furnish(host, catalog_json).with_context(unusable)?;
+        let control = premises.furnish(host, catalog_json, jobs_json).with_context(unusable)?;
         Ok((premises, control))
     }
 
@@ -73,10 +77,15 @@ impl Premises {
         })
     }
 
-    fn furnish(&self, host: &Host, catalog_json: &str) -> io::Result<UnixListener> {
+    fn furnish(
+        &self,
+        host: &Host,
+        catalog_json: &str,
+        jobs_json: &str,
+    ) -> io::Result<UnixListener> {
         let state_dir = &self.state_dir;
         replace_file(&state_dir.path().join("format"), &format!("{FORMAT}\n"))?;
-        self.publish_catalog(catalog_json)?;
+        self.publish_plan(catalog_json, jobs_json)?;
         match &host.redis_url {
             Some(url) => replace_file(&state_dir.redis_url_file(), url)?,
             None => drop(fs::remove_file(state_dir.redis_url_file())),
@@ -90,8 +99,21 @@ impl Premises {
         Ok(listener)
     }
 
-    pub(super) fn publish_catalog(&self, catalog_json: &str) -> io::Result<()> {
-        replace_file(&self.state_dir.catalog_file(), catalog_json)
+    pub(super) fn publish_plan(&self, catalog_json: &str, jobs_json: &str) -> io::Result<()> {
+        replace_file(&self.state_dir.catalog_file(), catalog_json)?;
+        replace_file(&self.state_dir.jobs_file(), jobs_json)
+    }
+
+    /// Notes the Redis that a ready Sidekiq worker of `group` really uses. Returns a warning.
+    pub(super) fn record_redis(
+        &mut self,
+        host: &Host,
+        _group: &Group,
+        url: &str,
+    ) -> Option<String> {
+        let written =
+            host.redis_url.is_none().then(|| replace_file(&self.state_dir.redis_url_file(), url));
+        written?.err().map(|error| format!("cannot note the workers' Redis: {error}"))
     }
 }
 

@@ -11,6 +11,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::Context;
 use cluster_protocol::StateDir;
+use cluster_protocol::in_force::InForce;
 use cluster_protocol::report::{self, Report};
 
 use crate::machine::{Activity, ChildId, Marker};
@@ -105,6 +106,10 @@ impl RunDir {
         Report::read(&self.report_file(id))
     }
 
+    pub(super) fn in_force(&self, id: ChildId) -> Option<InForce> {
+        InForce::read(&report::in_force_file(&self.report_file(id)))
+    }
+
     pub(super) fn activity(&self, id: ChildId) -> Option<Activity> {
         let report = self.report(id)?;
         let beat = Duration::try_from_secs_f64(report.beat).unwrap_or_default();
@@ -129,7 +134,9 @@ impl RunDir {
     /// Removes a child's files, but for its report: that goes when its claims are recovered.
     pub(super) fn forget(&self, id: ChildId) {
         let markers = [Marker::Quiet, Marker::OverLimit].map(|marker| self.marker_file(id, marker));
-        for path in markers.into_iter().chain([self.file(id, "sock"), self.file(id, "queues")]) {
+        let others = ["sock", "queues"].map(|extension| self.file(id, extension));
+        let in_force = report::in_force_file(&self.report_file(id));
+        for path in markers.into_iter().chain(others).chain([in_force]) {
             let _ = fs::remove_file(path);
         }
     }

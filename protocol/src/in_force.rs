@@ -1,0 +1,39 @@
+//! What a Sidekiq worker runs with once its app has booted, which the parent cannot know by itself.
+
+use std::fs::File;
+use std::io::{BufReader, Read};
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+const MAX_BYTES: u64 = 32 << 20;
+
+/// Written once by the Ruby launcher, before it says that it is ready.
+#[derive(Clone, Default, PartialEq, Deserialize)]
+#[serde(default)]
+pub struct InForce {
+    /// Seconds that Sidekiq gives its jobs after TERM.
+    pub timeout: f64,
+    pub environment: String,
+    pub capsules: Vec<Capsule>,
+    /// `None` if Sidekiq's client cannot be described by a URL.
+    pub redis_url: Option<String>,
+    /// For the parent to log, once for all the workers that say the same.
+    pub warnings: Vec<String>,
+}
+
+/// One pool of threads in a worker.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Capsule {
+    pub name: String,
+    /// Each name once.
+    pub queues: Vec<String>,
+    pub concurrency: u32,
+    pub strict: bool,
+}
+
+impl InForce {
+    pub fn read(path: &Path) -> Option<Self> {
+        serde_json::from_reader(BufReader::new(File::open(path).ok()?.take(MAX_BYTES))).ok()
+    }
+}
