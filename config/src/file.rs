@@ -27,7 +27,7 @@ pub struct Config {
     pub on_exit: Option<OnExit>,
     pub timeout: Option<Span>,
     pub interval: Option<Span>,
-    pub surge: Option<NonZeroU32>,
+    pub surge: Option<u32>,
     /// The dead set is never trimmed to fewer jobs than this.
     pub dead_max_jobs: Option<NonZeroU32>,
     /// Nor is a dead job that is younger than this deleted.

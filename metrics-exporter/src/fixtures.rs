@@ -23,6 +23,8 @@ pub(crate) fn status(state: ClusterState, workers: Vec<WorkerStatus>) -> Status 
         processes: 1,
         concurrency: 5,
         memory_limit: None,
+        timeout_seconds: 25.0,
+        capsules: Vec::new(),
     };
     let mut groups: Vec<GroupStatus> = workers.iter().map(group).collect();
     groups.dedup();

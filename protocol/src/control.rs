@@ -9,6 +9,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::StateDir;
+use crate::in_force::Capsule;
 use crate::report::RunningJob;
 
 /// The parent refuses a longer request line.
@@ -66,10 +67,16 @@ pub enum ClusterState {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct GroupStatus {
     pub name: String,
+    /// Like the threads and the timeout, as its newest worker reports them, or else as planned.
     pub queues: Vec<String>,
     pub processes: u32,
     pub concurrency: u32,
     pub memory_limit: Option<MemoryLimit>,
+    #[serde(default)]
+    pub timeout_seconds: f64,
+    /// Empty until a Sidekiq worker has reported them.
+    #[serde(default)]
+    pub capsules: Vec<Capsule>,
 }
 
 /// The watchdog's limits for a group.

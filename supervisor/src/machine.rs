@@ -23,11 +23,11 @@ mod watchdog;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use cluster_protocol::control::Reply;
 
-use self::child::Child;
+use self::child::{Child, Reason};
 pub(crate) use self::messages::{
     Action, Activity, Breach, ChildId, ClientId, Ending, Event, Marker, Order, Outcome, Revision,
 };
@@ -50,6 +50,8 @@ enum Phase {
 
 pub(crate) struct Machine {
     policy: Policy,
+    /// The longest of the first plan's, for as long as no worker runs.
+    planned_timeout: Duration,
     phase: Phase,
     quiet: bool,
     groups: Vec<Rc<Recipe>>,
@@ -76,6 +78,7 @@ impl Machine {
     ) -> Self {
         let mut machine = Self {
             policy: revision.policy.clone(),
+            planned_timeout: revision.groups.iter().map(|g| g.timeout).max().unwrap_or_default(),
             phase: Phase::AwaitingRedis,
             quiet: false,
             groups: Vec::new(),
@@ -112,6 +115,8 @@ impl Machine {
             Event::Planned(revision) => self.on_planned(revision),
             Event::Started { child, pid } => self.on_started(child, pid),
             Event::Greeted(child) => self.on_greeted(child),
+            Event::Described(child, in_force) => self.on_described(child, in_force),
+            Event::Unfit(child, cause) => self.fail(child, Reason::Crash, &cause),
             Event::Ready(child) => {
                 self.expect_reports(child);
                 self.on_ready(child);
@@ -160,8 +165,10 @@ impl Machine {
         transitions.chain(checks.flatten()).chain(retries.filter(|at| *at > self.now)).min()
     }
 
-    pub(crate) fn policy(&self) -> &Policy {
-        &self.policy
+    /// The longest time that a worker, running or planned, gives its jobs after TERM.
+    pub(crate) fn longest_timeout(&self) -> Duration {
+        let running = self.children.values().filter(|child| child.worker().is_some());
+        running.map(Child::timeout).max().unwrap_or(self.planned_timeout)
     }
 
     fn is_up(&self) -> bool {

@@ -33,9 +33,8 @@ pub(crate) struct Plan {
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Policy {
     pub(crate) on_exit: OnExit,
-    /// How long a worker may take to stop after TERM.
-    pub(crate) timeout: Duration,
-    /// How many processes beyond the planned number a rolling restart may have at once; at least 1.
+    /// How many processes beyond the planned number there may be at once. With 0, a worker stops
+    /// before its replacement starts.
     pub(crate) surge: u32,
     /// The number of the signal that starts a rolling restart instead of being forwarded.
     pub(crate) reload_signal: Option<i32>,
@@ -102,8 +101,11 @@ pub(crate) struct Group {
     pub(crate) boot_timeout: Duration,
     /// How long a worker that has been reporting may be silent; `None` for ever.
     pub(crate) hang_timeout: Option<Duration>,
-    /// How long a replaced worker may finish its jobs, quiet, before it gets TERM.
-    pub(crate) drain_timeout: Duration,
+    /// How long a worker may take to stop after TERM, unless it reports another time.
+    pub(crate) timeout: Duration,
+    /// How long a replaced worker may finish its jobs, quiet, before it gets TERM; by default as
+    /// long as its timeout.
+    pub(crate) drain_timeout: Option<Duration>,
     pub(crate) watchdog: Watchdog,
 }
 

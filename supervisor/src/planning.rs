@@ -75,7 +75,7 @@ impl Draft {
                 &assignments,
                 &config,
                 &known.catalog,
-                policy.timeout,
+                args.timeout.or(config.timeout.map(Duration::from)).unwrap_or(DEFAULT_TIMEOUT),
                 interval,
             )?,
             policy,
@@ -105,8 +105,7 @@ fn policy(args: &Args, config: &Config) -> Result<Policy> {
             None | Some(cluster_config::OnExit::Stop) => OnExit::Stop,
             Some(cluster_config::OnExit::Restart) => OnExit::Restart,
         },
-        timeout: args.timeout.or(config.timeout.map(Duration::from)).unwrap_or(DEFAULT_TIMEOUT),
-        surge: config.surge.map_or(1, u32::from),
+        surge: config.surge.unwrap_or(1),
         reload_signal: reload_signal.map(|signal| signal as i32),
     })
 }

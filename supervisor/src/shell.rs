@@ -175,7 +175,10 @@ impl Shell {
                 self.start_salvaging();
                 sys::return_free_memory();
             }
-            Action::AnnounceStopping => self.systemd.send("STOPPING=1"),
+            Action::AnnounceStopping(within) => {
+                self.systemd.send("STOPPING=1");
+                self.systemd.send(&format!("EXTEND_TIMEOUT_USEC={}", within.as_micros()));
+            }
             Action::Exit(outcome) => return Some(outcome),
         }
         None

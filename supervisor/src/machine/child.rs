@@ -1,8 +1,10 @@
 //! One process, and the states that it goes through.
 
 use std::fmt;
-use std::time::Instant;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
 
+use cluster_protocol::in_force::InForce;
 use nix::sys::signal::Signal;
 
 use super::health::Pulse;
@@ -120,6 +122,8 @@ pub(super) struct Child {
     pub(super) quiet: bool,
     /// Signals that came while it was booting, and would have killed or suspended it.
     pub(super) held_signals: Vec<Signal>,
+    /// What a Sidekiq worker really runs with, once it has said so.
+    pub(super) in_force: Option<Rc<InForce>>,
     pub(super) pulse: Option<Pulse>,
     pub(super) watch: Watch,
 }
@@ -136,6 +140,7 @@ impl Child {
             leaving: None,
             quiet: false,
             held_signals: Vec::new(),
+            in_force: None,
             pulse: None,
             watch: Watch::default(),
         }
@@ -144,6 +149,12 @@ impl Child {
     /// Its group, if it is a worker.
     pub(super) fn worker(&self) -> Option<&Group> {
         self.role.recipe().map(|recipe| &recipe.group)
+    }
+
+    /// How long a worker gives its jobs after TERM.
+    pub(super) fn timeout(&self) -> Duration {
+        let reported = self.in_force.as_ref().and_then(|in_force| in_force.timeout());
+        reported.or(self.worker().map(|group| group.timeout)).unwrap_or_default()
     }
 
     /// Whether the way it ended counts against the jobs that it held.

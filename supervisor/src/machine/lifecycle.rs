@@ -1,13 +1,15 @@
 //! A child's way from started to cleared, and what its failure means for the cluster.
 
+use std::rc::Rc;
 use std::time::Duration;
 
+use cluster_protocol::in_force::InForce;
 use humantime::format_duration;
 use nix::sys::signal::Signal;
 
 use super::child::{Reason, State};
 use super::slot::{GREETING_TIMEOUT, SETTLING_TIME};
-use super::{Action, Activity, ChildId, Ending, Machine, Outcome, Phase, Role, Service};
+use super::{Action, Activity, ChildId, Ending, Machine, Outcome, Phase, Recipe, Role, Service};
 use crate::plan::OnExit;
 
 /// Beyond the timeout: Sidekiq takes up to three more seconds to requeue and unwind its jobs.
@@ -49,6 +51,27 @@ impl Machine {
             && let State::Greeting { .. } = child.state
         {
             child.state = State::Booting { deadline: child.started_at + child.role.boot_timeout() };
+        }
+    }
+
+    /// Workers that say the same share one copy, and their warnings are logged once.
+    pub(super) fn on_described(&mut self, id: ChildId, in_force: InForce) {
+        let Some(recipe) = self.children.get(&id).and_then(|child| child.role.recipe()) else {
+            return;
+        };
+        let is_sibling = |other: &Rc<Recipe>| Rc::ptr_eq(other, recipe);
+        let siblings = self.children.values().filter(|c| c.role.recipe().is_some_and(is_sibling));
+        let known: Vec<Rc<InForce>> = siblings.filter_map(|c| c.in_force.clone()).collect();
+        let group = recipe.group.name.clone();
+        for warning in &in_force.warnings {
+            if known.iter().all(|known| !known.warnings.contains(warning)) {
+                tracing::warn!(group, "{warning}");
+                self.report_progress(format!("warning: group `{group}`: {warning}"));
+            }
+        }
+        let shared = known.into_iter().find(|known| **known == in_force);
+        if let Some(child) = self.children.get_mut(&id) {
+            child.in_force = Some(shared.unwrap_or_else(|| Rc::new(in_force)));
         }
     }
 
@@ -94,7 +117,7 @@ impl Machine {
         };
         let wait = match reason {
             Reason::Memory | Reason::Age => group.watchdog.shutdown_wait,
-            Reason::Deploy => group.drain_timeout,
+            Reason::Deploy => group.drain_timeout.unwrap_or(child.timeout()),
             Reason::Crash | Reason::Hung | Reason::Shutdown => Duration::ZERO,
         };
         let term_at = child.watch.must_stop_by.unwrap_or(self.now + wait);
@@ -127,9 +150,9 @@ impl Machine {
         }
         let patience = match (&child.role, child.leaving) {
             (Role::Worker { .. }, Some(Reason::Memory | Reason::Age)) => {
-                self.policy.timeout + RECYCLE_MARGIN
+                child.timeout() + RECYCLE_MARGIN
             }
-            (Role::Worker { .. }, _) => self.policy.timeout + STOP_MARGIN,
+            (Role::Worker { .. }, _) => child.timeout() + STOP_MARGIN,
             (Role::Service(Service::Redis), _) => REDIS_STOP_TIMEOUT,
             (Role::Mold(_) | Role::Service(_), _) => SERVICE_STOP_TIMEOUT,
         };
@@ -137,6 +160,13 @@ impl Machine {
         if let Some(pid) = child.pid {
             self.send_term(pid);
         }
+    }
+
+    /// The longest that a stop of the whole cluster can take from now.
+    pub(super) fn time_to_stop(&self) -> Duration {
+        let has_redis = self.children.values().any(|child| child.role.is(Service::Redis));
+        let redis = if has_redis { REDIS_STOP_TIMEOUT } else { Duration::ZERO };
+        self.longest_timeout() + STOP_MARGIN + ABANDON_AFTER + SERVICE_STOP_TIMEOUT * 2 + redis
     }
 
     fn send_term(&mut self, pid: i32) {

@@ -4,6 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use cluster_protocol::control::{Measure, Reply};
+use cluster_protocol::in_force::InForce;
 use nix::sys::signal::Signal;
 
 use super::Role;
@@ -46,7 +47,11 @@ pub(crate) enum Event {
     },
     /// A mold has shown that it speaks the protocol.
     Greeted(ChildId),
+    /// Comes just before a Sidekiq worker's `Ready`.
+    Described(ChildId, InForce),
     Ready(ChildId),
+    /// The child runs, but cannot be what was asked for; the text follows its name in the log.
+    Unfit(ChildId, String),
     /// `WATCHDOG=1`.
     Pinged(ChildId),
     /// The worker's report is worth reading.
@@ -118,7 +123,8 @@ pub(crate) enum Action {
     Plan,
     Reply(ClientId, Reply),
     AnnounceReady,
-    AnnounceStopping,
+    /// The stop takes this long at the most.
+    AnnounceStopping(Duration),
     Exit(Outcome),
 }
 

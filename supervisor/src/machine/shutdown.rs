@@ -23,7 +23,7 @@ impl Machine {
         self.phase = Phase::Stopping(outcome);
         self.stop_lowest_tier();
         tracing::info!("cluster stopping");
-        self.actions.push(Action::AnnounceStopping);
+        self.actions.push(Action::AnnounceStopping(self.time_to_stop()));
         self.refuse_all_orders("the cluster is stopping");
     }
 

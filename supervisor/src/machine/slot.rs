@@ -279,6 +279,9 @@ impl Machine {
             {
                 continue;
             }
+            if self.policy.surge == 0 && !self.vacate(id) {
+                continue;
+            }
             let holder = self.slots[&id].holder.and_then(|holder| self.children.get(&holder));
             if let Some(holder) = holder {
                 if room == 0 && !holder.watch.is_over_hard_limit() {
@@ -288,6 +291,21 @@ impl Machine {
             }
             self.start(id, role, mold.flatten());
         }
+    }
+
+    /// Without a surge: retires the slot's worker when its turn has come, one slot at a time.
+    /// Returns whether nothing is left of the slot's earlier processes.
+    fn vacate(&mut self, id: SlotId) -> bool {
+        let slot = &self.slots[&id];
+        if let (Some(holder), Some(handover)) = (slot.holder, &slot.handover) {
+            let is_down =
+                |slot: &Slot| slot.proven && slot.holder.is_none() && slot.handover.is_some();
+            let is_urgent = self.children[&holder].watch.is_over_hard_limit();
+            if is_urgent || !self.slots.values().any(is_down) {
+                self.retire(holder, handover.reason);
+            }
+        }
+        self.children.values().all(|child| child.slot != id)
     }
 
     /// A plain command would get its quiet signal before it had set a trap for it.

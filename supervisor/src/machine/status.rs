@@ -6,6 +6,7 @@ use std::time::Instant;
 use cluster_protocol::control::{
     ChildState, ClusterState, GroupStatus, ServiceStatus, Status, WorkerStatus,
 };
+use cluster_protocol::in_force::InForce;
 use cluster_protocol::report::Report;
 
 use super::child::{Child, State};
@@ -71,12 +72,18 @@ impl Machine {
     fn group_status(&self, recipe: &Recipe) -> GroupStatus {
         let group = &recipe.group;
         let processes = self.slots.values().filter(|slot| slot.role.works_in(&group.name)).count();
+        let workers = self.children.values().filter(|child| child.role.works_in(&group.name));
+        let reporting = workers.filter(|child| child.in_force.is_some());
+        let newest = reporting.max_by_key(|child| child.leaving.is_none());
+        let in_force = newest.and_then(|child| child.in_force.as_deref());
         GroupStatus {
             name: group.name.clone(),
-            queues: group.queues.clone(),
+            queues: in_force.map_or_else(|| group.queues.clone(), InForce::queues),
             processes: processes as u32,
-            concurrency: group.concurrency,
+            concurrency: in_force.map_or(group.concurrency, InForce::concurrency),
             memory_limit: group.watchdog.limit,
+            timeout_seconds: newest.map_or(group.timeout, Child::timeout).as_secs_f64(),
+            capsules: in_force.map(|in_force| in_force.capsules.clone()).unwrap_or_default(),
         }
     }
 }

@@ -103,7 +103,8 @@ fn group(
         boot_timeout,
         hang_timeout: Some(settings.hang_timeout.map_or(patience, Duration::from))
             .filter(|timeout| !timeout.is_zero()),
-        drain_timeout: settings.drain_timeout.map_or(timeout, Duration::from),
+        timeout,
+        drain_timeout: settings.drain_timeout.map(Duration::from),
         watchdog: watchdog::describe(settings)?,
     })
 }

@@ -59,7 +59,7 @@ fn deadlines_follow_the_timeout_and_the_interval() {
         ("drain_timeout = '1h'\nhang_timeout = 0", 3600, None),
     ] {
         let group = groups(&format!("{config}\n[[group]]\nqueues = 'a'")).remove(0);
-        assert_eq!(group.drain_timeout.as_secs(), drain, "{config}");
+        assert_eq!(group.drain_timeout.unwrap_or(group.timeout).as_secs(), drain, "{config}");
         assert_eq!(group.hang_timeout.map(|timeout| timeout.as_secs()), hang, "{config}");
     }
 }

@@ -167,6 +167,6 @@ impl Shell {
     }
 
     fn update_roster(&self) {
-        self.roster.write(self.machine.policy().timeout, self.children.values());
+        self.roster.write(self.machine.longest_timeout(), self.children.values());
     }
 }

@@ -48,7 +48,7 @@ impl Shell {
             Role::Mold(group) => self.spawn_mold(id, &group, process)?,
             Role::Service(Service::Guard) => guard::fork(&self.roster, run_dir)?,
             Role::Service(Service::Redis) => {
-                let pid = private_redis::fork(&self.host, self.machine.policy().timeout)?;
+                let pid = private_redis::fork(&self.host, self.machine.longest_timeout())?;
                 self.await_redis(id, pid);
                 pid
             }

@@ -13,7 +13,7 @@ pub(super) struct Systemd(Option<Manager>);
 struct Manager {
     socket: UnixDatagram,
     address: SocketAddr,
-    unsent: Vec<&'static str>,
+    unsent: Vec<String>,
     status: String,
     retry_at: Option<Instant>,
     /// The interval, and when the next ping is due.
@@ -26,9 +26,9 @@ impl Systemd {
         Self(Manager::from_env())
     }
 
-    pub(super) fn send(&mut self, message: &'static str) {
+    pub(super) fn send(&mut self, message: &str) {
         if let Some(manager) = &mut self.0 {
-            manager.unsent.push(message);
+            manager.unsent.push(message.to_owned());
             manager.flush();
         }
     }
@@ -70,8 +70,8 @@ impl Manager {
 
     fn flush(&mut self) {
         self.retry_at = None;
-        while let Some(message) = self.unsent.first()
-            && self.try_send(message)
+        while let Some(message) = self.unsent.first().cloned()
+            && self.try_send(&message)
         {
             self.unsent.remove(0);
         }

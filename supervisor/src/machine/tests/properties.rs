@@ -1,6 +1,8 @@
 //! Random orders of deaths, signals, restarts and deadlines. [`World`] checks the rules that hold
 //! at every step; the properties add what must be true in the end.
 
+use std::collections::BTreeSet;
+
 use nix::sys::signal::Signal::{self, *};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -191,6 +193,26 @@ proptest! {
                 prop_assert!(fetching.len() >= group.processes as usize);
             }
         }
+    }
+
+    #[test]
+    fn without_a_surge_a_worker_never_runs_beside_its_replacement(
+        layout in layout(),
+        steps in prop::collection::vec(anything(), 0..120),
+    ) {
+        let mut world = World::running(groups(&layout), OnExit::Restart);
+        world.machine.policy.surge = 0;
+        world.configure(groups(&layout));
+        let keeps_the_ids = |step: &&Step| !matches!(step, Step::Scale(..) | Step::Configure(_));
+        for step in steps.iter().filter(keeps_the_ids) {
+            take(&mut world, step);
+            let alive = world.processes.iter().filter(|process| process.alive);
+            let ids: Vec<u32> = alive.filter_map(|process| process.role.worker_id()).collect();
+            prop_assert_eq!(ids.len(), BTreeSet::from_iter(&ids).len());
+        }
+        heal(&mut world);
+        prop_assert_eq!(world.fetching().len(), layout.iter().map(|(_, n)| *n as usize).sum::<usize>());
+        prop_assert!(world.unanswered.is_empty());
     }
 
     #[test]

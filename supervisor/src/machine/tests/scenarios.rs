@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use cluster_protocol::control::Reply;
+use cluster_protocol::in_force::InForce;
 use nix::sys::signal::Signal::*;
 
 use super::world::*;
 use crate::machine::slot::MAX_RETRY_DELAY;
 use crate::machine::{Event, Order, Outcome, Service};
+use crate::plan::Group;
 use crate::plan::OnExit::{Restart, Stop};
 
 const MOMENT: Duration = Duration::from_millis(1);
@@ -35,6 +37,35 @@ fn kill_comes_five_seconds_after_the_timeout_and_a_second_stop_keeps_that() {
     world.end(0);
     assert_eq!(world.outcome, Some(Outcome::Requested));
     assert_eq!(world.processes[0].blamed, Some(false));
+}
+
+#[test]
+fn a_worker_is_given_the_timeout_that_it_reported_whatever_is_planned_later() {
+    let mut world = World::new(vec![group("a", 1)], Stop, &[]);
+    let in_force = InForce { timeout: Some(120.0), ..InForce::default() };
+    world.send(Event::Described(world.processes[0].id, in_force));
+    world.boot_all();
+    world.processes[0].busy = true;
+    world.configure(vec![Group { timeout: secs(1), ..group("a", 1) }]);
+    world.restart();
+    world.boot_all();
+    assert_eq!(time_until(&mut world, |world| world.processes[0].got(SIGTERM)), secs(120));
+    assert_eq!(time_until(&mut world, |world| world.processes[0].got(SIGKILL)), secs(125));
+}
+
+#[test]
+fn without_a_surge_workers_stop_first_and_one_at_a_time() {
+    let mut world = World::running(vec![group("a", 2)], Stop);
+    world.machine.policy.surge = 0;
+    world.configure(vec![group("a", 2)]);
+    world.restart();
+    assert_eq!((world.alive(), world.fetching()), (vec![0, 1], vec![1]));
+    world.end(0);
+    assert_eq!((world.alive(), world.fetching()), (vec![1, 2], vec![1]));
+    world.boot(2);
+    assert_eq!((world.alive(), world.fetching()), (vec![1, 2], vec![2]));
+    world.cooperate();
+    assert!(matches!(world.answers[..], [Reply::Done { .. }]));
 }
 
 #[test]

@@ -33,7 +33,8 @@ pub(super) fn group(name: &str, processes: u32) -> Group {
         quiet_signal: Some(SIGTSTP as i32),
         boot_timeout: secs(300),
         hang_timeout: Some(secs(60)),
-        drain_timeout: secs(25),
+        timeout: secs(TIMEOUT),
+        drain_timeout: None,
         watchdog: Watchdog {
             limit: Some(limit),
             subprocesses: false,
@@ -114,7 +115,7 @@ pub(super) struct World {
 
 impl World {
     pub(super) fn new(groups: Vec<Group>, on_exit: OnExit, services: &[Service]) -> Self {
-        let policy = Policy { on_exit, timeout: secs(TIMEOUT), surge: 1, reload_signal: None };
+        let policy = Policy { on_exit, surge: 1, reload_signal: None };
         let revision = Revision { groups, policy, warnings: Vec::new() };
         let now = Instant::now();
         let mut world = Self {
@@ -172,7 +173,7 @@ impl World {
 
     pub(super) fn configure(&mut self, groups: Vec<Group>) {
         self.config =
-            Ok(Revision { groups, policy: self.machine.policy().clone(), warnings: Vec::new() });
+            Ok(Revision { groups, policy: self.machine.policy.clone(), warnings: Vec::new() });
     }
 
     pub(super) fn boot(&mut self, pid: usize) {
@@ -275,7 +276,7 @@ impl World {
             Action::AnnounceReady => {
                 return assert!(!std::mem::replace(&mut self.announced_ready, true));
             }
-            Action::AnnounceStopping => {
+            Action::AnnounceStopping(_) => {
                 return assert!(!std::mem::replace(&mut self.stopping, true));
             }
             Action::Exit(outcome) => {
