@@ -2,6 +2,7 @@
 
 mod catalog;
 mod fork;
+mod gems;
 mod lifecycle;
 mod limits;
 mod loading;

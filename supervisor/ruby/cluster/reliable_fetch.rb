@@ -10,6 +10,7 @@ module ClusterLauncher
   class ReliableFetch
     # How long a stopping process keeps trying to acknowledge its last jobs.
     SETTLE_TIMEOUT = 2.0
+    THROTTLED_PATCHES = "Sidekiq::Throttled::Patches::"
 
     # Prepended to Sidekiq::Processor, which drops a job when it cannot record the job's failure.
     module Salvage
@@ -35,13 +36,12 @@ module ClusterLauncher
     #: () -> void
     def initialize
       refuse(Compat.fetch_strategy) unless [nil, Sidekiq::BasicFetch].include?(Compat.fetch_strategy)
-      patch = Sidekiq::BasicFetch.instance_method(:retrieve_work).owner
-      refuse(patch) unless patch == Sidekiq::BasicFetch
       if Sidekiq.redis { |pooled| pooled.respond_to?(:namespace) }
         raise Refusal, "--reliable-fetch cannot be used with redis-namespace; use a Redis database instead"
       end
 
-      @lanes = Compat.pools.to_h { |pool| [pool, Lane.new] }
+      lane, @courier = fetch_classes
+      @lanes = Compat.pools.to_h { |pool| [pool, lane.new] }
     end
 
     # Takes the place of Sidekiq's own strategy, before the launcher is built.
@@ -65,7 +65,7 @@ module ClusterLauncher
       lease = Lease.new(Compat.options[:identity], @lanes.keys.flat_map(&:queues))
       reporter.claims = [{ redis_url: Sidekiq.redis { |pooled| RedisUrl.of(pooled) }, owner: lease.owner }]
       lease.start
-      @couriers = @lanes.each_with_index.map { |(pool, lane), number| Courier.new(lane, lease, number, pool) }
+      @couriers = @lanes.each_with_index.map { |(pool, lane), number| @courier.new(lane, lease, number, pool) }
       @couriers.each(&:start)
       @lease = lease
     end
@@ -86,6 +86,23 @@ module ClusterLauncher
     end
 
     private
+
+    # sidekiq-throttled's patch is the only one whose work is done here too.
+    #: () -> [Class, Class]
+    def fetch_classes
+      throttles, others = fetch_patches.partition { |patch| patch.to_s.start_with?(THROTTLED_PATCHES) }
+      refuse(others.first) if others.any?
+      return [Lane, Courier] if throttles.empty?
+
+      require_relative "throttled"
+      [Throttled::Lane, Throttled::Courier]
+    end
+
+    #: () -> Array[Module]
+    def fetch_patches
+      prepended = Sidekiq::BasicFetch.ancestors.take_while { |ancestor| ancestor != Sidekiq::BasicFetch }
+      prepended.select { |patch| patch.method_defined?(:retrieve_work, false) }
+    end
 
     #: (Module) -> void
     def refuse(strategy)

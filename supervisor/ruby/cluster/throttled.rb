@@ -1,0 +1,108 @@
+# frozen_string_literal: true
+
+require_relative "courier"
+require_relative "lane"
+
+module ClusterLauncher
+  # sidekiq-throttled patches Sidekiq's own fetch, which is not in use. This asks the gem the same
+  # questions about each claimed job, and leaves out the queues that it has put in cooldown.
+  module Throttled
+    # A claimed job, as the gem expects it. `queue` is a key.
+    Work = Struct.new(:unit, :queue, :job) do
+      #: () -> void
+      def acknowledge
+        unit.acknowledge
+      end
+
+      # Sends the job to the back of a queue.
+      #: (?String) -> void
+      def defer(target = queue)
+        Sidekiq.redis { |redis| redis.call("LPUSH", "queue:#{target.delete_prefix("queue:")}", job) }
+        acknowledge
+      end
+    end
+
+    # Hands a thread only the jobs that the gem admits.
+    class Lane < ClusterLauncher::Lane
+      # Redis does not announce the end of a cooldown.
+      COOLDOWN_POLL = 0.5
+
+      # The queues that the last errand left out.
+      attr_accessor :cooling #: Array[String]
+
+      #: () -> void
+      def initialize
+        super
+        @cooling = []
+      end
+
+      #: (Float) -> Errand?
+      def next_errand(patience)
+        super(cooling.empty? ? patience : COOLDOWN_POLL)
+      end
+
+      #: () -> Unit?
+      def retrieve_work
+        unit = super
+        unit if unit && admit?(Work.new(unit, "queue:#{unit.queue_name}", unit.job))
+      end
+
+      private
+
+      #: (Work) -> bool
+      def admit?(work)
+        throttled = Sidekiq::Throttled.throttled?(work.job)
+        Sidekiq::Throttled.cooldown&.public_send(throttled ? :notify_throttled : :notify_admitted, work.queue)
+        requeue(work) if throttled
+        !throttled
+      rescue StandardError
+        work.defer # The app's `requeue` options can raise.
+        raise
+      ensure
+        work.unit.requeue unless throttled == false # Only if nothing else has settled it.
+      end
+
+      # Before 1.5 the gem has no choice of where a job goes.
+      #: (Work) -> void
+      def requeue(work)
+        return work.defer unless Sidekiq::Throttled.respond_to?(:requeue_throttled)
+
+        Sidekiq::Throttled.requeue_throttled(work)
+        work.acknowledge
+      end
+    end
+
+    # Claims nothing from a queue in cooldown.
+    class Courier < ClusterLauncher::Courier
+      #: (Lane, Lease, Integer, Compat::Pool) -> void
+      def initialize(lane, lease, number, pool)
+        super
+        @weights = pool.queues.tally
+        @strict = pool.strict
+      end
+
+      private
+
+      #: (Lane::Errand) -> Array[untyped]
+      def exchange(errand)
+        keys = Sidekiq::Throttled.cooldown&.queues || []
+        cooling = keys.map { |key| key.delete_prefix("queue:") }.select { |queue| @weights.key?(queue) }
+        leave_out(cooling) unless cooling == @lane.cooling
+        super
+      end
+
+      #: (Array[String]) -> void
+      def leave_out(queues)
+        @lane.cooling = queues
+        weights = @weights.reject { |queue, _| queues.include?(queue) }
+        @order = [JSON.generate(weights.keys), JSON.generate(@strict ? [] : weights.values)]
+      end
+
+      # As on a paused queue, more jobs change nothing.
+      #: (Lane::Errand, Array[String], Array[String]) -> void
+      def rest(errand, stalled, blocking)
+        super(errand, stalled + @lane.cooling, blocking)
+      end
+    end
+  end
+end
