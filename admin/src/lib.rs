@@ -11,6 +11,7 @@ mod http;
 mod live;
 mod node;
 mod policy;
+mod redis;
 mod site;
 mod start;
 mod sys;
@@ -36,7 +37,7 @@ pub struct Args {
     /// The address to listen on [default: `listen` in [admin], else 127.0.0.1:8083]
     #[arg(long, value_name = "ADDR")]
     listen: Option<Listen>,
-    /// The Redis to show [default: REDIS_URL, else the cluster's]
+    /// The Redis to show [default: the cluster's, unless REDIS_URL names another]
     #[arg(long, value_name = "URL")]
     redis_url: Option<String>,
     /// Where tokens and the audit log are kept [default: found as `cluster` finds it]

@@ -4,10 +4,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use cluster_access::Tokens;
+use cluster_client::Inputs;
 use cluster_config::Config;
 use cluster_config::admin::Admin;
 use cluster_protocol::StateDir;
-use cluster_store::{Connection, Pool, RedisUrl, SHORT_TIMEOUT};
+use cluster_store::{Connection, inspect};
+use hyper::StatusCode;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
@@ -17,6 +19,7 @@ use crate::auth::{Cookies, Directory, Sessions, Throttle};
 use crate::http::{Refusal, Result};
 use crate::live::Hub;
 use crate::policy::Policy;
+use crate::redis::Redis;
 use crate::site::Site;
 use crate::watched::Watched;
 
@@ -41,7 +44,7 @@ pub(crate) struct Node {
     pub(crate) policy: Option<Arc<Policy>>,
     pub(crate) hub: Hub,
     pub(crate) runtime: Handle,
-    pub(crate) pool: Pool,
+    pub(crate) redis: Redis,
     pub(crate) handlers: Lane,
     pub(crate) sign_ins: Lane,
 }
@@ -51,7 +54,7 @@ impl Node {
         config: &Config,
         catalogs: &[PathBuf],
         state_dir: StateDir,
-        redis_url: &RedisUrl,
+        redis: Inputs,
         port: u16,
     ) -> anyhow::Result<Self> {
         let settings = &config.admin;
@@ -67,7 +70,7 @@ impl Node {
             policy: Policy::new(config)?.map(Arc::new),
             hub: Hub::new(),
             runtime: Handle::current(),
-            pool: Pool::new(redis_url, HANDLERS + 1, SHORT_TIMEOUT),
+            redis: Redis::new(redis, HANDLERS + 1)?,
             handlers: Lane::new(HANDLERS),
             sign_ins: Lane::new(SIGN_INS),
             settings: settings.clone(),
@@ -79,7 +82,29 @@ impl Node {
         &self,
         work: impl FnOnce(&mut Connection) -> cluster_store::Result<T>,
     ) -> Result<T> {
-        Ok(self.pool.with(work)?)
+        Ok(self.redis.pool(&self.hub)?.with(work)?)
+    }
+
+    /// As [`redis`](Self::redis), for a change that would be in vain unless `queue` is served there.
+    pub(crate) fn redis_of<T>(
+        &self,
+        queue: &str,
+        work: impl FnOnce(&mut Connection) -> cluster_store::Result<T>,
+    ) -> Result<T> {
+        let (pool, site) = (self.redis.pool(&self.hub)?, self.site.last_good());
+        if let Some(other) = self.redis.only_elsewhere(|it| it.serves(queue, &site.catalog)) {
+            let mut is_served = false;
+            let look = |it: inspect::Process| is_served |= it.queues.iter().any(|it| it == queue);
+            pool.with(|redis| inspect::for_each_process(redis, look))?;
+            if !is_served {
+                let reason = format!(
+                    "this queue is served on {other}, and this server shows {}; use clusterctl",
+                    pool.url()
+                );
+                return Err(Refusal::new(StatusCode::CONFLICT, reason));
+            }
+        }
+        Ok(pool.with(work)?)
     }
 }
 

@@ -12,6 +12,8 @@ use crate::watched::Watched;
 
 pub(crate) struct Site {
     pub(crate) users: Vec<User>,
+    /// Without its `[admin]` section.
+    pub(crate) config: Config,
     pub(crate) catalog: Catalog,
     default_label: Option<String>,
 }
@@ -38,14 +40,19 @@ impl Site {
         })
     }
 
-    fn load(config: Config, state_dir: &StateDir, catalogs: &[PathBuf]) -> anyhow::Result<Self> {
+    fn load(
+        mut config: Config,
+        state_dir: &StateDir,
+        catalogs: &[PathBuf],
+    ) -> anyhow::Result<Self> {
         let mut catalog = Catalog::in_force(state_dir)?.unwrap_or_default();
         for declared in [Catalog::from_yaml_files(catalogs)?, config.catalog()?] {
             catalog.extend(declared.queues().iter().cloned());
         }
         config.admin.users.iter().try_for_each(password::check_hash)?;
-        let default_label = config.admin.external_authorization.and_then(|it| it.default_label);
-        Ok(Self { users: config.admin.users, catalog, default_label })
+        let admin = std::mem::take(&mut config.admin);
+        let default_label = admin.external_authorization.and_then(|it| it.default_label);
+        Ok(Self { users: admin.users, config, catalog, default_label })
     }
 
     pub(crate) fn user(&self, email: &str) -> Option<&User> {

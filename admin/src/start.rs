@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use cluster_access::Journal;
+use cluster_client::Inputs;
 use cluster_config::Config;
 use cluster_logging::Format;
 use cluster_protocol::StateDir;
-use cluster_store::RedisUrl;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::http::{Door, Server};
@@ -42,8 +42,8 @@ async fn run(args: &Args, config: &Config, listener: TcpListener) -> anyhow::Res
     let state_dir = StateDir::locate(args.state_dir.as_deref(), config.state_dir.as_deref());
     state_dir.create().with_context(|| format!("cannot use {}", state_dir.path().display()))?;
     Journal::audit(state_dir.path())?;
-    let redis_url = redis_url(args, config, &state_dir)?;
-    let node = Arc::new(Node::new(config, &args.catalog, state_dir, &redis_url, address.port())?);
+    let redis = redis_inputs(args, config).following(&state_dir);
+    let node = Arc::new(Node::new(config, &args.catalog, state_dir, redis, address.port())?);
 
     let server = Server::new(Arc::clone(&node));
     let certificate = settings.tls.as_ref().map(|files| tls::server(config, files, None));
@@ -87,14 +87,10 @@ fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
     TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))
 }
 
-fn redis_url(args: &Args, config: &Config, state_dir: &StateDir) -> anyhow::Result<RedisUrl> {
-    let variable = cluster_protocol::env::value(cluster_protocol::env::REDIS_URL);
-    let in_use = || std::fs::read_to_string(state_dir.redis_url_file()).ok();
-    let url = args.redis_url.clone().or(variable).or_else(in_use);
-    Ok(match url.as_deref().or(config.settings.redis_url.as_deref()).map(str::trim) {
-        Some("private") => {
-            format!("unix://{}", state_dir.socket(StateDir::REDIS_SOCKET)?.display()).parse()?
-        }
-        url => url.unwrap_or(RedisUrl::DEFAULT).parse()?,
-    })
+fn redis_inputs(args: &Args, config: &Config) -> Inputs {
+    // A parent has weighed the variables already, and may have had a flag that wins over them.
+    match env::var_os(cluster_protocol::env::LISTEN_FD) {
+        Some(_) => Inputs::default(),
+        None => Inputs::new(args.redis_url.as_deref(), Some(config)),
+    }
 }

@@ -1,13 +1,20 @@
 //! Finds the cluster, its config and its Redis.
 
-use std::fs;
+use std::thread;
+use std::time::{Duration, Instant};
 
-use anyhow::{anyhow, bail};
+use anyhow::{anyhow, ensure};
+use cluster_client::{Choice, Inputs, Source, choose};
 use cluster_config::Config;
-use cluster_protocol::{StateDir, control, env};
-use cluster_store::{Connection, RedisUrl, SHORT_TIMEOUT};
+use cluster_protocol::StateDir;
+use cluster_protocol::control::{self, ChildState, WorkerStatus};
+use cluster_store::SHORT_TIMEOUT;
 
-use crate::Args;
+use crate::{Args, output};
+
+/// How long a command waits for booting workers to say which Redis they use.
+const BOOT_PATIENCE: Duration = Duration::from_secs(20);
+const BOOT_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(crate) struct Context {
     pub(crate) state_dir: StateDir,
@@ -29,32 +36,47 @@ impl Context {
         self.config.as_ref().map_err(|error| anyhow!("{error}"))
     }
 
-    /// The flag, else `REDIS_URL`, else what the cluster uses, else what the config says.
-    pub(crate) fn redis_url(&self) -> anyhow::Result<RedisUrl> {
-        let variable = env::value(env::REDIS_URL);
-        let in_use = || fs::read_to_string(self.state_dir.redis_url_file()).ok();
-        let url = match self.redis_flag.clone().or(variable).or_else(in_use) {
-            Some(url) => Some(url),
-            None => self.config()?.settings.redis_url.clone(),
-        };
-        let url = match url {
-            Some(url) if url.trim() == "private" => {
-                format!("unix://{}", self.state_dir.socket(StateDir::REDIS_SOCKET)?.display())
+    /// Chooses the Redis, and warns of whatever is doubtful about it.
+    pub(crate) fn redis(&self) -> anyhow::Result<Choice> {
+        let inputs = Inputs::new(self.redis_flag.as_deref(), self.config.as_ref().ok());
+        let inputs = inputs.following(&self.state_dir);
+        let mut choice = choose(&inputs);
+        let deadline = Instant::now() + BOOT_PATIENCE;
+        let mut is_first_wait = true;
+        while !choice.awaited.is_empty() {
+            let may_come = Instant::now() < deadline && self.is_booting(&choice.awaited);
+            if may_come {
+                if std::mem::take(&mut is_first_wait) {
+                    output::note("waiting for Sidekiq to boot and say which Redis it uses");
+                }
+                thread::sleep(BOOT_POLL_INTERVAL);
             }
-            Some(url) => url,
-            // A cluster has run here, and left its workers to Sidekiq's default.
-            None if self.state_dir.catalog_file().exists() => RedisUrl::DEFAULT.to_owned(),
-            None => bail!(
+            // Once more in any case: a worker may have become ready since the last look.
+            choice = choose(&inputs);
+            if !may_come {
+                break;
+            }
+        }
+        if choice.source == Source::Default {
+            self.config()?;
+            ensure!(
+                self.state_dir.catalog_file().exists(),
                 "no cluster has run with the state directory {}, and no Redis is set; \
                  give --state-dir, --redis-url or REDIS_URL",
                 self.state_dir.path().display()
-            ),
-        };
-        Ok(url.parse()?)
+            );
+        }
+        choice.warning.iter().for_each(|warning| output::warning(warning));
+        Ok(choice)
     }
 
-    pub(crate) fn connect(&self) -> anyhow::Result<Connection> {
-        Ok(Connection::open(&self.redis_url()?, SHORT_TIMEOUT)?)
+    fn is_booting(&self, groups: &[String]) -> bool {
+        let is_booting = |worker: &WorkerStatus| {
+            matches!(worker.state, ChildState::Waiting | ChildState::Booting)
+                && groups.contains(&worker.group)
+        };
+        let status = control::status(&self.state_dir, SHORT_TIMEOUT);
+        status.is_ok_and(|status| status.workers.iter().any(is_booting))
     }
 
     /// Adds what to try when no cluster was found.

@@ -5,15 +5,17 @@ use std::io;
 use std::time::Duration;
 
 use anyhow::{Context as _, ensure};
+use cluster_client::{JobOptions, NewJob};
 use cluster_config::units::parse_duration;
-use cluster_config::{Retry, check_queue_name, text};
+use cluster_config::{Catalog, check_queue_name, text};
 use cluster_protocol::env::CORRELATION_ID;
-use cluster_store::{Payload, now, push, random_hex, schedule};
+use cluster_store::{Connection, SHORT_TIMEOUT, random_hex};
 use serde_json::json;
 use serde_json::value::RawValue;
 
 use crate::context::Context;
 use crate::output;
+use crate::servers::Servers;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -23,7 +25,7 @@ pub(crate) struct Args {
     /// Its arguments; - reads them from stdin
     #[arg(value_name = "JSON_ARRAY", default_value = "[]", value_parser = arguments)]
     arguments: Box<RawValue>,
-    /// [default: the job's queue in cluster.toml, else default]
+    /// [default: the job's queue in the cluster's config, else default]
     #[arg(long, short, value_parser = queue_name)]
     queue: Option<String>,
     /// Run it after this time, in seconds or as in 10m
@@ -33,22 +35,21 @@ pub(crate) struct Args {
 
 /// Prints the new job's `jid`.
 pub(crate) fn run(context: &Context, args: &Args) -> anyhow::Result<()> {
-    let declared = context.config()?.jobs.get(&args.class);
-    let queue = args.queue.as_deref().or_else(|| declared?.queue.as_deref()).unwrap_or("default");
-    let mut job = Payload::new(&args.class, &args.arguments, queue);
-    match declared.and_then(|declared| declared.retry) {
-        Some(Retry::Enabled(enabled)) => job.set("retry", &enabled),
-        Some(Retry::Times(times)) => job.set("retry", &times),
-        None => {}
-    }
+    let choice = context.redis()?;
+    let options = JobOptions::of(&args.class, &context.state_dir, context.config())?;
+    let queue = args.queue.as_deref().or(options.queue.as_deref()).unwrap_or("default");
     let inherited = env::var(CORRELATION_ID).ok().filter(|id| !id.is_empty());
-    job.set("correlation_id", &inherited.unwrap_or_else(|| random_hex(16)));
+    let correlation_id = inherited.unwrap_or_else(|| random_hex(16));
+    let job = NewJob::new(&args.class, &args.arguments, queue, options.retry, &correlation_id);
 
-    let jid = job.jid().into_owned();
-    let connection = &mut context.connect()?;
-    match args.delay.filter(|delay| !delay.is_zero()) {
-        Some(delay) => schedule(connection, &[job], now() + delay.as_secs_f64())?,
-        None => push(connection, &mut [job])?,
+    let (jid, delay) = (job.jid(), args.delay.unwrap_or_default());
+    if choice.servers.is_empty() {
+        job.enqueue(&mut Connection::open(&choice.parse()?, SHORT_TIMEOUT)?, delay)?;
+    } else {
+        let catalog = Catalog::in_force(&context.state_dir)?.unwrap_or_default();
+        let mut servers = Servers::open(choice)?;
+        let first = servers.share(&[queue.to_owned()], &catalog)?.into_iter().next();
+        job.enqueue(first.context("no Redis has this queue")?.connection, delay)?;
     }
     match context.json {
         true => output::json(&json!({ "jid": jid, "queue": queue })),

@@ -5,9 +5,11 @@
 mod catalog;
 mod context;
 mod enqueue;
+mod fleet;
 mod orders;
 mod output;
 mod queues;
+mod servers;
 mod status;
 mod token;
 
@@ -27,7 +29,7 @@ pub struct Args {
     /// The cluster's state directory [default: found as `cluster` finds it]
     #[arg(long, global = true, value_name = "DIR")]
     state_dir: Option<PathBuf>,
-    /// The Redis to use [default: REDIS_URL, else the cluster's]
+    /// The Redis to use [default: the cluster's, unless REDIS_URL names another]
     #[arg(long, global = true, value_name = "URL")]
     redis_url: Option<String>,
     /// The config file [default: ./cluster.toml if present]

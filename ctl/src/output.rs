@@ -24,8 +24,12 @@ pub(crate) fn line(text: &str) -> anyhow::Result<()> {
     })
 }
 
+pub(crate) fn note(text: &str) {
+    let _ = writeln!(io::stderr(), "clusterctl: {}", printable(text));
+}
+
 pub(crate) fn warning(text: &str) {
-    let _ = writeln!(io::stderr(), "clusterctl: warning: {}", printable(text));
+    note(&format!("warning: {text}"));
 }
 
 pub(crate) fn json(value: &impl Serialize) -> anyhow::Result<()> {

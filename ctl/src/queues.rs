@@ -9,11 +9,11 @@ use std::time::Duration;
 use anyhow::ensure;
 use cluster_config::units::parse_duration;
 use cluster_config::{Catalog, Queue, QueueSpec};
-use cluster_store::{Connection, queue_names};
 
 use self::steer::{Change, Limit};
 use crate::context::Context;
 use crate::output;
+use crate::servers::Servers;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Verb {
@@ -76,12 +76,11 @@ pub(crate) fn run(context: &Context, verb: &Verb) -> anyhow::Result<()> {
     | Verb::Limit { target, .. }
     | Verb::Block { target, .. }
     | Verb::Unblock { target, .. }) = verb;
-    let connection = &mut context.connect()?;
-    let fleet = list::Fleet::read(connection)?;
-    let catalog = known_queues(context, target, connection, &fleet)?;
+    let mut servers = Servers::open(context.redis()?)?;
+    let catalog = known_queues(context, target, &servers)?;
     let queues = select(&target.queues, &catalog)?;
     let change = match verb {
-        Verb::Queues(_) => return list::show(context, connection, &fleet, queues),
+        Verb::Queues(_) => return list::show(context, servers.share(&queues, &catalog)?),
         Verb::Pause { time, .. } => Change::Pause(*time),
         Verb::Unpause(_) => Change::Unpause,
         Verb::Limit { limit, process: false, .. } => Change::Limit(*limit),
@@ -92,16 +91,11 @@ pub(crate) fn run(context: &Context, verb: &Verb) -> anyhow::Result<()> {
         Verb::Unblock { default: true, .. } => Change::ResetBlock,
     };
     ensure!(!queues.is_empty(), "no queue is known yet; name one");
-    steer::apply(context, connection, &fleet, &queues, &change)
+    steer::apply(context, servers.share(&queues, &catalog)?, &queues, &change)
 }
 
 /// The catalog, and the queues that only Redis or a live process knows.
-fn known_queues(
-    context: &Context,
-    target: &Target,
-    connection: &mut Connection,
-    fleet: &list::Fleet,
-) -> anyhow::Result<Catalog> {
+fn known_queues(context: &Context, target: &Target, servers: &Servers) -> anyhow::Result<Catalog> {
     let mut catalog = match declared(context, target) {
         Ok(catalog) => catalog,
         // A broken file must not keep anyone from pausing a queue by name.
@@ -111,8 +105,7 @@ fn known_queues(
         }
         Err(error) => return Err(error),
     };
-    let names = queue_names(connection)?.into_iter().chain(fleet.queues().map(str::to_owned));
-    catalog.extend(names.map(Queue::named));
+    catalog.extend(servers.queues().map(Queue::named));
     Ok(catalog)
 }
 

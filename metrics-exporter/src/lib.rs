@@ -27,7 +27,7 @@ use cluster_logging::Format;
 use cluster_protocol::StateDir;
 use nix::sys::signal::{SigSet, Signal};
 
-use crate::redis_reader::RedisReader;
+use crate::redis_reader::Redis;
 use crate::routes::Sources;
 pub use crate::setup::Args;
 use crate::setup::Setup;
@@ -77,10 +77,10 @@ fn serve_until_stopped(setup: Setup) -> io::Result<()> {
 }
 
 fn start_threads(setup: Setup) -> io::Result<Arc<Sources>> {
-    let Setup { listener, health_listener, parent, redis_url, whole_redis, catalog } = setup;
+    let Setup { listener, health_listener, parent, redis, whole_redis, catalog } = setup;
     let (parent, job_socket) = parent.unzip();
     let catalog = Arc::new(catalog);
-    let redis = redis_url.map(|url| RedisReader::start(&url, Arc::clone(&catalog))).transpose()?;
+    let redis = Redis::new(redis, Arc::clone(&catalog));
     let (ledger, meter) = Default::default();
     let sources = Arc::new(Sources { parent, redis, whole_redis, catalog, ledger, meter });
 

@@ -1,15 +1,16 @@
 //! The one thread that talks to Redis, so that nothing else ever waits on it for long.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use cluster_client::{Follower, Inputs};
 use cluster_store::{Connection, RedisUrl, SHORT_TIMEOUT, redis};
 
-use crate::catalog;
 use crate::fleet::Fleet;
+use crate::{catalog, lock};
 
 /// How long a scrape waits for Redis.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -28,7 +29,15 @@ struct Question {
     reply: SyncSender<Answer>,
 }
 
-pub(crate) struct RedisReader {
+/// The Redis to watch, which a cluster's workers may name late, and anew at a rolling restart.
+pub(crate) struct Redis {
+    current: Mutex<(Follower, Option<RedisReader>)>,
+    catalog: Arc<catalog::Source>,
+}
+
+/// Its thread ends when it is dropped.
+struct RedisReader {
+    url: RedisUrl,
     questions: SyncSender<Question>,
     in_outage: Arc<AtomicBool>,
 }
@@ -39,10 +48,30 @@ pub(crate) struct Pending {
     deadline: Instant,
 }
 
+impl Redis {
+    pub(crate) fn new(inputs: Inputs, catalog: Arc<catalog::Source>) -> Self {
+        Self { current: Mutex::new((Follower::new(inputs), None)), catalog }
+    }
+
+    /// `None` while nobody has named a Redis.
+    pub(crate) fn ask(&self, wants_fleet: bool) -> Option<Pending> {
+        let (follower, reader) = &mut *lock(&self.current);
+        if let Some(choice) = follower.news() {
+            let url: Option<RedisUrl> = choice.named().and_then(|url| url.parse().ok());
+            if url.as_ref() != reader.as_ref().map(|reader| &reader.url) {
+                let failed = |error: &_| tracing::warn!(%error, "cannot start to read Redis");
+                let start = |url| RedisReader::start(&url, Arc::clone(&self.catalog));
+                *reader = url.and_then(|url| start(url).inspect_err(failed).ok());
+            }
+        }
+        Some(reader.as_ref()?.ask(wants_fleet))
+    }
+}
+
 impl RedisReader {
-    pub(crate) fn start(url: &RedisUrl, catalog: Arc<catalog::Source>) -> io::Result<Self> {
+    fn start(url: &RedisUrl, catalog: Arc<catalog::Source>) -> io::Result<Self> {
         let (questions, inbox) = mpsc::sync_channel(MAX_QUESTIONS);
-        let reader = Self { questions, in_outage: Arc::default() };
+        let reader = Self { url: url.clone(), questions, in_outage: Arc::default() };
         let mut thread = Thread {
             connection: Connection::lazy(url, SHORT_TIMEOUT),
             catalog,
@@ -53,7 +82,7 @@ impl RedisReader {
         Ok(reader)
     }
 
-    pub(crate) fn ask(&self, wants_fleet: bool) -> Pending {
+    fn ask(&self, wants_fleet: bool) -> Pending {
         let (reply, answer) = mpsc::sync_channel(1);
         let _ = self.questions.try_send(Question { wants_fleet, reply });
         let in_outage = self.in_outage.load(Ordering::Relaxed);

@@ -11,7 +11,7 @@ use crate::exposition::{self, Exposition, Labels, single};
 use crate::health::{self, Verdict};
 use crate::http::{self, Reply};
 use crate::jobs::Ledger;
-use crate::redis_reader::{Pending, RedisReader};
+use crate::redis_reader::{Pending, Redis};
 use crate::usage::Meter;
 use crate::{catalog, lock, processes, sys};
 
@@ -21,7 +21,7 @@ const PARENT_PATIENCE: Duration = Duration::from_secs(3);
 pub(crate) struct Sources {
     /// `None` when the exporter runs alone.
     pub(crate) parent: Option<StateDir>,
-    pub(crate) redis: Option<RedisReader>,
+    pub(crate) redis: Redis,
     pub(crate) whole_redis: bool,
     pub(crate) catalog: Arc<catalog::Source>,
     pub(crate) ledger: Mutex<Ledger>,
@@ -61,7 +61,7 @@ impl Sources {
             return health::readiness(&status?);
         }
         // The cause is in the log; it names hosts, which is more than a probe should learn.
-        let answers = self.redis.as_ref().is_some_and(|redis| redis.ask(false).wait().is_ok());
+        let answers = self.redis.ask(false).is_some_and(|answer| answer.wait().is_ok());
         if answers { Ok("Redis answers".into()) } else { Err("Redis does not answer".into()) }
     }
 
@@ -73,7 +73,7 @@ impl Sources {
     /// No lock is held while writing, since the client sets the pace of that.
     fn scrape(&self, body: &mut dyn Write) -> io::Result<()> {
         let out = &mut Exposition(body);
-        let redis = self.redis.as_ref().map(|redis| redis.ask(self.whole_redis));
+        let redis = self.redis.ask(self.whole_redis);
         let attributes = self.catalog.current();
 
         let version = [(Labels::one("version", env!("CARGO_PKG_VERSION")), 1.0)];

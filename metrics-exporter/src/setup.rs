@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use cluster_client::{Inputs, PRIVATE, choose};
 use cluster_config::{Catalog, Config, Listen};
 use cluster_protocol::{StateDir, env as names};
 use cluster_store::RedisUrl;
@@ -23,8 +24,8 @@ const DEFAULT_LISTEN: ([u8; 4], u16) = ([127, 0, 0, 1], 8082);
 #[derive(clap::Parser)]
 #[command(name = "cluster-exporter", version)]
 pub struct Args {
-    /// The Redis to watch
-    #[arg(long, value_name = "URL", env = names::REDIS_URL, hide_env_values = true)]
+    /// The Redis to watch [default: REDIS_URL, else the config's]
+    #[arg(long, value_name = "URL")]
     redis_url: Option<String>,
 
     /// Where to serve /metrics, /liveness and /readiness [default: 127.0.0.1:8082]
@@ -53,7 +54,7 @@ pub(crate) struct Setup {
     pub(crate) health_listener: Option<TcpListener>,
     /// The parent's state directory, and the socket there on which workers send their figures.
     pub(crate) parent: Option<(StateDir, UnixDatagram)>,
-    pub(crate) redis_url: Option<RedisUrl>,
+    pub(crate) redis: Inputs,
     pub(crate) whole_redis: bool,
     pub(crate) catalog: catalog::Source,
 }
@@ -65,14 +66,10 @@ impl Setup {
         let state_dir = StateDir::locate(None, None);
         let socket = bind_job_socket(&state_dir)
             .with_context(|| format!("cannot make a socket in {}", state_dir.path().display()))?;
-        // Not worth the exporter's death, which would stop the workers too: an app may understand a
-        // URL that we do not.
-        let unread = |error: &_| tracing::warn!(%error, "the exporter reports nothing from Redis");
-        let redis_url = names::value(names::REDIS_URL).map(|url| url.parse().inspect_err(unread));
         Ok(Self {
             listener,
             health_listener,
-            redis_url: redis_url.and_then(Result::ok),
+            redis: Inputs::default().following(&state_dir),
             whole_redis: names::value(names::WHOLE_REDIS).as_deref() != Some("0"),
             catalog: catalog::Source::InForce(state_dir.clone(), Default::default()),
             parent: Some((state_dir, socket)),
@@ -81,14 +78,11 @@ impl Setup {
 
     pub(crate) fn alone(args: Args) -> Result<Self> {
         let config = Config::find(args.config.as_deref())?;
-        let given = args.redis_url.filter(|url| !url.trim().is_empty());
-        let url = given.or_else(|| config.settings.redis_url.clone());
-        let url = url.context("no Redis to watch; pass --redis-url or set REDIS_URL")?;
-        anyhow::ensure!(
-            url != "private",
-            "a private Redis is watched by its cluster's own exporter"
-        );
-        let redis_url = Some(url.parse()?);
+        let redis = Inputs::new(args.redis_url.as_deref(), Some(&config));
+        let choice = choose(&redis);
+        let url = choice.named().context("no Redis to watch; pass --redis-url or set REDIS_URL")?;
+        anyhow::ensure!(url != PRIVATE, "a private Redis is watched by its cluster's own exporter");
+        url.parse::<RedisUrl>()?;
 
         let mut catalog = config.catalog()?;
         catalog.extend(Catalog::from_yaml_files(&args.catalog)?.queues().iter().cloned());
@@ -101,7 +95,7 @@ impl Setup {
             listener: bind(listen)?,
             health_listener: health.filter(|health| *health != listen).map(bind).transpose()?,
             parent: None,
-            redis_url,
+            redis,
             // The key is for sparing each host the work that this one exporter does for all.
             whole_redis: true,
             catalog: catalog::Source::Fixed(Arc::new(Attributes::new(&catalog))),

@@ -5,6 +5,7 @@ use std::fs::{self, DirBuilder};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, symlink};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use nix::unistd::{AccessFlags, access, geteuid};
@@ -68,6 +69,23 @@ impl StateDir {
         access(&self.0, AccessFlags::W_OK | AccessFlags::X_OK).map_err(io::Error::from)
     }
 
+    /// Whether a cluster runs with this directory now.
+    pub fn is_in_use(&self) -> bool {
+        self.0.join(Self::CONTROL_SOCKET).exists()
+            && self.socket(Self::CONTROL_SOCKET).and_then(UnixStream::connect).is_ok()
+    }
+
+    /// The number of the layout. Every release writes it first, at each start.
+    pub fn format_file(&self) -> PathBuf {
+        self.0.join("format")
+    }
+
+    /// A file's content, unless a release that does not know the file has started since.
+    pub fn read_of_last_run(&self, file: &Path) -> Option<String> {
+        let modified = |path: &Path| path.metadata().and_then(|meta| meta.modified()).ok();
+        (modified(file) >= modified(&self.format_file())).then(|| fs::read_to_string(file).ok())?
+    }
+
     /// The catalog in force, as JSON, which the parent writes for the other programs.
     pub fn catalog_file(&self) -> PathBuf {
         self.0.join("catalog.json")
@@ -78,7 +96,12 @@ impl StateDir {
         self.0.join("jobs.json")
     }
 
-    /// The URL of the cluster's Redis, private or not, which the parent writes for `clusterctl`.
+    /// The Redis that each group was given and has reported, as JSON.
+    pub fn redis_record_file(&self) -> PathBuf {
+        self.0.join("redis.json")
+    }
+
+    /// The URL of the cluster's Redis, private or not, as the first release reads and writes it.
     pub fn redis_url_file(&self) -> PathBuf {
         self.0.join("redis-url")
     }

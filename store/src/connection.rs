@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use redis::{ConnectionLike, ProtocolVersion, RedisError, RedisResult, Value};
 
-use crate::dial::Dialer;
+use crate::dial::{Dialer, Link};
 use crate::{RedisUrl, Result};
 
 thread_local! {
@@ -38,7 +38,7 @@ impl Usage {
 pub struct Connection {
     url: RedisUrl,
     timeout: Duration,
-    link: Option<redis::Connection>,
+    link: Option<Link>,
     /// The server may have hung up since the last call.
     rested: bool,
     links_opened: u64,
@@ -72,13 +72,13 @@ impl Connection {
         self.rested = self.link.is_some();
     }
 
-    fn link(&mut self) -> Result<&mut redis::Connection> {
+    fn link(&mut self) -> Result<&mut Link> {
         let link = match self.link.take() {
             Some(link) => link,
             None => {
                 let (url, timeout) = (&self.url, self.timeout);
                 self.links_opened += 1;
-                Dialer { url, timeout, protocol: ProtocolVersion::RESP2 }.dial()?
+                Dialer { url, timeout, protocol: ProtocolVersion::RESP2 }.link()?
             }
         };
         Ok(self.link.insert(link))
@@ -86,7 +86,7 @@ impl Connection {
 
     fn call<T>(
         &mut self,
-        send: impl Fn(&mut redis::Connection) -> RedisResult<T>,
+        send: impl Fn(&mut Link) -> RedisResult<T>,
         demoted: impl Fn(&T) -> bool,
     ) -> RedisResult<T> {
         let started = Instant::now();

@@ -1,5 +1,8 @@
 //! From a URL to an open connection with a server that can hold jobs.
 
+mod link;
+mod self_signed;
+
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -9,11 +12,15 @@ use redis::{
     Client, ClientTlsConfig, ConnectionAddr, IntoConnectionInfo, ProtocolVersion,
     RedisConnectionInfo, TlsCertificates, Value,
 };
+use rustls::pki_types::ServerName;
 
-use crate::url::{Address, Login, Place, TlsFiles};
+pub(crate) use self::link::Link;
+use crate::url::{Address, Login, Place, Tls, Verify};
 use crate::{Error, RedisUrl, Result};
 
 const OLDEST_SERVER: (u32, u32) = (6, 2);
+const HOW_TO_TRUST: &str = "name the certificate to trust with ?ca_file=PATH in the URL, or relax \
+    the check with ?verify=ca (any host name) or ?verify=none";
 
 pub(crate) struct Dialer<'a> {
     pub url: &'a RedisUrl,
@@ -23,6 +30,13 @@ pub(crate) struct Dialer<'a> {
 
 impl Dialer<'_> {
     pub(crate) fn dial(&self) -> Result<redis::Connection> {
+        match self.link()? {
+            Link::Stock(connection) => Ok(*connection),
+            Link::OwnTls(_) => Err(self.unreachable("its certificate is self-signed")),
+        }
+    }
+
+    pub(crate) fn link(&self) -> Result<Link> {
         match &self.url.place {
             Place::Tcp(address) => self.server(self.tcp(address)),
             Place::Unix(path) => self.server(ConnectionAddr::Unix(path.clone())),
@@ -30,7 +44,7 @@ impl Dialer<'_> {
         }
     }
 
-    fn through_sentinels(&self, sentinels: &[Address], name: &str) -> Result<redis::Connection> {
+    fn through_sentinels(&self, sentinels: &[Address], name: &str) -> Result<Link> {
         let mut failures = Vec::new();
         for sentinel in sentinels {
             match self.ask(sentinel, name).and_then(|master| self.server(self.tcp(&master))) {
@@ -44,7 +58,8 @@ impl Dialer<'_> {
     }
 
     fn ask(&self, sentinel: &Address, name: &str) -> Result<Address> {
-        let mut connection = self.open(self.tcp(sentinel), settings(&self.url.sentinel_login))?;
+        let mut connection =
+            self.open(self.tcp(sentinel), &self.url.sentinel_login, ProtocolVersion::RESP2)?;
         let master: Option<(String, u16)> = redis::cmd("SENTINEL")
             .arg(&["GET-MASTER-ADDR-BY-NAME", name])
             .query(&mut connection)
@@ -53,9 +68,8 @@ impl Dialer<'_> {
         master.ok_or_else(|| self.unreachable(format!("it knows no master named {name}")))
     }
 
-    fn server(&self, address: ConnectionAddr) -> Result<redis::Connection> {
-        let settings = settings(&self.url.login).set_protocol(self.protocol);
-        let mut connection = self.open(address, settings)?;
+    fn server(&self, address: ConnectionAddr) -> Result<Link> {
+        let mut connection = self.open(address, &self.url.login, self.protocol)?;
         self.vet(&mut connection)?;
         // After vetting, since Redis Cluster and Sentinel refuse SELECT with a less helpful error.
         if self.url.db != 0 {
@@ -66,7 +80,7 @@ impl Dialer<'_> {
     }
 
     /// Asks with HELLO because, unlike INFO and ROLE, no ACL can forbid it.
-    fn vet(&self, connection: &mut redis::Connection) -> Result<()> {
+    fn vet(&self, connection: &mut Link) -> Result<()> {
         let version = if self.protocol == ProtocolVersion::RESP2 { 2 } else { 3 };
         let hello: HashMap<String, Value> = match redis::cmd("HELLO").arg(version).query(connection)
         {
@@ -106,28 +120,43 @@ impl Dialer<'_> {
 
     fn tcp(&self, address: &Address) -> ConnectionAddr {
         let Address { host, port } = address.clone();
-        match self.url.tls {
-            Some(_) => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
+        match self.url.tls.as_ref().map(|tls| tls.verify == Verify::None) {
+            Some(insecure) => ConnectionAddr::TcpTls { host, port, insecure, tls_params: None },
             None => ConnectionAddr::Tcp(host, port),
         }
     }
 
-    fn open(&self, to: ConnectionAddr, settings: RedisConnectionInfo) -> Result<redis::Connection> {
-        let certificates =
-            self.url.tls.as_ref().map(|files| self.certificates(files)).transpose()?;
+    fn open(&self, to: ConnectionAddr, login: &Login, protocol: ProtocolVersion) -> Result<Link> {
+        let certificates = self.url.tls.as_ref().map(|tls| self.certificates(tls)).transpose()?;
+        let verify = self.url.tls.as_ref().map_or(Verify::Full, |tls| tls.verify);
         let keepalive = TcpKeepalive::new().with_time(Duration::from_secs(30));
-        let tcp = TcpSettings::default().set_nodelay(true).set_keepalive(keepalive);
         let open = || {
-            let info =
+            if let (ConnectionAddr::TcpTls { host, port, .. }, Some(files)) = (&to, &certificates)
+                && let Ok(host) = ServerName::try_from(host.clone())
+                && let Some(config) = self_signed::config(files, &host, verify)?
+            {
+                let mut link = Link::own_tls(config, (host, *port), &keepalive, self.timeout)?;
+                // The HELLO that vets the server also sets the protocol.
+                if let Some(password) = &login.password {
+                    redis::cmd("AUTH").arg(&login.username).arg(password).exec(&mut link)?;
+                }
+                return Ok(link);
+            }
+            let tcp = TcpSettings::default().set_nodelay(true).set_keepalive(keepalive);
+            let settings = settings(login).set_protocol(protocol);
+            let mut info =
                 to.into_connection_info()?.set_redis_settings(settings).set_tcp_settings(tcp);
-            let client = match certificates {
-                Some(certificates) => Client::build_with_tls(info, certificates)?,
-                None => Client::open(info)?,
-            };
-            let connection = client.get_connection_with_timeout(self.timeout)?;
-            connection.set_read_timeout(Some(self.timeout))?;
+            if let Some(certificates) = certificates {
+                info = Client::build_with_tls(info, certificates)?.get_connection_info().clone();
+                let mut address = info.addr().clone();
+                address.set_danger_accept_invalid_hostnames(verify == Verify::Ca);
+                info = info.set_addr(address);
+            }
+            let connection = Client::open(info)?.get_connection_with_timeout(self.timeout)?;
             connection.set_write_timeout(Some(self.timeout))?;
-            Ok(connection)
+            let link = Link::Stock(Box::new(connection));
+            link.set_read_timeout(Some(self.timeout))?;
+            Ok(link)
         };
         open().map_err(|error: redis::RedisError| match error.is_timeout() {
             true => self.unreachable(format!("no answer within {:?}", self.timeout)),
@@ -136,7 +165,7 @@ impl Dialer<'_> {
     }
 
     /// Read at every connection, so that renewed certificates need no restart.
-    fn certificates(&self, files: &TlsFiles) -> Result<TlsCertificates> {
+    fn certificates(&self, files: &Tls) -> Result<TlsCertificates> {
         // Fails only if the host program has chosen a provider, which then serves us too.
         #[allow(deprecated, reason = "its post-quantum successor takes minutes to build")]
         let _ = rustls::crypto::ring::default_provider().install_default();
@@ -160,6 +189,10 @@ impl Dialer<'_> {
             .into_iter()
             .filter_map(|login| login.password.as_deref().filter(|password| !password.is_empty()))
             .fold(cause, |cause, password| cause.replace(password, "***"));
+        let cause = match cause.contains("invalid peer certificate") {
+            true => format!("{cause}; {HOW_TO_TRUST}"),
+            false => cause,
+        };
         Error::Unreachable { url: self.url.to_string(), cause }
     }
 

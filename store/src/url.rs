@@ -11,7 +11,7 @@ use percent_encoding::percent_decode_str;
 use crate::{Error, Result};
 
 const SCHEMES: &str = "redis://, rediss://, unix://, redis+sentinel:// or rediss+sentinel://";
-const OPTIONS: &str = "db, username, password, ca_file, cert_file, key_file, \
+const OPTIONS: &str = "db, username, password, ca_file, cert_file, key_file, verify, \
     sentinel_username and sentinel_password";
 
 /// Where a Redis is and how to sign in. `Display` and `Debug` leave out the credentials.
@@ -22,7 +22,7 @@ pub struct RedisUrl {
     pub(crate) db: u32,
     pub(crate) login: Login,
     pub(crate) sentinel_login: Login,
-    pub(crate) tls: Option<TlsFiles>,
+    pub(crate) tls: Option<Tls>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,10 +45,21 @@ pub(crate) struct Login {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct TlsFiles {
+pub(crate) struct Tls {
     pub ca: Option<PathBuf>,
     pub cert: Option<PathBuf>,
     pub key: Option<PathBuf>,
+    pub verify: Verify,
+}
+
+/// How much of the server's certificate is checked.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Verify {
+    #[default]
+    Full,
+    /// Who signed it, but not which host it names.
+    Ca,
+    None,
 }
 
 impl RedisUrl {
@@ -58,6 +69,35 @@ impl RedisUrl {
     /// The URL as it was given, password included.
     pub fn expose(&self) -> &str {
         &self.text
+    }
+
+    /// Whether both lead to one database, however they sign in to it.
+    pub fn is_same_database(&self, other: &Self) -> bool {
+        let is_same_server = match (&self.place, &other.place) {
+            (Place::Tcp(ours), Place::Tcp(theirs)) => ours.is_same(theirs),
+            // A client learns of further Sentinels as it goes.
+            (
+                Place::Sentinel { sentinels: ours, master },
+                Place::Sentinel { sentinels: theirs, master: their_master },
+            ) => {
+                master == their_master
+                    && ours.iter().any(|one| theirs.iter().any(|other| one.is_same(other)))
+            }
+            (ours, theirs) => ours == theirs,
+        };
+        is_same_server && self.db == other.db
+    }
+
+    /// Whether they differ in nothing but their spelling.
+    pub fn is_equivalent(&self, other: &Self) -> bool {
+        *self == Self { text: self.text.clone(), ..other.clone() }
+    }
+
+    /// As [`expose`](Self::expose), without the option that the first release refuses.
+    pub fn expose_without_verify(&self) -> String {
+        let Some((address, query)) = self.text.split_once('?') else { return self.text.clone() };
+        let kept: Vec<&str> = query.split('&').filter(|it| !it.starts_with("verify=")).collect();
+        if kept.is_empty() { address.to_owned() } else { format!("{address}?{}", kept.join("&")) }
     }
 
     fn set_option(&mut self, name: &str, value: String) -> Result<()> {
@@ -70,7 +110,15 @@ impl RedisUrl {
             ("ca_file", Some(tls)) => tls.ca = Some(value.into()),
             ("cert_file", Some(tls)) => tls.cert = Some(value.into()),
             ("key_file", Some(tls)) => tls.key = Some(value.into()),
-            ("ca_file" | "cert_file" | "key_file", None) => {
+            ("verify", Some(tls)) => {
+                tls.verify = match value.as_str() {
+                    "full" => Verify::Full,
+                    "ca" => Verify::Ca,
+                    "none" => Verify::None,
+                    _ => return Err(bad("verify must be full, ca or none")),
+                }
+            }
+            ("ca_file" | "cert_file" | "key_file" | "verify", None) => {
                 return Err(bad(format!("{name} needs TLS; start the URL with rediss")));
             }
             _ => return Err(bad(format!("unknown option after `?`; the options are {OPTIONS}"))),
@@ -103,7 +151,7 @@ impl FromStr for RedisUrl {
             db: database(db)?,
             login: login(userinfo)?,
             sentinel_login: Login::default(),
-            tls: scheme.starts_with("rediss").then(TlsFiles::default),
+            tls: scheme.starts_with("rediss").then(Tls::default),
         };
         for option in query.split('&').filter(|option| !option.is_empty()) {
             let (name, value) = option.split_once('=').unwrap_or((option, ""));
@@ -169,6 +217,15 @@ fn sentinels<'a>(hosts: &str, path: &'a str) -> Result<(Place, &'a str)> {
     let sentinels = hosts.split(',').map(|host| address(host.trim(), 26379));
     let sentinels = sentinels.collect::<Result<_>>()?;
     Ok((Place::Sentinel { sentinels, master: decode(master)? }, db))
+}
+
+impl Address {
+    fn is_same(&self, other: &Self) -> bool {
+        let is_local = |host: &str| matches!(host, "localhost" | "127.0.0.1" | "::1");
+        self.port == other.port
+            && (self.host.eq_ignore_ascii_case(&other.host)
+                || is_local(&self.host) && is_local(&other.host))
+    }
 }
 
 impl fmt::Display for Address {
@@ -246,9 +303,30 @@ mod tests {
             ("unix://run/redis.sock", "absolute path"),
             ("redis://cache?ca_file=ca.pem", "needs TLS"),
             ("rediss://cache?cert_file=a.pem", "give both"),
+            ("redis://cache?verify=none", "needs TLS"),
+            ("rediss://cache?verify=secret", "full, ca or none"),
+            ("rediss://cache?verify", "full, ca or none"),
         ] {
             let message = text.parse::<RedisUrl>().unwrap_err().to_string();
             assert!(message.contains(hint) && !message.contains("secret"), "{text}: {message}");
+        }
+    }
+
+    #[test]
+    fn one_database_has_many_urls() {
+        for (one, other, expected) in [
+            ("redis://", "redis://ann:secret@localhost:6379?db=0", true),
+            ("rediss://Cache/2", "rediss://cache:6379?db=2&verify=none", true),
+            ("redis+sentinel://a,b/main", "redis+sentinel://c,b/main", true),
+            ("redis+sentinel://a,b/main", "redis+sentinel://a,b/other", false),
+            ("redis+sentinel://a/main", "redis+sentinel://b/main", false),
+            ("redis://cache/1", "redis://cache/2", false),
+            ("redis://cache:1", "redis://cache:2", false),
+            ("redis://cache", "redis://localhost", false),
+            ("unix:///a", "unix:///b", false),
+        ] {
+            let [one, other] = [one, other].map(|url| url.parse::<RedisUrl>().unwrap());
+            assert_eq!(one.is_same_database(&other), expected, "{one} and {other}");
         }
     }
 

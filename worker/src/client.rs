@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use cluster_store::RedisUrl;
+use cluster_client::{Inputs, choose};
 use parking_lot::Mutex;
 use serde::Serialize;
 
@@ -131,10 +131,9 @@ impl fmt::Debug for Client {
 }
 
 pub(crate) fn redis_url_from_env() -> String {
-    use crate::flags::variable;
-    let provided = variable("REDIS_PROVIDER").and_then(|name| variable(&name));
-    let url = provided.or_else(|| variable(cluster_protocol::env::REDIS_URL));
-    url.unwrap_or_else(|| RedisUrl::DEFAULT.to_owned())
+    let choice = choose(&Inputs::new(None, None));
+    choice.warning.inspect(|warning| tracing::warn!("{warning}"));
+    choice.url.unwrap_or_default()
 }
 
 /// A push in the making; see [`Client::prepare`].

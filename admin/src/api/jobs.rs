@@ -1,7 +1,9 @@
 //! Jobs on queues, in the scheduled, retry and dead sets, and running.
 
+use std::time::Duration;
+
 use cluster_access::Permission::{self, CreateJob, DeleteJob, ReadJob, RetryJob};
-use cluster_store::Payload;
+use cluster_client::JobOptions;
 use cluster_store::inspect::{self, Entry, Place, Set};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -219,14 +221,14 @@ fn create_job(
     }
     let (queue, none) =
         (call.parameter("name"), RawValue::from_string("[]".into()).map_err(Refusal::fault)?);
-    let mut job = Payload::new(class.trim(), &args.unwrap_or(none), queue);
-    job.set("correlation_id", &call.request.correlation_id);
-    let (jid, delay) = (job.jid().into_owned(), in_seconds.filter(|delay| *delay > 0.0));
-    call.note(json!({ "jid": jid, "class": preview(&class), "in_seconds": delay }));
-    call.node.redis(|redis| match delay {
-        Some(delay) => cluster_store::schedule(redis, &[job], cluster_store::now() + delay),
-        None => cluster_store::push(redis, &mut [job]),
-    })?;
+    let (class, site) = (class.trim(), call.node.site.last_good());
+    let options = JobOptions::of(class, &call.node.state_dir, Ok::<_, Refusal>(&site.config))?;
+    let (args, correlation_id) = (args.unwrap_or(none), &call.request.correlation_id);
+    let job = cluster_client::NewJob::new(class, &args, queue, options.retry, correlation_id);
+    let (jid, delay) = (job.jid(), in_seconds.filter(|delay| *delay > 0.0));
+    call.note(json!({ "jid": jid, "class": preview(class), "in_seconds": delay }));
+    let wait = Duration::from_secs_f64(delay.unwrap_or_default());
+    call.node.redis_of(queue, |redis| job.enqueue(redis, wait))?;
     call.announce(
         Subject::Job(queue.to_owned()),
         if delay.is_some() { "scheduled" } else { "enqueued" },

@@ -144,12 +144,14 @@ fn pause_queue(call: &Call<'_>, Pause { seconds }: Pause) -> Result<Option<Arc<Q
     });
     let time = time.transpose()?;
     call.note(json!({ "seconds": seconds }));
-    call.node.redis(|redis| limits::pause(redis, call.parameter("name"), time))?;
+    let queue = call.parameter("name");
+    call.node.redis_of(queue, |redis| limits::pause(redis, queue, time))?;
     changed(call, "paused")
 }
 
 fn unpause_queue(call: &Call<'_>, _: Nothing) -> Result<Option<Arc<Queue>>> {
-    call.node.redis(|redis| limits::unpause(redis, call.parameter("name")))?;
+    let queue = call.parameter("name");
+    call.node.redis_of(queue, |redis| limits::unpause(redis, queue))?;
     changed(call, "unpaused")
 }
 
@@ -195,7 +197,8 @@ fn update_queue(call: &Call<'_>, update: Update) -> Result<Option<Arc<Queue>>> {
     }
     limits::block_value(&update.block_except)?;
     call.note(json!(update));
-    call.node.redis(|redis| update.apply(redis, call.parameter("name")))?;
+    let queue = call.parameter("name");
+    call.node.redis_of(queue, |redis| update.apply(redis, queue))?;
     changed(call, "updated")
 }
 

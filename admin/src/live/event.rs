@@ -1,10 +1,11 @@
 //! What the admin servers of all hosts tell each other through Redis.
 
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use cluster_store::events::{self, Subscription};
-use cluster_store::{RedisUrl, SHORT_TIMEOUT};
+use cluster_store::{Pool, SHORT_TIMEOUT};
 use serde::{Deserialize, Serialize};
 
 use crate::http::{Refusal, Result, check_correlation_id};
@@ -77,14 +78,17 @@ pub(super) fn summarise(events: impl IntoIterator<Item = Event>) -> Vec<Event> {
     summaries
 }
 
-/// Subscribes now if Redis is up, and returns the endless loop that hands each event to `deliver`.
-pub(super) fn listener(url: RedisUrl, deliver: impl Fn(Event)) -> impl FnOnce() {
+/// Subscribes now if Redis is up, and returns the loop that hands each event to `deliver` until
+/// `pool` is gone.
+pub(super) fn listener<F: Fn(Event)>(pool: &Arc<Pool>, deliver: F) -> impl FnOnce() + use<F> {
+    let (url, pool) = (pool.url().clone(), Arc::downgrade(pool));
     let subscribe = move || Subscription::open(&url, SHORT_TIMEOUT);
     let mut subscription = subscribe();
     move || {
         let mut down_since: Option<Instant> = None;
         loop {
             match subscription.as_mut().map(Subscription::receive) {
+                _ if pool.strong_count() == 0 => return,
                 Ok(Ok(message)) => Event::parse(&message).into_iter().for_each(&deliver),
                 Ok(Err(error)) => subscription = Err(error),
                 Err(error) => {

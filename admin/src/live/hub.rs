@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use cluster_store::{Usage, inspect};
+use cluster_store::{Pool, Usage, inspect};
 use tokio::sync::watch;
 
 use super::event::{self, Event};
@@ -68,6 +68,13 @@ impl Hub {
         Ok(latest)
     }
 
+    /// Takes in the events of a pool's Redis for as long as the pool is in use.
+    pub(crate) fn listen_to(&self, pool: &Arc<Pool>) -> std::io::Result<()> {
+        let inbox = self.inbox.clone();
+        let listen = event::listener(pool, move |event| drop(inbox.try_send(Some(event))));
+        thread::Builder::new().name("events".into()).spawn(listen).map(drop)
+    }
+
     /// Ends every stream.
     pub(crate) fn close(&self) {
         self.closed.store(true, Ordering::Relaxed);
@@ -84,10 +91,9 @@ impl Hub {
 }
 
 pub(crate) fn start(node: &Arc<Node>) -> std::io::Result<()> {
-    let (inbox, node) = (node.hub.inbox.clone(), Arc::clone(node));
-    let listen =
-        event::listener(node.pool.url().clone(), move |event| drop(inbox.try_send(Some(event))));
-    thread::Builder::new().name("events".into()).spawn(listen)?;
+    // So that events are heard from the start, if the Redis is known by then.
+    let _ = node.redis.pool(&node.hub);
+    let node = Arc::clone(node);
     let sample = move || {
         let Some(unread) = lock(&node.hub.unread).take() else { return };
         // Events that come while nobody watches cause nothing.

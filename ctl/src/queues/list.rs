@@ -1,118 +1,53 @@
-//! `clusterctl queues`, and who serves each queue.
+//! `clusterctl queues`.
 
-use std::collections::{BTreeMap, BTreeSet};
-
-use cluster_store::inspect::{self, Process, Queue};
-use cluster_store::{Connection, limits};
+use cluster_store::inspect::{self, Queue};
 use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::output;
+use crate::servers::Share;
 
-/// The processes on all hosts that still fetch jobs.
-#[derive(Default)]
-pub(super) struct Fleet {
-    /// How many serve each queue.
-    servers: BTreeMap<String, usize>,
-    /// The queues that some process picks by weight.
-    weighted: BTreeSet<String>,
-    /// Those not known to obey pauses, limits and blocks.
-    strangers: Vec<Process>,
-    /// How many of the strangers run sidekiq-limit_fetch, which does not say who they are.
-    with_gem: usize,
-}
-
-impl Fleet {
-    pub(super) fn read(connection: &mut Connection) -> anyhow::Result<Self> {
-        let limits::Obedient { identities, with_gem } = limits::obedient(connection)?;
-        let mut fleet = Self { with_gem, ..Self::default() };
-        inspect::for_each_process(connection, |process| {
-            if process.quiet {
-                return;
-            }
-            for queue in process.queues.iter().collect::<BTreeSet<_>>() {
-                *fleet.servers.entry(queue.clone()).or_default() += 1;
-            }
-            fleet.weighted.extend(process.weighted_queues.iter().cloned());
-            if !identities.contains(&process.identity) {
-                fleet.strangers.push(process);
-            }
-        })?;
-        Ok(fleet)
-    }
-
-    pub(super) fn queues(&self) -> impl Iterator<Item = &str> {
-        self.servers.keys().map(String::as_str)
-    }
-
-    fn serving(&self, queue: &Queue) -> usize {
-        self.servers.get(&queue.name).copied().unwrap_or(0)
-    }
-
-    /// Warns if one of these blocking queues has a worker in which it can block nothing.
-    pub(super) fn warn_of_weights<'a>(&self, mut blocking: impl Iterator<Item = &'a String>) {
-        if let Some(queue) = blocking.find(|queue| self.weighted.contains(*queue)) {
-            output::warning(&format!(
-                "a worker picks `{queue}` by weight, so no queue is lower and none is blocked; \
-                 run it with `cluster --order strict`"
-            ));
+pub(super) fn show(context: &Context, shares: Vec<Share<'_>>) -> anyhow::Result<()> {
+    let mut found = Vec::new();
+    for mut share in shares {
+        for queue in read(&mut share)? {
+            found.push((share.fleet.serving(&queue.name), share.label.clone(), queue));
         }
     }
-
-    /// Warns if a process serves one of `queues` and will take no notice of its controls.
-    pub(super) fn warn_of_disobedience<'a>(&self, queues: impl Iterator<Item = &'a String>) {
-        let queues: BTreeSet<&String> = queues.collect();
-        let mut ignoring = self.strangers.iter().filter_map(|process| {
-            Some((&process.identity, process.queues.iter().find(|own| queues.contains(own))?))
+    found.sort_by(|(_, _, one), (_, _, other)| one.name.cmp(&other.name));
+    if context.json {
+        let objects = found.iter().map(|(workers, redis, queue)| {
+            let mut object = object(queue, *workers);
+            redis.iter().for_each(|redis| object["redis"] = redis.as_str().into());
+            object
         });
-        let Some((identity, queue)) = ignoring.next() else { return };
-        if self.strangers.len() <= self.with_gem {
-            return;
-        }
-        let others = match ignoring.count() {
-            0 => String::new(),
-            more => format!(" (and {more} more)"),
-        };
-        let verdict = if self.with_gem == 0 { "will" } else { "may" };
-        output::warning(&format!(
-            "process {identity}{others} serves `{queue}` but {verdict} not obey: stock Sidekiq \
-             ignores pauses, limits and blocks; run it with `cluster --reliable-fetch`"
-        ));
+        return output::json(&objects.collect::<Vec<_>>());
     }
+    let rows = found.iter().map(|(workers, redis, queue)| {
+        let mut row = row(queue, *workers);
+        redis.iter().for_each(|redis| row[0] += &format!(" ({redis})"));
+        row
+    });
+    let heading = ["QUEUE", "SIZE", "LATENCY", "BUSY", "LIMIT", "PAUSED", "BLOCKING", "WORKERS"];
+    output::line(&output::table(heading, rows))
 }
 
-pub(super) fn show(
-    context: &Context,
-    connection: &mut Connection,
-    fleet: &Fleet,
-    mut names: Vec<String>,
-) -> anyhow::Result<()> {
+fn read(share: &mut Share<'_>) -> anyhow::Result<Vec<Queue>> {
+    let Share { connection, fleet, queues: names, .. } = share;
     names.sort_unstable();
-    let mut queues = inspect::queues(connection, &names)?;
-    // These hold no slots, so their jobs show only in their heartbeats.
-    if fleet.with_gem == 0 {
-        let strangers: Vec<&str> = fleet.strangers.iter().map(|one| &*one.identity).collect();
-        inspect::running_jobs(connection, &strangers, |job| {
-            if let Ok(at) = names.binary_search(&job.queue) {
-                queues[at].busy += 1;
-            }
-        })?;
-    }
+    let mut queues = inspect::queues(connection, names)?;
+    inspect::running_jobs(connection, &fleet.without_slots(), |job| {
+        if let Ok(at) = names.binary_search(&job.queue) {
+            queues[at].busy += 1;
+        }
+    })?;
     let is_steered = |queue: &&Queue| {
         queue.paused || queue.limit.or(queue.process_limit).is_some() || queue.blocking.is_some()
     };
     fleet.warn_of_disobedience(queues.iter().filter(is_steered).map(|queue| &queue.name));
     let blocking = queues.iter().filter(|queue| queue.blocking.is_some());
     fleet.warn_of_weights(blocking.map(|queue| &queue.name));
-    if context.json {
-        let objects = queues.iter().map(|queue| object(queue, fleet.serving(queue)));
-        return output::json(&objects.collect::<Vec<_>>());
-    }
-    let heading = ["QUEUE", "SIZE", "LATENCY", "BUSY", "LIMIT", "PAUSED", "BLOCKING", "WORKERS"];
-    output::line(&output::table(
-        heading,
-        queues.iter().map(|queue| row(queue, fleet.serving(queue))),
-    ))
+    Ok(queues)
 }
 
 fn object(queue: &Queue, workers: usize) -> Value {

@@ -9,9 +9,9 @@ use cluster_store::Connection;
 use cluster_store::limits::{self, Setting};
 use serde_json::json;
 
-use super::list::Fleet;
 use crate::context::Context;
 use crate::output;
+use crate::servers::Share;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Limit {
@@ -32,22 +32,25 @@ pub(super) enum Change {
 
 pub(super) fn apply(
     context: &Context,
-    connection: &mut Connection,
-    fleet: &Fleet,
+    shares: Vec<Share<'_>>,
     queues: &[String],
     change: &Change,
 ) -> anyhow::Result<()> {
     ensure!(!matches!(change, Change::Pause(Some(Duration::ZERO))), "--for must be above 0");
     // All changes come before any output, so that a closed stdout cannot leave some undone.
-    for (done, queue) in queues.iter().enumerate() {
-        let progress = || format!("stopped at `{queue}`, after {done} of {} queues", queues.len());
-        change.make(connection, queue).with_context(progress)?;
-    }
-    if change.restricts() {
-        fleet.warn_of_disobedience(queues.iter());
-    }
-    if matches!(change, Change::Block(_)) {
-        fleet.warn_of_weights(queues.iter());
+    let (mut done, all) = (0, shares.iter().map(|share| share.queues.len()).sum::<usize>());
+    for Share { connection, fleet, queues, .. } in shares {
+        for queue in &queues {
+            let progress = || format!("stopped at `{queue}`, after {done} of {all} queues");
+            change.make(connection, queue).with_context(progress)?;
+            done += 1;
+        }
+        if change.restricts() {
+            fleet.warn_of_disobedience(queues.iter());
+        }
+        if matches!(change, Change::Block(_)) {
+            fleet.warn_of_weights(queues.iter());
+        }
     }
     if context.json {
         return output::json(&json!({ "queues": queues, "message": change.to_string() }));

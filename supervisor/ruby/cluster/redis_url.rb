@@ -2,12 +2,14 @@
 
 require "uri"
 
+require_relative "connection_url"
+
 module ClusterLauncher
   # Translates between the cluster's Redis URLs, which can describe any Redis, and the options of
   # Sidekiq's two Redis clients, whose URLs cannot.
   module RedisUrl
     FORM = %r{\A(?<scheme>[a-z+]+)://(?:(?<login>[^/?]*)@)?(?<hosts>[^/?]*)(?<path>[^?]*)(?:\?(?<query>.*))?\z}.freeze
-    BEYOND_CLIENTS = /\A(rediss?\+sentinel|(redis\+)?unix):|\Arediss?:.*[?&](db|password|(ca|cert)_file)=/.freeze
+    BEYOND_CLIENTS = /\A(rediss?\+sentinel|(redis\+)?unix):|\Arediss?:.*[?&](db|password|verify|(ca|cert)_file)=/.freeze
     SENTINEL_PORT = 26_379
 
     # Prepended to the singleton class of Sidekiq::RedisConnection.
@@ -18,11 +20,19 @@ module ClusterLauncher
         url = (options[:url] || determine_redis_provider).to_s.strip
         return super(options) unless BEYOND_CLIENTS.match?(url)
 
-        super(RedisUrl.to_options(url).merge(options.reject { |name, _| name == :url }))
+        super(RedisUrl.with_options(url, options.reject { |name, _| name == :url }))
       end
     end
 
     class << self
+      # The app's own options win over those of the URL, TLS parameter by TLS parameter.
+      #: (String, Hash[Symbol, untyped]) -> Hash[Symbol, untyped]
+      def with_options(url, own)
+        to_options(url).merge(own) do |name, of_url, of_app|
+          name == :ssl_params ? of_url.merge(of_app.to_h.transform_keys(&:to_sym)) : of_app
+        end
+      end
+
       #: (String) -> Hash[Symbol, untyped]
       def to_options(url)
         parts = FORM.match(url) or raise Refusal, "the Redis URL is not valid; see docs/redis.md"
@@ -32,13 +42,15 @@ module ClusterLauncher
         place(parts, query).merge(login, tls_options(parts[:scheme], query), db: query["db"]&.to_i).compact
       end
 
-      # The URL under which the parent reaches the Redis that `connection` talks to.
-      #: (untyped) -> String
+      # The URL under which the parent reaches the Redis that `connection` talks to, or nil if there
+      # is none. Reliable fetch cannot do without: the parent requeues a dead worker's jobs through it.
+      #: (untyped) -> String?
       def of(connection)
-        client = connection.respond_to?(:_client) ? from_redis(connection) : from_redis_client(connection)
-        query = client.slice(:db, :username, :password, :sentinel_username, :sentinel_password)
-        query.merge!(tls_files(client[:ssl_params] || {})) if client[:ssl]
-        "#{address(client)}?#{query.compact.map { |name, value| "#{name}=#{encode(value)}" }.join("&")}"
+        url = ConnectionUrl.of(connection, @files || {})
+        return url if url || !ClusterLauncher.fetch
+
+        raise Refusal, "--reliable-fetch cannot tell which Redis a #{connection.class} talks to; " \
+                       "give Sidekiq's `config.redis` a hash of options"
       end
 
       private
@@ -71,60 +83,17 @@ module ClusterLauncher
         (@files ||= {}).merge!(cert_file: cert, key_file: key)
         params = { ca_file: query["ca_file"], cert: cert && OpenSSL::X509::Certificate.new(File.read(cert)),
                    key: key && OpenSSL::PKey.read(File.read(key)) }
-        { ssl: true, ssl_params: params.compact }
+        { ssl: true, ssl_params: params.compact.merge(verify_params(query.fetch("verify", "full"))) }
       end
 
-      # A certificate that the app has loaded itself has no path that could be passed on.
-      #: (Hash[Symbol, untyped]) -> Hash[Symbol, String?]
-      def tls_files(params)
-        paths = { cert_file: params[:cert], key_file: params[:key] }
-        paths = @files || {} unless paths.values.all? { |path| path.is_a?(String) && !path.include?("\n") }
-        paths.merge(ca_file: params[:ca_file]).compact.transform_values { |path| File.expand_path(path) }
-      end
-
-      #: (Redis) -> Hash[Symbol, untyped]
-      def from_redis(connection)
-        options = connection._client.options
-        # Once connected, `host` no longer holds the master's name.
-        name = options[:name] || (URI(options[:url]).host if options[:url])
-        with_sentinels(options, name, options[:sentinels]&.map { |entry| entry.transform_keys(&:to_sym) })
-      end
-
-      #: (untyped) -> Hash[Symbol, untyped]
-      def from_redis_client(connection)
-        config = connection.config
-        read = ->(from, names) { names.to_h { |name| [name, from.public_send(name)] } }
-        login = ->(from) { from.password ? read.call(from, %i[username password]) : {} }
-        options = read.call(config, %i[host port path db ssl ssl_params]).merge(login.call(config))
-        return options unless config.sentinel?
-
-        sentinels = config.sentinels.map { |entry| read.call(entry, %i[host port]).merge(login.call(entry)) }
-        with_sentinels(options, config.instance_variable_get(:@name), sentinels)
-      end
-
-      #: (Hash[Symbol, untyped], String?, Array[Hash[Symbol, untyped]]?) -> Hash[Symbol, untyped]
-      def with_sentinels(options, name, sentinels)
-        return options.merge(sentinels: nil) unless name && sentinels
-
-        username, password = sentinels.first.values_at(:username, :password)
-        options.merge(name: name, sentinels: sentinels, sentinel_username: username,
-                      sentinel_password: password)
-      end
-
-      #: (Hash[Symbol, untyped]) -> String
-      def address(client)
-        return "unix://#{encode(File.expand_path(client[:path]))}".gsub("%2F", "/") if client[:path]
-
-        scheme = client[:ssl] ? "rediss" : "redis"
-        hosts = (client[:sentinels] || [client]).map do |server|
-          "#{server[:host].include?(":") ? "[#{server[:host]}]" : server[:host]}:#{server[:port]}"
-        end.join(",")
-        client[:sentinels] ? "#{scheme}+sentinel://#{hosts}/#{encode(client[:name])}" : "#{scheme}://#{hosts}"
-      end
-
-      #: (untyped) -> String
-      def encode(value)
-        URI.encode_www_form_component(value).gsub("+", "%20")
+      #: (String) -> Hash[Symbol, untyped]
+      def verify_params(verify)
+        case verify
+        when "full" then {}
+        when "ca" then { verify_hostname: false }
+        when "none" then { verify_mode: OpenSSL::SSL::VERIFY_NONE }
+        else raise Refusal, "in the Redis URL, verify must be full, ca or none"
+        end
       end
 
       #: (String) -> String

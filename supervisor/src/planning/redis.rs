@@ -1,23 +1,22 @@
 //! Which Redis each group uses.
 
 use anyhow::{Context, Result};
+use cluster_client::{Inputs, PRIVATE, choose};
 use cluster_config::Config;
-use cluster_protocol::{StateDir, env};
+use cluster_protocol::StateDir;
 use cluster_store::RedisUrl;
 
 use super::requests::Request;
-use super::{filled, variable};
 use crate::args::Args;
 use crate::plan::WorkerKind;
 
-/// Sidekiq reads its URL from the variable that this one names.
-pub(super) const PROVIDER: &str = "REDIS_PROVIDER";
-
-const PRIVATE: &str = "private";
+pub(super) const PROVIDER: &str = cluster_client::PROVIDER;
 
 pub(super) struct Servers {
     /// The one that the exporter, the dashboard and `clusterctl` look at.
     pub(super) main: Option<String>,
+    /// Where `main` came from, as `--explain` shows it.
+    pub(super) main_source: &'static str,
     /// The URL of the private Redis, if anything uses it.
     pub(super) private: Option<String>,
 }
@@ -31,9 +30,10 @@ impl Servers {
         requests: &mut [Request],
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
-        let mut servers = Self { main: None, private: None };
+        let choice = choose(&Inputs::new(args.redis_url.as_deref(), Some(config)));
+        let mut servers = Self { main: None, main_source: choice.source.name(), private: None };
         let mut resolve = |url: &str| servers.resolve(url, state_dir);
-        let shared = chosen(args, config).map(|(source, url)| resolve(&url).context(source));
+        let shared = choice.named().map(|url| resolve(url).context(choice.source.name()));
         let mut shared = shared.transpose()?;
         let mut undecided = requests.iter().filter(|request| request.settings.redis_url.is_none());
         if shared.is_none() && undecided.clone().any(|request| request.kind == WorkerKind::Builtin)
@@ -56,7 +56,13 @@ impl Servers {
         }
         let own: Option<Vec<String>> =
             requests.iter().map(|request| request.settings.redis_url.clone()).collect();
-        servers.main = shared.or_else(|| own?.into_iter().next());
+        let first = own.and_then(|own| own.into_iter().next());
+        match (&shared, &first) {
+            (Some(_), _) => {}
+            (None, Some(_)) => servers.main_source = "the first group's `redis_url`",
+            (None, None) => servers.main_source = "the app",
+        }
+        servers.main = shared.or(first);
         Ok(servers)
     }
 
@@ -66,18 +72,4 @@ impl Servers {
         }
         Ok(self.private.insert(state_dir.private_redis_url()).clone())
     }
-}
-
-/// The URL that was set for the whole cluster, and where.
-fn chosen(args: &Args, config: &Config) -> Option<(&'static str, String)> {
-    let provided = variable(PROVIDER).and_then(|name| variable(&name));
-    let written = config.settings.redis_url.as_ref().or(config.settings.env.0.get(env::REDIS_URL));
-    [
-        ("--redis-url", args.redis_url.as_deref().and_then(filled)),
-        (PROVIDER, provided),
-        (env::REDIS_URL, variable(env::REDIS_URL)),
-        ("`redis_url`", written.and_then(|url| filled(url))),
-    ]
-    .into_iter()
-    .find_map(|(source, url)| Some((source, url?)))
 }

@@ -1,6 +1,8 @@
 //! What the parent takes hold of before anything runs, and gives back when it ends: the state
 //! directory, the pidfile and the ports.
 
+mod redis_record;
+
 use std::fs::{self, File, OpenOptions, Permissions, TryLockError};
 use std::io::{self, ErrorKind, Write};
 use std::net::{SocketAddr, TcpListener};
@@ -12,6 +14,7 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use cluster_protocol::StateDir;
 
+use self::redis_record::RedisRecord;
 use super::pidfile::Pidfile;
 use super::run_dir::RunDir;
 use crate::plan::{Group, Host};
@@ -25,6 +28,7 @@ pub(super) struct Premises {
     pub(super) health_listener: Option<TcpListener>,
     pub(super) admin_listener: Option<TcpListener>,
     state_dir: StateDir,
+    redis: RedisRecord,
     _pidfile: Option<Pidfile>,
     _state_lock: File,
 }
@@ -51,7 +55,7 @@ impl Premises {
                 let _ = fs::remove_dir(path);
             }
         })?;
-        let control = premises.furnish(host, catalog_json, jobs_json).with_context(unusable)?;
+        let control = premises.furnish(catalog_json, jobs_json).with_context(unusable)?;
         Ok((premises, control))
     }
 
@@ -59,7 +63,7 @@ impl Premises {
     fn reserve(host: &Host) -> anyhow::Result<Self> {
         let pidfile = host.pidfile.as_deref().map(Pidfile::acquire).transpose()?;
         let state_lock = lock(host.state_dir.path())?;
-        check_format(host.state_dir.path())?;
+        check_format(&host.state_dir)?;
         let exporter = host.exporter.as_ref();
         let metrics = listen(exporter.map(|e| e.listen), "--metrics-listen ADDR, or off")?;
         let health = listen(exporter.and_then(|e| e.health_listen), "--health-listen")?;
@@ -72,24 +76,17 @@ impl Premises {
             health_listener: health,
             admin_listener: admin,
             state_dir: host.state_dir.clone(),
+            redis: RedisRecord::new(host),
             _pidfile: pidfile,
             _state_lock: state_lock,
         })
     }
 
-    fn furnish(
-        &self,
-        host: &Host,
-        catalog_json: &str,
-        jobs_json: &str,
-    ) -> io::Result<UnixListener> {
+    fn furnish(&self, catalog_json: &str, jobs_json: &str) -> io::Result<UnixListener> {
         let state_dir = &self.state_dir;
-        replace_file(&state_dir.path().join("format"), &format!("{FORMAT}\n"))?;
+        replace_file(&state_dir.format_file(), &format!("{FORMAT}\n"))?;
         self.publish_plan(catalog_json, jobs_json)?;
-        match &host.redis_url {
-            Some(url) => replace_file(&state_dir.redis_url_file(), url)?,
-            None => drop(fs::remove_file(state_dir.redis_url_file())),
-        }
+        self.redis.write()?;
         let socket = state_dir.socket(StateDir::CONTROL_SOCKET)?;
         // We hold the lock, so whoever made this socket is gone.
         let _ = fs::remove_file(&socket);
@@ -104,16 +101,14 @@ impl Premises {
         replace_file(&self.state_dir.jobs_file(), jobs_json)
     }
 
+    /// Notes the queues and the Redis of each group: at the start, and for each new plan.
+    pub(super) fn record_groups(&mut self, host: &Host, groups: &[Group]) -> io::Result<()> {
+        self.redis.plan(host, groups)
+    }
+
     /// Notes the Redis that a ready Sidekiq worker of `group` really uses. Returns a warning.
-    pub(super) fn record_redis(
-        &mut self,
-        host: &Host,
-        _group: &Group,
-        url: &str,
-    ) -> Option<String> {
-        let written =
-            host.redis_url.is_none().then(|| replace_file(&self.state_dir.redis_url_file(), url));
-        written?.err().map(|error| format!("cannot note the workers' Redis: {error}"))
+    pub(super) fn record_redis(&mut self, host: &Host, group: &Group, url: &str) -> Option<String> {
+        self.redis.report(host, group, url)
     }
 }
 
@@ -142,8 +137,9 @@ fn lock(dir: &Path) -> anyhow::Result<File> {
     }
 }
 
-fn check_format(dir: &Path) -> anyhow::Result<()> {
-    let recorded = fs::read_to_string(dir.join("format")).unwrap_or_default();
+fn check_format(state_dir: &StateDir) -> anyhow::Result<()> {
+    let dir = state_dir.path();
+    let recorded = fs::read_to_string(state_dir.format_file()).unwrap_or_default();
     let is_known =
         recorded.trim().is_empty() || recorded.trim().parse().is_ok_and(|n: u32| n <= FORMAT);
     ensure!(

@@ -1,0 +1,14 @@
+//! What the programs of a cluster share on their way to its Redis: choosing the server, and
+//! enqueueing a job from outside the app.
+//!
+//! Internal to `cluster`: the order in `docs/redis.md` is stable, these types are not. Types that
+//! can hold a password have no `Debug`.
+
+mod choice;
+mod enqueue;
+mod follower;
+pub mod record;
+
+pub use crate::choice::{Choice, Inputs, PRIVATE, PROVIDER, Server, Source, choose};
+pub use crate::enqueue::{JobOptions, NewJob};
+pub use crate::follower::Follower;

@@ -1,0 +1,103 @@
+//! The cluster's Redis servers, usually one, and which of them a queue is on.
+
+use anyhow::{Context as _, anyhow};
+use cluster_client::{Choice, Server};
+use cluster_config::Catalog;
+use cluster_store::{Connection, RedisUrl, SHORT_TIMEOUT, queue_names};
+
+use crate::fleet::Fleet;
+use crate::output;
+
+pub(crate) struct Servers {
+    /// Empty if there is only one.
+    planned: Vec<Server>,
+    /// In the same order. One that is down matters only to its own queues.
+    opened: Vec<anyhow::Result<Opened>>,
+}
+
+struct Opened {
+    connection: Connection,
+    fleet: Fleet,
+    /// The queues that a job was ever pushed to.
+    names: Vec<String>,
+}
+
+/// One server, and those of a command's queues that are on it.
+pub(crate) struct Share<'a> {
+    pub(crate) connection: &'a mut Connection,
+    pub(crate) fleet: &'a Fleet,
+    pub(crate) queues: Vec<String>,
+    /// The server's address, if there are several.
+    pub(crate) label: Option<String>,
+}
+
+impl Servers {
+    pub(crate) fn open(choice: Choice) -> anyhow::Result<Self> {
+        let opened = match &choice.servers[..] {
+            [] => vec![Ok(Opened::at(&choice.parse()?)?)],
+            several => several.iter().map(|server| Opened::at(&server.url)).collect(),
+        };
+        Ok(Self { planned: choice.servers, opened })
+    }
+
+    /// Every queue that a group, a live process or a Redis knows.
+    pub(crate) fn queues(&self) -> impl Iterator<Item = &str> {
+        let stored = self.opened.iter().flatten().flat_map(|opened| {
+            opened.names.iter().map(String::as_str).chain(opened.fleet.queues())
+        });
+        stored.chain(self.planned.iter().flat_map(|server| &server.queues).map(String::as_str))
+    }
+
+    /// Deals the queues out, the main server first. Fails if one of them is on a server that is
+    /// down.
+    pub(crate) fn share(
+        &mut self,
+        queues: &[String],
+        catalog: &Catalog,
+    ) -> anyhow::Result<Vec<Share<'_>>> {
+        let mut dealt = vec![Vec::new(); self.opened.len()];
+        for queue in queues {
+            self.places(queue, catalog).into_iter().for_each(|at| dealt[at].push(queue.clone()));
+        }
+        let has_several = self.opened.len() > 1;
+        let mut shares = Vec::new();
+        for (opened, queues) in self.opened.iter_mut().zip(dealt) {
+            match (opened, queues.first()) {
+                (Ok(_), None) => {}
+                (Ok(Opened { connection, fleet, .. }), Some(_)) => {
+                    let label = has_several.then(|| connection.url().to_string());
+                    shares.push(Share { connection, fleet, queues, label });
+                }
+                (Err(error), None) => output::warning(&format!("{error:#}")),
+                (Err(error), Some(queue)) => {
+                    return Err(anyhow!("{error:#}")).context(format!("queue `{queue}`"));
+                }
+            }
+        }
+        Ok(shares)
+    }
+
+    /// Where it is served, else where it has had jobs, else the main server.
+    fn places(&self, queue: &str, catalog: &Catalog) -> Vec<usize> {
+        let all = || 0..self.planned.len();
+        let opened = |at: usize| self.opened[at].as_ref().ok();
+        let is_served = |at: &usize| {
+            self.planned[*at].serves(queue, catalog)
+                || opened(*at).is_some_and(|opened| opened.fleet.serving(queue) > 0)
+        };
+        let is_known = |at: &usize| {
+            opened(*at).is_some_and(|opened| opened.names.iter().any(|name| name == queue))
+        };
+        let candidates: [Vec<usize>; 2] =
+            [all().filter(is_served).collect(), all().filter(is_known).collect()];
+        candidates.into_iter().find(|places| !places.is_empty()).unwrap_or_else(|| vec![0])
+    }
+}
+
+impl Opened {
+    fn at(url: &RedisUrl) -> anyhow::Result<Self> {
+        let mut connection = Connection::open(url, SHORT_TIMEOUT)?;
+        let (fleet, names) = (Fleet::read(&mut connection)?, queue_names(&mut connection)?);
+        Ok(Self { connection, fleet, names })
+    }
+}

@@ -1,0 +1,152 @@
+//! Trusting a server's own certificate because `ca_file` holds it, as OpenSSL does.
+//!
+//! `openssl req -x509` marks what it makes as an authority, and names the host in the subject
+//! alone. rustls refuses both in a server's certificate.
+
+use std::sync::Arc;
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
+use rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
+use rustls::{
+    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+};
+use x509_parser::certificate::X509Certificate;
+use x509_parser::parse_x509_certificate;
+
+use crate::url::Verify;
+
+/// The TLS settings for `host`, if `ca_file` holds a certificate that the server may present and
+/// that rustls by itself would refuse.
+pub(super) fn config(
+    files: &redis::TlsCertificates,
+    host: &ServerName<'_>,
+    verify: Verify,
+) -> Result<Option<ClientConfig>, Error> {
+    let Some(pem) = files.root_cert.as_ref().filter(|_| verify != Verify::None) else {
+        return Ok(None);
+    };
+    let trusted = certificates(pem)?;
+    let needs_us = |der: &&CertificateDer<'static>| {
+        parse_x509_certificate(der).is_ok_and(|(_, certificate)| {
+            certificate.subject() == certificate.issuer()
+                && (certificate.is_ca() || !has_alternative_names(&certificate))
+                && (verify == Verify::Ca || names(der, &certificate, host))
+        })
+    };
+    let own: Vec<_> = trusted.iter().filter(needs_us).cloned().collect();
+    if own.is_empty() {
+        return Ok(None);
+    }
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(trusted);
+    let provider = CryptoProvider::get_default().ok_or(Error::General("no TLS provider".into()))?;
+    let algorithms = provider.signature_verification_algorithms;
+    let verifier = Arc::new(Verifier { own, roots, algorithms, verify });
+    let config = ClientConfig::builder_with_provider(Arc::clone(provider));
+    let config = config.with_safe_default_protocol_versions()?;
+    let config = config.dangerous().with_custom_certificate_verifier(verifier);
+    Ok(Some(match &files.client_tls {
+        None => config.with_no_client_auth(),
+        Some(client) => {
+            let key = PrivateKeyDer::from_pem_slice(&client.client_key).map_err(unusable)?;
+            config.with_client_auth_cert(certificates(&client.client_cert)?, key)?
+        }
+    }))
+}
+
+fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, Error> {
+    CertificateDer::pem_slice_iter(pem).collect::<Result<_, _>>().map_err(unusable)
+}
+
+fn unusable(cause: impl std::fmt::Display) -> Error {
+    Error::General(format!("ca_file, cert_file or key_file is not usable PEM: {cause}"))
+}
+
+fn has_alternative_names(certificate: &X509Certificate<'_>) -> bool {
+    !matches!(certificate.subject_alternative_name(), Ok(None))
+}
+
+/// The subject's common name counts only where there is no alternative name.
+fn names(der: &CertificateDer<'_>, parsed: &X509Certificate<'_>, host: &ServerName<'_>) -> bool {
+    if has_alternative_names(parsed) {
+        return ParsedCertificate::try_from(der)
+            .and_then(|it| verify_server_name(&it, host))
+            .is_ok();
+    }
+    let text = host.to_str();
+    let domain = text.split_once('.').filter(|_| matches!(host, ServerName::DnsName(_)));
+    let mut common_names = parsed.subject().iter_common_name().flat_map(|name| name.as_str());
+    common_names.any(|name| match name.strip_prefix("*.").zip(domain) {
+        Some((covered, (_, domain))) => covered.eq_ignore_ascii_case(domain),
+        None => name.eq_ignore_ascii_case(&text),
+    })
+}
+
+#[derive(Debug)]
+struct Verifier {
+    /// The self-signed certificates that are good for this host.
+    own: Vec<CertificateDer<'static>>,
+    roots: RootCertStore,
+    algorithms: WebPkiSupportedAlgorithms,
+    verify: Verify,
+}
+
+fn check_own(der: &CertificateDer<'_>, now: UnixTime) -> Result<(), CertificateError> {
+    let (_, certificate) =
+        parse_x509_certificate(der).map_err(|_| CertificateError::BadEncoding)?;
+    let (validity, now) = (certificate.validity(), now.as_secs() as i64);
+    match certificate.extended_key_usage() {
+        _ if now < validity.not_before.timestamp() => Err(CertificateError::NotValidYet),
+        _ if now > validity.not_after.timestamp() => Err(CertificateError::Expired),
+        Ok(usage) if usage.as_ref().is_none_or(|usage| usage.value.server_auth) => Ok(()),
+        _ => Err(CertificateError::InvalidPurpose),
+    }
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        presented: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        host: &ServerName<'_>,
+        _ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        if self.own.iter().any(|own| own == presented) {
+            check_own(presented, now)?;
+            return Ok(ServerCertVerified::assertion());
+        }
+        let (parsed, all) = (ParsedCertificate::try_from(presented)?, self.algorithms.all);
+        verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, intermediates, now, all)?;
+        if self.verify == Verify::Full {
+            verify_server_name(&parsed, host)?;
+        }
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        crypto::verify_tls12_signature(message, certificate, signature, &self.algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        crypto::verify_tls13_signature(message, certificate, signature, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}
