@@ -2,7 +2,6 @@
 
 mod gitlab;
 mod queue;
-mod sidekiq;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -50,6 +49,10 @@ impl Catalog {
         self.positions.get(name).map(|position| &self.queues[*position])
     }
 
+    pub(crate) fn position(&self, name: &str) -> Option<usize> {
+        self.positions.get(name).copied()
+    }
+
     /// The queues named `namespace:*`, in the catalog's order.
     pub fn in_namespace(&self, namespace: &str) -> Vec<&Queue> {
         // `;` is the character after `:`.
@@ -74,9 +77,9 @@ impl Catalog {
         Ok(catalog)
     }
 
-    /// Reads the queues that a `sidekiq.yml`, its ERB already rendered, lists for an environment.
-    pub fn from_sidekiq_yaml(text: &str, environment: &str) -> Result<Self, Error> {
-        sidekiq::queues(text, environment).map(Self::from_iter)
+    /// Reads the queues that GitLab sends jobs to by the routing rules in its `gitlab.yml`.
+    pub fn from_routing_rules(text: &str, environment: &str) -> Result<Self, Error> {
+        gitlab::routed_queues(text, environment).map(Self::from_iter)
     }
 
     /// The catalog that a cluster has left in its state directory; `None` if there is none.

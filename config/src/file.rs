@@ -77,9 +77,10 @@ impl Config {
     pub fn load(path: &Path) -> Result<Self, Error> {
         let mut config = Self::parse(&text::read(path)?).map_err(|error| error.in_file(path))?;
         let directory = path.parent().unwrap_or(Path::new(""));
-        let apps = config.groups.iter_mut().map(|group| &mut group.settings.require);
-        let own = [&mut config.pidfile, &mut config.state_dir, &mut config.settings.require];
-        for path in apps.chain(own).flatten() {
+        let layers = config.groups.iter_mut().map(|group| &mut group.settings);
+        let layers = layers.chain([&mut config.settings]);
+        let apps = layers.flat_map(|layer| [&mut layer.require, &mut layer.sidekiq_config]);
+        for path in apps.chain([&mut config.pidfile, &mut config.state_dir]).flatten() {
             *path = directory.join(&*path).components().collect();
         }
         Ok(Self { path: Some(path.to_owned()), ..config })

@@ -93,6 +93,14 @@ impl QueueSpec {
         matches!(self.kind, Kind::Selector(_))
     }
 
+    /// The names that it lists, if it is a list.
+    pub fn names(&self) -> &[String] {
+        match &self.kind {
+            Kind::Names(names) => names,
+            Kind::Everything | Kind::Selector(_) => &[],
+        }
+    }
+
     /// Whether it stands for the queue, which need not be in the catalog.
     pub fn covers(&self, name: &str, catalog: &Catalog) -> bool {
         match &self.kind {
@@ -209,6 +217,12 @@ impl Selection {
     pub fn without(mut self, other: &Self) -> Self {
         let other: HashSet<&str> = other.names().collect();
         self.0.retain(|(name, _)| !other.contains(name.as_str()));
+        self
+    }
+
+    /// These queues in the order of `catalog`, which has them all.
+    pub fn in_order_of(mut self, catalog: &Catalog) -> Self {
+        self.0.sort_by_key(|(name, _)| catalog.position(name));
         self
     }
 

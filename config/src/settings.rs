@@ -20,6 +20,8 @@ pub struct Settings {
     pub env: Environment,
     pub environment: Option<String>,
     pub require: Option<PathBuf>,
+    /// Sidekiq's own `-C`.
+    pub sidekiq_config: Option<PathBuf>,
     pub redis_url: Option<String>,
     pub processes: Option<Processes>,
     /// 0 leaves the number of threads to the formula, as in sidekiq-cluster.
@@ -32,6 +34,8 @@ pub struct Settings {
     /// Queues not to serve, now or later.
     pub exclude: Option<QueueSpec>,
     pub capsule: Option<Vec<Capsule>>,
+    /// Which of a Sidekiq app's capsules to run; all of them if unset.
+    pub capsules: Option<List>,
     pub start: Option<Start>,
     pub ready: Option<Ready>,
     pub reliable_fetch: Option<bool>,
@@ -60,6 +64,7 @@ impl Settings {
             env: Environment(fallback.env.0.into_iter().chain(self.env.0).collect()),
             environment: self.environment.or(fallback.environment),
             require: self.require.or(fallback.require),
+            sidekiq_config: self.sidekiq_config.or(fallback.sidekiq_config),
             redis_url: self.redis_url.or(fallback.redis_url),
             processes: self.processes.or(fallback.processes),
             concurrency: self.concurrency.or(fallback.concurrency),
@@ -69,6 +74,7 @@ impl Settings {
             dynamic: self.dynamic.or(fallback.dynamic),
             exclude: self.exclude.or(fallback.exclude),
             capsule: self.capsule.or(fallback.capsule),
+            capsules: self.capsules.or(fallback.capsules),
             start: self.start.or(fallback.start),
             ready: self.ready.or(fallback.ready),
             reliable_fetch: self.reliable_fetch.or(fallback.reliable_fetch),

@@ -1,4 +1,4 @@
-use cluster_config::{Catalog, Config, Order, Processes, Queue, QueueSpec};
+use cluster_config::{Catalog, Config, Order, Processes, Queue, QueueSpec, SidekiqFile};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -123,10 +123,10 @@ fn a_fault_in_a_catalog_is_named_with_its_line() {
 fn sidekiqs_file_gives_the_environments_queues_and_weights() {
     let text = "base: &base\n  :queues: [[a, 3], 'b, 2', :c]\n:queues:\n  - general\n\
                 production:\n  <<: *base\nstaging:\n  :concurrency: 2\n";
-    let production = Catalog::from_sidekiq_yaml(text, "production").unwrap();
+    let production = SidekiqFile::parse(text, "production").unwrap().catalog();
     let all = "*".parse::<QueueSpec>().unwrap().select(&production);
     assert_eq!(all.weights(&production).collect::<Vec<_>>(), [("a", 3), ("b", 2), ("c", 1)]);
-    assert_eq!(names(&Catalog::from_sidekiq_yaml(text, "staging").unwrap()), ["general"]);
+    assert_eq!(names(&SidekiqFile::parse(text, "staging").unwrap().catalog()), ["general"]);
 }
 
 #[test]

@@ -2,14 +2,15 @@
 
 #![no_main]
 
-use cluster_config::{Catalog, Config, text};
+use cluster_config::{Catalog, Config, SidekiqFile, text};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Ok(text) = text::decode(bytes) else { return };
     let catalogs = [
         Config::parse(&text).map(|config| config.queues.into_iter().collect()),
         Catalog::from_yaml(&text),
-        Catalog::from_sidekiq_yaml(&text, "production"),
+        Catalog::from_routing_rules(&text, "production"),
+        SidekiqFile::parse(&text, "production").map(|file| file.catalog()),
     ];
     for catalog in catalogs.into_iter().flatten() {
         assert_eq!(Catalog::from_json(&catalog.to_json()), Ok(catalog));

@@ -28,6 +28,8 @@ pub const LOG_FORMAT: &str = "CLUSTER_LOG_FORMAT";
 pub const NOTIFY_SOCKET: &str = "NOTIFY_SOCKET";
 /// Where the worker keeps its [`Report`](crate::report::Report).
 pub const REPORT_FILE: &str = "CLUSTER_REPORT_FILE";
+/// What the Ruby launcher is told. The Sidekiq that it is meant for removes it.
+pub const LAUNCH_FILE: &str = "CLUSTER_LAUNCH_FILE";
 /// `1` when the parent wants a [nudge](crate::report::NUDGE) after finished jobs.
 pub const NUDGE_AFTER_JOBS: &str = "CLUSTER_NUDGE_AFTER_JOBS";
 /// The datagram socket on which the exporter takes job figures. Unset with the exporter off.

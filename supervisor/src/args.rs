@@ -5,11 +5,15 @@ use std::time::Duration;
 
 use clap::Parser;
 use cluster_config::units::parse_duration;
-use cluster_config::{Config, Listen, OnExit, Order, Processes, Start, Worker};
+use cluster_config::{
+    ListedQueue, Listen, OnExit, Order, Processes, SidekiqFile, Start, Worker, text,
+};
 use cluster_logging::Format;
 
 const EXAMPLES: &str = "\
 Examples:
+  cluster -e production -C config/sidekiq.yml
+      In a Ruby app: what `bundle exec sidekiq` does with these arguments
   cluster '*'
       One worker for all queues
   cluster mailers,default cronjob
@@ -19,14 +23,15 @@ Examples:
   cluster images -- ./resize --queues {queues}
       Any program as the worker
 
-Flags win over the environment, which wins over cluster.toml.
+Flags win over the environment, then comes cluster.toml, then what the app tells Sidekiq.
 Exit status: 0 after a requested stop, 1 after a fault, 2 if nothing was started.";
 
 /// Runs a worker process for each queue group, and keeps them as one unit.
 #[derive(Clone, Parser)]
 #[command(name = "cluster", version, args_override_self = true, after_help = EXAMPLES)]
 pub struct Args {
-    /// Queue names (a,b), a selector (urgency=high) or * [default: the groups in cluster.toml]
+    /// Queue names (a,b), a selector (urgency=high) or * [default: the groups in cluster.toml, else
+    /// Sidekiq's own queues]
     #[arg(value_name = "GROUP")]
     pub groups: Vec<String>,
 
@@ -34,9 +39,21 @@ pub struct Args {
     #[arg(last = true, value_name = "COMMAND")]
     pub command: Vec<String>,
 
-    /// The config file [default: ./cluster.toml if present]
+    /// The config file, or Sidekiq's if it is YAML; give both by repeating the flag
+    /// [default: ./cluster.toml and config/sidekiq.yml, if present]
     #[arg(short = 'C', long, value_name = "FILE")]
-    pub config: Option<PathBuf>,
+    pub config: Vec<PathBuf>,
+
+    /// Instead of a GROUP, a queue as Sidekiq takes it; repeat it for more. Without weights, the
+    /// order is strict
+    #[arg(
+        short,
+        long,
+        value_name = "NAME[,WEIGHT]",
+        conflicts_with = "groups",
+        help_heading = "Queues"
+    )]
+    pub queue: Vec<ListedQueue>,
 
     /// A queue catalog in YAML; may be repeated
     #[arg(long, value_name = "FILE", help_heading = "Queues")]
@@ -50,19 +67,19 @@ pub struct Args {
     #[arg(long, alias = "experimental-queue-selector", help_heading = "Queues")]
     pub queue_selector: bool,
 
-    /// How a worker picks among its queues [default: weighted, or strict with a blocking queue]
+    /// How a worker picks among its queues [default: as in sidekiq.yml, else weighted]
     #[arg(long, help_heading = "Queues")]
     pub order: Option<Order>,
 
-    /// Threads per worker [default: its number of queues + 1, within the two limits below]
+    /// Threads per worker [default: the app's, else a group's number of queues + 1]
     #[arg(short, long, value_name = "N", help_heading = "Workers")]
     pub concurrency: Option<u32>,
 
-    /// The most threads per worker; 0 is no ceiling [default: 50]
+    /// Use the number of queues + 1 as threads, but at most this; 0 is no ceiling [default: 50]
     #[arg(short, long, value_name = "N", help_heading = "Workers")]
     pub max_concurrency: Option<u32>,
 
-    /// The fewest threads per worker [default: 0]
+    /// Use the number of queues + 1 as threads, but at least this [default: 0]
     #[arg(long, value_name = "N", help_heading = "Workers")]
     pub min_concurrency: Option<u32>,
 
@@ -70,13 +87,21 @@ pub struct Args {
     #[arg(long, value_name = "N|auto", help_heading = "Workers")]
     pub processes: Option<Processes>,
 
-    /// The app's environment [default: RAILS_ENV, or development]
+    /// The app's environment [default: APP_ENV, RAILS_ENV, RACK_ENV, or development]
     #[arg(short, long, value_name = "ENV", help_heading = "Workers")]
     pub environment: Option<String>,
 
     /// The Rails directory or Ruby file for Sidekiq to load [default: the current directory]
     #[arg(short, long, value_name = "PATH", help_heading = "Workers")]
     pub require: Option<PathBuf>,
+
+    /// A name for the workers in their process titles and in Sidekiq's Web UI
+    #[arg(short = 'g', long, help_heading = "Workers")]
+    pub tag: Option<String>,
+
+    /// Have Sidekiq log at debug level
+    #[arg(short, long, help_heading = "Workers")]
+    pub verbose: bool,
 
     /// What runs the jobs [default: sidekiq with -r or in a Ruby app, else builtin]
     #[arg(long, help_heading = "Workers")]
@@ -95,7 +120,7 @@ pub struct Args {
     #[arg(long, value_name = "URL|private", help_heading = "Workers")]
     pub redis_url: Option<String>,
 
-    /// How long a worker may take to stop [default: 25]
+    /// How long a worker may take to stop [default: the app's, else 25]
     #[arg(short, long, value_name = "SECONDS", value_parser = parse_duration, help_heading = "Supervision")]
     pub timeout: Option<Duration>,
 
@@ -139,7 +164,7 @@ pub struct Args {
     #[arg(long, conflicts_with_all = ["dryrun", "explain"], help_heading = "Without starting anything")]
     pub list_queues: bool,
 
-    /// Show each group's queues and threads, and the queues that no group serves
+    /// Show each group's queues and settings, where each came from, and what no group serves
     #[arg(long, help_heading = "Without starting anything")]
     pub explain: bool,
 
@@ -149,13 +174,22 @@ pub struct Args {
 }
 
 impl Args {
-    /// The format to log in. A faulty config file is left for planning to report.
-    pub fn log_format(&self) -> Format {
-        let configured = || {
-            // A pipe can be read only once, and planning needs it more.
-            let rereadable = self.config.as_deref().is_none_or(Path::is_file);
-            rereadable.then(|| Config::find(self.config.as_deref()).ok()?.log_format)?
-        };
-        self.log_format.or_else(Format::from_env).or_else(configured).unwrap_or_else(Format::detect)
+    /// The `cluster.toml` that `-C` names.
+    pub(crate) fn cluster_config(&self) -> Option<&Path> {
+        self.config.iter().map(PathBuf::as_path).rfind(|path| !is_yaml(path))
+    }
+
+    /// The file of Sidekiq's that `-C` names.
+    pub(crate) fn sidekiq_config(&self) -> Option<&Path> {
+        self.config.iter().map(PathBuf::as_path).rfind(|path| is_yaml(path))
+    }
+}
+
+fn is_yaml(path: &Path) -> bool {
+    match path.extension().and_then(|extension| extension.to_str()) {
+        Some("yml" | "yaml" | "erb") => true,
+        Some("toml") => false,
+        // A pipe can be read only once.
+        _ => path.is_file() && text::read(path).is_ok_and(|text| SidekiqFile::is_meant(&text)),
     }
 }

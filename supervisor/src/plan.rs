@@ -95,6 +95,8 @@ pub(crate) struct Group {
     pub(crate) env: BTreeMap<String, String>,
     /// Set when the workers are forked. Groups with equal molds share one process.
     pub(crate) mold: Option<Mold>,
+    /// Set when the command is, or may be, Sidekiq.
+    pub(crate) launcher: Option<Launcher>,
     pub(crate) ready: Ready,
     /// The number of the signal that makes a worker stop fetching.
     pub(crate) quiet_signal: Option<i32>,
@@ -122,6 +124,49 @@ pub(crate) enum Ready {
     Started,
     /// When it sends `READY=1`.
     Notify,
+    /// When the Ruby launcher says so. Sidekiq's own `READY=1` shows that the launcher is missing.
+    Launcher,
+}
+
+/// What the Ruby launcher is told, in a file: a wrapper may change arguments and variables.
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Launcher {
+    /// Whether a Sidekiq that runs without the launcher is a failure, rather than worth a warning.
+    pub(crate) required: bool,
+    /// For Sidekiq.
+    pub(crate) flags: Vec<String>,
+    /// The letters of those flags that nobody asked for, and that yield to the app's own values.
+    pub(crate) defaults: String,
+    /// Whether the flags end the command too, and so win over any that it has of its own.
+    pub(crate) appended: bool,
+    pub(crate) reliable_fetch: bool,
+    pub(crate) bundler_groups: Vec<String>,
+    pub(crate) require_files: Vec<String>,
+    /// The group's queues, if they are not among the flags but should be what the command serves.
+    pub(crate) expected_queues: Option<Vec<String>>,
+    /// Whether the default capsule leaves the queues of the other capsules to them.
+    pub(crate) catch_all: bool,
+    /// Set when there is no catalog, so that the app's own Redis is asked for its queues.
+    pub(crate) discovery: Option<Discovery>,
+    /// The app's capsules to run; `None` for all.
+    pub(crate) capsules: Option<Vec<String>>,
+    /// Those that any group runs; `None` for all.
+    pub(crate) capsules_in_cluster: Option<Vec<String>>,
+    /// The queues whose limits `cluster` enforces.
+    pub(crate) limited_queues: Vec<String>,
+    /// Whether a worker runs beside its replacement for a while.
+    pub(crate) overlaps: bool,
+    /// The Sidekiq workers of all groups.
+    pub(crate) processes_in_cluster: u32,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Discovery {
+    /// Names and namespaces to leave out.
+    pub(crate) except: Vec<String>,
+    pub(crate) strict: bool,
+    /// The fewest and the most threads, if their number is to follow the number of queues.
+    pub(crate) threads: Option<(u32, u32)>,
 }
 
 /// A process that loads the app once and forks workers.
@@ -129,6 +174,7 @@ pub(crate) enum Ready {
 pub(crate) struct Mold {
     pub(crate) command: Vec<String>,
     pub(crate) env: BTreeMap<String, String>,
+    pub(crate) launcher: Option<Launcher>,
 }
 
 /// When a worker is recycled.

@@ -4,16 +4,23 @@
 //! rolling restart.
 
 mod app;
+mod command;
 mod erb;
+mod explain;
 mod host;
 mod inspect;
+mod known;
 mod launch;
+mod launcher;
 mod origin;
 mod queues;
 mod redis;
 mod requests;
+mod source;
 #[cfg(test)]
 mod tests;
+mod threads;
+mod unused;
 mod verify;
 mod watchdog;
 
@@ -26,18 +33,18 @@ use nix::sys::signal::{SIGHUP, SIGUSR1, SIGUSR2};
 use serde_json::{Value, json};
 
 pub(crate) use self::inspect::inspect;
+use self::known::Known;
 use self::origin::ORIGIN;
-use self::queues::{Assignment, Known};
+use self::queues::Assignment;
 use self::redis::Servers;
 use crate::args::Args;
 use crate::plan::{OnExit, Plan, Policy};
 
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(25);
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(5);
 
 /// What to run, once it is known that every program for it exists.
 pub(crate) fn plan(args: &Args) -> Result<Plan> {
-    let mut draft = Draft::new(args)?;
+    let mut draft = Draft::new(args, Purpose::Start)?;
     verify::programs(&draft)?;
     // One job that cannot run is no reason to hold back the others.
     let broken_jobs = verify::jobs(&draft);
@@ -45,18 +52,27 @@ pub(crate) fn plan(args: &Args) -> Result<Plan> {
     Ok(draft.plan)
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    /// What only a booted app knows is left to its workers.
+    Start,
+    /// No worker will be there to ask, so planning makes its best guess, and says so.
+    Inspection,
+}
+
 /// A plan that has not been checked against this machine, and what it was made from.
 struct Draft {
     plan: Plan,
     config: Config,
     known: Known,
+    servers: Servers,
     /// One for each of the plan's groups.
     assignments: Vec<Assignment>,
 }
 
 impl Draft {
-    fn new(args: &Args) -> Result<Self> {
-        let config = Config::find_in(&ORIGIN.directory, args.config.as_deref())?;
+    fn new(args: &Args, purpose: Purpose) -> Result<Self> {
+        let config = Config::find_in(&ORIGIN.directory, args.cluster_config())?;
         let state_dir = StateDir::locate(args.state_dir.as_deref(), config.state_dir.as_deref());
         let state_dir = ORIGIN.pin(state_dir);
         let policy = policy(args, &config)?;
@@ -66,18 +82,13 @@ impl Draft {
 
         let mut warnings = Vec::new();
         let mut requests = requests::gather(args, &config)?;
+        warnings.extend(requests.iter().flat_map(unused::settings));
         let servers = Servers::assign(args, &config, &state_dir, &mut requests, &mut warnings)?;
-        let mut known = Known::load(args, &config, &requests, &mut warnings)?;
+        let mut known = Known::load(args, &config, &requests, purpose, &mut warnings)?;
         let assignments = queues::assign(requests, &mut known, &servers, &mut warnings)?;
         config.check_admin_files()?;
         let plan = Plan {
-            groups: launch::groups(
-                &assignments,
-                &config,
-                &known.catalog,
-                args.timeout.or(config.timeout.map(Duration::from)).unwrap_or(DEFAULT_TIMEOUT),
-                interval,
-            )?,
+            groups: launch::groups(&assignments, &config, &known.catalog, &policy, interval)?,
             policy,
             host: host::describe(args, &config, state_dir, &servers, &mut warnings),
             catalog_json: known.catalog.to_json(),
@@ -85,7 +96,7 @@ impl Draft {
             provisional: known.provisional,
             warnings,
         };
-        Ok(Self { plan, config, known, assignments })
+        Ok(Self { plan, config, known, servers, assignments })
     }
 }
 

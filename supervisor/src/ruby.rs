@@ -6,7 +6,10 @@ use std::{fs, io};
 /// The name and source of each file in `ruby/cluster`.
 const FILES: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/ruby_files.rs"));
 
-/// Writes the launcher and its Lua scripts under `dir`, which then belongs on `RUBYLIB` for `-rcluster/boot`.
+/// The file to require, within the directory that [`install`] has filled.
+pub(crate) const ENTRY: &str = "cluster/boot";
+
+/// Writes the launcher and its Lua scripts under `dir`.
 pub(crate) fn install(dir: &Path) -> io::Result<()> {
     let dir = dir.join("cluster");
     fs::create_dir_all(&dir)?;

@@ -18,6 +18,7 @@ mod premises;
 mod private_redis;
 mod recovery;
 mod run_dir;
+mod sidekiq;
 mod sys;
 mod systemd;
 mod title;
@@ -79,7 +80,8 @@ impl Shell {
         let Plan { groups, policy, host, catalog_json, jobs_json, provisional, warnings } = plan;
         sys::become_parent().context("cannot become a subreaper")?;
         let roster = Roster::new().context("cannot create a file in memory")?;
-        let (premises, listener) = Premises::acquire(&host, &catalog_json, &jobs_json)?;
+        let (mut premises, listener) = Premises::acquire(&host, &catalog_json, &jobs_json)?;
+        premises.record_groups(&host, &groups).context("cannot write to the state directory")?;
         // A provisional plan is made again, and warns then.
         for warning in warnings.iter().filter(|_| !provisional) {
             tracing::warn!("{warning}");
@@ -149,7 +151,9 @@ impl Shell {
         match action {
             Action::Start { child, role, mold } => self.start(child, role, mold),
             // A signal fails only for a process that is gone, which reaping will show.
-            Action::Signal { pid, signal } => drop(kill(Pid::from_raw(pid), signal)),
+            Action::Signal { pid, signal } => {
+                let _ = kill(Pid::from_raw(self.working_pid(pid)), signal);
+            }
             Action::SignalGroup { pid, signal } => signal_group(pid, signal),
             Action::Mark(child, marker) => self.premises.run_dir.mark(child, marker),
             Action::ReadReport(child) => {
@@ -157,6 +161,7 @@ impl Shell {
                 self.tell_machine(Event::Reported { child, activity });
             }
             Action::Measure { child, pid, watchdog } => {
+                let pid = if watchdog.subprocesses { pid } else { self.working_pid(pid) };
                 if let Some(bytes) = memory::measure(pid, &watchdog, &mut self.process_table) {
                     self.tell_machine(Event::Measured { child, bytes });
                 }
@@ -194,7 +199,12 @@ impl Shell {
             fds.extend(process.interests());
             sources.resize_with(fds.len(), || Source::Child(*id));
         }
-        let deadlines = [self.machine.deadline(), self.control.deadline(), self.systemd.deadline()];
+        let deadlines = [
+            self.machine.deadline(),
+            self.control.deadline(),
+            self.systemd.deadline(),
+            self.next_look_for_sidekiq(),
+        ];
         let deadline = deadlines.into_iter().flatten().min();
         let timeout = deadline.map(|at| at.saturating_duration_since(Instant::now()).into());
         if let Err(error) = ppoll(&mut fds, timeout, None)
@@ -217,6 +227,7 @@ impl Shell {
         if has_deaths {
             self.reap();
         }
+        self.look_for_sidekiq();
         if has_clients {
             for (client, request) in self.control.serve() {
                 self.on_request(client, request);
@@ -240,7 +251,11 @@ impl Shell {
         match request {
             Request::Status => {
                 let read_report = |child| self.premises.run_dir.report(child);
-                let status = self.machine.status(getpid().as_raw(), Instant::now(), read_report);
+                let mut status =
+                    self.machine.status(getpid().as_raw(), Instant::now(), read_report);
+                for worker in &mut status.workers {
+                    worker.pid = worker.pid.map(|pid| self.working_pid(pid));
+                }
                 self.control.reply(client, &Reply::Status(status));
             }
             Request::Quiet => self.tell_machine(Event::Quiet(client)),

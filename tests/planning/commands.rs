@@ -10,13 +10,10 @@ use crate::dryrun;
 fn sidekiq_is_started_as_sidekiq_cluster_starts_it() {
     let app = app!();
     app.write("Gemfile", "");
-    let here = app.path().display();
     assert_eq!(
         dryrun(&app, &["a,b", "-e", "production", "c,c", "-t", "9"]),
-        format!(
-            "bundle exec sidekiq -c3 -eproduction -t9 -gqueues:a,b -r{here} -qa,1 -qb,1\n\
-             bundle exec sidekiq -c3 -eproduction -t9 '-gqueues:c (2)' -r{here} -qc,2\n"
-        )
+        "bundle exec sidekiq -c3 -eproduction -t9 -gqueues:a,b -qa,1 -qb,1\n\
+         bundle exec sidekiq -c3 -eproduction -t9 '-gqueues:c (2)' -qc,2\n"
     );
 }
 
@@ -28,7 +25,7 @@ fn the_worker_is_sidekiq_only_for_a_ruby_app() {
     let flags = "-c2 -edevelopment -t25 -gqueues:a";
     let builtin = format!("{} {flags} -qa,1\n", env!("CARGO_BIN_EXE_cluster-worker"));
     assert_eq!(dryrun(&app, &["a"]), builtin);
-    assert_eq!(dryrun(&app, &["a", "-r", "app.rb"]), format!("sidekiq {flags} -r./app.rb -qa,1\n"));
+    assert_eq!(dryrun(&app, &["a", "-r", "app.rb"]), "sidekiq -c2 -gqueues:a -r./app.rb -qa,1\n");
     assert!(dryrun(&app, &["a", "-r", "rails"]).starts_with("bundle exec sidekiq "));
     assert_eq!(dryrun(&app, &["a", "-r", "rails", "--worker", "builtin"]), builtin);
     let own = dryrun(&app, &["a", "--worker", "builtin", "--", "./mine"]);

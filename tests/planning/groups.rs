@@ -91,7 +91,8 @@ fn a_group_that_cannot_work_is_an_error_that_names_it() {
 fn explain_shows_each_group_and_what_none_serves() {
     let app = app_with_catalog();
     let shown = cluster(&app, &["--explain", "merge,merge,other", "name=mailers"]).succeeds();
-    let (catalog, groups) = shown.split_once('\n').unwrap();
+    let (queues, _settings) = shown.split_once("\nSettings of").unwrap();
+    let (catalog, groups) = queues.split_once('\n').unwrap();
     assert!(catalog.starts_with("Catalog: 4 queues in /"), "{catalog}");
     let expected = "
 Group merge,merge,other: 1 built-in worker with 4 threads, 2 queues

@@ -5,6 +5,7 @@ mod commands;
 mod faults;
 mod groups;
 mod running;
+mod the_apps_settings;
 
 use cluster_test_support::{App, Finished, app, run};
 

@@ -66,7 +66,7 @@ fn ten_thousand_queues_reach_one_worker() {
     let catalog: String =
         (0..10_000).map(|n| format!("- a_queue_with_a_long_name_{n}\n")).collect();
     app.write("queues.yml", catalog);
-    app.write("worker", "#!/bin/sh\necho \"$# arguments, $4\"; exec sleep 600");
+    app.write("worker", "#!/bin/sh\necho \"$# arguments, $2\"; exec sleep 600");
     let all = ["*", "--catalog", "queues.yml"];
 
     let error = cluster(&app, &[&all[..], &["--", "./worker", "{queues}"]].concat()).fails(2);
@@ -74,7 +74,7 @@ fn ten_thousand_queues_reach_one_worker() {
 
     let flags = ["--worker", "sidekiq", "--", "./worker"];
     let cluster = app.launch(&mut app.cluster(&[&all[..], &flags].concat()));
-    cluster.wait_for_line("10005 arguments, -gqueues:a_queue_with_a_long_name_0 and 9999 more");
+    cluster.wait_for_line("10002 arguments, -gqueues:a_queue_with_a_long_name_0 and 9999 more");
 }
 
 #[test]

@@ -87,11 +87,11 @@ fn a_forked_worker_has_the_environment_and_load_order_of_a_spawned_one() {
         assert!(cluster.stop().success());
 
         let env = view["env"].as_object_mut().unwrap();
-        for unique in ["CLUSTER_LINEAGE", "CLUSTER_RUBY_PID", "CLUSTER_TEST_OWNER"] {
+        for unique in ["CLUSTER_LINEAGE", "CLUSTER_TEST_OWNER"] {
             assert!(env.remove(unique).is_some(), "{unique}");
         }
         // These name the run's own directory.
-        env.retain(|name, _| !name.ends_with("RUBYLIB"));
+        env.retain(|name, _| !name.ends_with("ORIG_RUBYOPT"));
         let features = view["features"].as_array_mut().unwrap();
         features.retain(|path| !path.as_str().unwrap().contains("/.cluster/"));
         views.push(view);

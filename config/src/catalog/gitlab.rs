@@ -1,4 +1,4 @@
-//! GitLab's `all_queues.yml`: a list of entries or, in the oldest ones, of bare names.
+//! GitLab's `all_queues.yml`, a list of entries or of bare names, and its routing rules.
 
 use super::{Blocking, Queue, check_queue_name};
 use crate::yaml::{self, Node, Value};
@@ -14,6 +14,23 @@ pub(super) fn queues(text: &str) -> Result<Vec<Queue>, Error> {
             queues.push(queue(entry)?);
         }
     }
+    Ok(queues)
+}
+
+/// A rule is `[query, queue]`; without a queue, each class keeps its own. With no rules everything
+/// goes to `default`, and mail never follows them.
+pub(super) fn routed_queues(text: &str, environment: &str) -> Result<Vec<Queue>, Error> {
+    let documents = yaml::parse(text)?;
+    let sidekiq = documents.first().and_then(|root| root.get(environment)?.get("sidekiq"));
+    let rules = sidekiq.and_then(|sidekiq| sidekiq.get("routing_rules"));
+    let rules = rules.map_or(&[][..], Node::items);
+    let mut queues = Vec::from_iter(rules.is_empty().then(|| Queue::named("default")));
+    for destination in rules.iter().filter_map(|rule| rule.items().get(1)) {
+        if destination.text()?.is_some() {
+            queues.push(Queue::named(name(destination)?));
+        }
+    }
+    queues.push(Queue::named("mailers"));
     Ok(queues)
 }
 

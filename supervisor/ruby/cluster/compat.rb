@@ -28,7 +28,8 @@ module ClusterLauncher
 
       #: () -> Array[Pool]
       def pools
-        pools = capsules.map { |each| Pool.new(each.name, each.queues, each.mode == :strict, each.concurrency) }
+        running = capsules.reject { |each| each.queues.empty? }
+        pools = running.map { |each| Pool.new(each.name, each.queues, each.mode == :strict, each.concurrency) }
         pools << Pool.new("default", options[:queues], options[:strict], options[:concurrency]) unless CAPSULES
         pools.each { |pool| pool.queues = pool.queues.map { |queue| ClusterLauncher.utf8(queue) } }
       end
@@ -66,8 +67,25 @@ module ClusterLauncher
         options.merge!(flags)
         return unless CAPSULES
 
-        config.queues = flags[:queues] if flags.key?(:queues)
         config.concurrency = flags[:concurrency] if flags.key?(:concurrency)
+        return unless flags.key?(:queues)
+
+        config.queues = flags[:queues]
+        # Gems read these, in the form of sidekiq.yml. One would take "default,1" for a name.
+        options[:queues] = config.queues.tally.map { |name, weight| weight > 1 ? [name, weight] : name }
+        options[:strict] = config.default_capsule.mode == :strict
+      end
+
+      # What Sidekiq makes of some of its flags.
+      #: (Array[String]) -> Hash[Symbol, untyped]
+      def parse_flags(flags)
+        Sidekiq::CLI.instance.send(:parse_options, flags.dup)
+      end
+
+      # The most threads that the Redis pool can serve; Sidekiq 6 has sized it by now.
+      #: () -> Numeric
+      def thread_limit
+        CAPSULES ? Float::INFINITY : Sidekiq.redis_pool.size - 2
       end
 
       #: () -> void
@@ -78,9 +96,15 @@ module ClusterLauncher
         end
       end
 
-      # Options for CLI#run that keep a forked worker from compacting, and so copying, its heap.
+      # Sidekiq itself reads this variable only in later releases.
+      #: () -> bool
+      def warmup_disabled?
+        ENV["RUBY_DISABLE_WARMUP"] == "1"
+      end
+
+      # Options for CLI#run that keep a worker from compacting its heap, which a fork would copy.
       #: () -> Hash[Symbol, bool]
-      def already_warm
+      def no_warmup
         runs = Sidekiq::CLI.ancestors.filter_map do |ancestor|
           ancestor.instance_method(:run) if ancestor.method_defined?(:run, false)
         end

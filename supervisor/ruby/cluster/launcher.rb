@@ -1,19 +1,18 @@
 # frozen_string_literal: true
 
-if (Sidekiq::VERSION.split(".").map(&:to_i) <=> [6, 4]).negative?
-  abort "cluster: Sidekiq #{Sidekiq::VERSION} is older than 6.4; upgrade it, or run it as `-- COMMAND`"
-end
-
 require "json"
 require "socket"
 
+require_relative "capsules"
 require_relative "compat"
 require_relative "correlation"
 require_relative "dead_set"
+require_relative "in_force"
 require_relative "loading"
 require_relative "parent"
 require_relative "redis_url"
 require_relative "reporter"
+require_relative "settings"
 require_relative "signals"
 
 # What `cluster` adds to a stock Sidekiq process. Nothing here is an API for apps.
@@ -23,6 +22,7 @@ module ClusterLauncher
 
   class << self
     attr_accessor :parent #: Parent
+    attr_accessor :settings #: Settings
     attr_reader :reporter #: Reporter
     attr_reader :fetch #: ReliableFetch?
     attr_reader :started_with #: Hash[String, String]
@@ -31,7 +31,6 @@ module ClusterLauncher
     #: (Hash[String, String]) -> void
     def install(environment)
       @started_with = environment
-      @parent = Parent.take_from_environment
       Compat.options[:lifecycle_events].merge!(before_fork: [], after_fork: [])
       Sidekiq::RedisConnection.singleton_class.prepend(RedisUrl::Translation)
       Sidekiq::CLI.prepend(Boot)
@@ -62,14 +61,28 @@ module ClusterLauncher
 
   # Prepended to Sidekiq::CLI.
   module Boot
+    # A wrapper's Ruby may load this class too, so nothing is taken before Sidekiq really starts.
+    #: (*Array[String]) -> void
+    def parse(*given)
+      arguments = given.first || ARGV
+      ClusterLauncher.parent = Parent.take_from_environment
+      ClusterLauncher.settings = Settings.new(ClusterLauncher.parent.plan, arguments.dup)
+      arguments.replace(ClusterLauncher.settings.arguments)
+      super
+      ClusterLauncher.settings.apply_defaults
+    end
+
     # A forked worker returns from Mold#serve, so it goes on exactly where a spawned one does.
     #: () -> void
     def run(**options)
-      require_relative "reliable_fetch" if ENV["CLUSTER_RELIABLE_FETCH"] == "1"
-      mold = new_mold if ClusterLauncher.parent.mold_fd
-      Loading.around_boot { boot_application }
+      parent = ClusterLauncher.parent
+      parent.greet
+      require_relative "reliable_fetch" if parent.plan.reliable_fetch
+      mold = new_mold if parent.mold_fd
+      Loading.around_boot(parent.plan) { boot_application }
       mold&.serve
-      super(**options, **(mold ? Compat.already_warm : {}), boot_app: false)
+      ClusterLauncher.settings.discover_queues
+      super(**options, **(mold || Compat.warmup_disabled? ? Compat.no_warmup : {}), boot_app: false)
     rescue Refusal => e
       abort "cluster: #{e.message}"
     end
@@ -78,6 +91,8 @@ module ClusterLauncher
     #: (IO) -> void
     def launch(*)
       refuse_redis_cluster
+      InForce.warnings.concat(ClusterLauncher.settings.overridden)
+      Capsules.choose(ClusterLauncher.parent.plan)
       ClusterLauncher.join_the_app
       super
     ensure
@@ -86,6 +101,11 @@ module ClusterLauncher
     end
 
     private
+
+    #: (String) -> Hash[Symbol, untyped]
+    def parse_config(*)
+      super.tap { |values| ClusterLauncher.settings.in_file = values }
+    end
 
     # Sidekiq would start, and then fail on most commands.
     #: () -> void
@@ -108,7 +128,7 @@ module ClusterLauncher
     #: (*untyped) -> void
     def initialize(*)
       ClusterLauncher.fetch&.install
-      super
+      Capsules.without_idle { super }
       ClusterLauncher.fetch&.verify
     end
     ruby2_keywords :initialize
@@ -119,7 +139,7 @@ module ClusterLauncher
       ClusterLauncher.reporter.start(Compat.managers(self))
       ClusterLauncher.fetch&.start(ClusterLauncher.reporter)
       DeadSet.start
-      ClusterLauncher.parent.describe(redis_url: Sidekiq.redis { |pooled| RedisUrl.of(pooled) })
+      ClusterLauncher.parent.describe(InForce.describe(ClusterLauncher.parent.plan))
       ClusterLauncher.parent.notify("READY=1")
       quiet if ClusterLauncher.parent.wants_quiet_start?
       super

@@ -4,10 +4,10 @@ module ClusterLauncher
   # Loads the Bundler groups and files that only this group of workers needs.
   module Loading
     class << self
-      #: () { () -> void } -> void
-      def around_boot(&boot)
-        groups = ENV.fetch("CLUSTER_BUNDLER_GROUPS", "").split(",").map(&:to_sym)
-        files = JSON.parse(ENV.fetch("CLUSTER_REQUIRE", "[]"))
+      #: (Plan) { () -> void } -> void
+      def around_boot(plan, &boot)
+        groups = plan.bundler_groups.map(&:to_sym)
+        files = plan.require_files
         return yield if groups.empty? && files.empty?
 
         check(groups)

@@ -12,8 +12,11 @@ module ClusterLauncher
     def initialize(descriptor)
       @channel = UNIXSocket.for_fd(descriptor)
       @channel.close_on_exec = true
-      @flags_before_boot = Compat.flags
+      tell(event: "hello")
       @safety = ForkSafety.new
+    rescue ArgumentError, SystemCallError
+      raise Refusal, "the command has closed descriptor #{descriptor}, on which a mold takes its orders; keep " \
+                     "it open (bundle exec --keep-file-descriptors), or use --start spawn"
     end
 
     # Returns only in a new worker.
@@ -21,7 +24,7 @@ module ClusterLauncher
     def serve
       @app_handlers = trap_signals
       Process.setproctitle("sidekiq #{Sidekiq::VERSION} mold")
-      compact_heap
+      compact_heap unless Compat.warmup_disabled?
       become_worker(follow_orders || exit)
     end
 
@@ -95,7 +98,7 @@ module ClusterLauncher
       @channel.close
       Process.setproctitle(order["args"].join(" "))
       take_environment(order["env"])
-      take_flags(order["args"])
+      ClusterLauncher.settings.adopt(ClusterLauncher.parent.plan, order["args"])
       Compat.forget_identity
       run_hooks(:after_fork)
     end
@@ -106,18 +109,7 @@ module ClusterLauncher
       molds = ClusterLauncher.started_with
       ENV.update(molds.slice(*Parent::VARIABLES - ["CLUSTER_MOLD_FD"]))
       ENV.update(variables.reject { |name, value| molds[name] == value })
-      ENV["CLUSTER_RUBY_PID"] = Process.pid.to_s
-      ClusterLauncher.parent = Parent.take_from_environment
-    end
-
-    # An initializer's setting beats a flag, as it does in a spawned worker.
-    #: (Array[String]) -> void
-    def take_flags(args)
-      flags = Sidekiq::CLI.instance.send(:parse_options, args.drop_while { |arg| !arg.start_with?("-") })
-      initialized = Compat.flags.reject { |name, value| value == @flags_before_boot[name] }.keys
-      initialized.delete(:tag) unless @flags_before_boot[:tag] # Then Sidekiq has made one up.
-      initialized << :strict if initialized.include?(:queues)
-      Compat.flags = flags.slice(*%i[queues strict concurrency timeout tag] - initialized)
+      ClusterLauncher.parent = Parent.take_from_environment.tap(&:greet)
     end
 
     #: (Symbol) -> void

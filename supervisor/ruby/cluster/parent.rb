@@ -1,11 +1,14 @@
 # frozen_string_literal: true
 
+require_relative "plan"
+
 module ClusterLauncher
   # The ways in which this process reaches the cluster's parent and its exporter.
   class Parent
     VARIABLES = %w[NOTIFY_SOCKET CLUSTER_REPORT_FILE CLUSTER_METRICS_SOCKET CLUSTER_NUDGE_AFTER_JOBS
-                   CLUSTER_MOLD_FD].freeze
+                   CLUSTER_MOLD_FD CLUSTER_LAUNCH_FILE].freeze
 
+    attr_reader :plan #: Plan
     attr_reader :report_file #: String?
     attr_reader :metrics_socket #: String?
     attr_reader :mold_fd #: Integer?
@@ -14,17 +17,25 @@ module ClusterLauncher
     # NOTIFY_SOCKET, Sidekiq's executable also leaves readiness to us.
     #: () -> Parent
     def self.take_from_environment
-      ENV["RUBYOPT"] &&= (ENV.fetch("RUBYOPT").split - ["-rcluster/boot"]).join(" ")
-      new(*VARIABLES.map { |name| ENV.delete(name) })
+      ENV["RUBYOPT"] &&= ENV.fetch("RUBYOPT").split.grep_v(%r{\A-r.*/cluster/boot\z}).join(" ")
+      new(VARIABLES.to_h { |name| [name, ENV.delete(name)] })
     end
 
-    #: (String?, String?, String?, String?, String?) -> void
-    def initialize(notify_socket, report_file, metrics_socket, nudge_after_jobs, mold_fd)
-      @notify_socket = notify_socket
-      @report_file = report_file
-      @metrics_socket = metrics_socket
-      @nudge_after_jobs = nudge_after_jobs == "1"
+    #: (Hash[String, String?]) -> void
+    def initialize(variables)
+      @notify_socket, @report_file, @metrics_socket, nudge, mold_fd, @launch_file = variables.values_at(*VARIABLES)
+      @nudge_after_jobs = nudge == "1"
       @mold_fd = mold_fd && Integer(mold_fd)
+      @plan = Plan.read(@launch_file)
+    end
+
+    # Claims the launch, so that no later Sidekiq below this one takes it for its own.
+    #: () -> void
+    def greet
+      File.delete(@launch_file)
+      return notify("X_LAUNCHER=#{Process.pid}") if (@notify_socket && report_file) || mold_fd
+
+      raise Refusal, "the command has removed NOTIFY_SOCKET or a CLUSTER_ variable; pass them on to Sidekiq"
     end
 
     #: () -> bool

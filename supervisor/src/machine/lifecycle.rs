@@ -10,7 +10,7 @@ use nix::sys::signal::Signal;
 use super::child::{Reason, State};
 use super::slot::{GREETING_TIMEOUT, SETTLING_TIME};
 use super::{Action, Activity, ChildId, Ending, Machine, Outcome, Phase, Recipe, Role, Service};
-use crate::plan::OnExit;
+use crate::plan::{OnExit, Ready, WorkerKind};
 
 /// Beyond the timeout: Sidekiq takes up to three more seconds to requeue and unwind its jobs.
 pub(super) const STOP_MARGIN: Duration = Duration::from_secs(5);
@@ -239,7 +239,11 @@ impl Machine {
                 }
                 State::Booting { .. } => {
                     let waited = format_duration(child.role.boot_timeout());
-                    let cause = format!("was not ready after {waited} (boot_timeout)");
+                    let mut cause = format!("was not ready after {waited} (boot_timeout)");
+                    let group = child.role.group().filter(|g| g.kind == WorkerKind::Command);
+                    if group.is_some_and(|group| group.ready == Ready::Launcher) {
+                        cause += "; if its command does not start Sidekiq, set ready = \"started\"";
+                    }
                     self.fail(id, Reason::Hung, &cause);
                     self.kill(id);
                 }

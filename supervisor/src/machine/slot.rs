@@ -337,7 +337,7 @@ impl Machine {
             None => slot.holder = Some(id),
         }
         let state = match &role {
-            Role::Mold(group) if group.kind == WorkerKind::Command => {
+            Role::Mold(group) if group.kind == WorkerKind::Command && group.launcher.is_none() => {
                 State::Greeting { deadline: self.now + GREETING_TIMEOUT }
             }
             _ => State::Booting { deadline: self.now + role.boot_timeout() },

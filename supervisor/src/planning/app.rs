@@ -1,44 +1,109 @@
 //! What can be learnt about a Ruby app without loading it.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
-use cluster_config::{Catalog, Settings, text};
+use anyhow::{Context, Result};
+use cluster_config::{Catalog, Settings, SidekiqFile, text};
 
-use super::{ORIGIN, erb, path_text};
+use super::erb::{self, Ruby};
+use super::{ORIGIN, path_text};
 
 const GEMFILES: [&str; 2] = ["Gemfile", "gems.rb"];
+const LOCKFILES: [&str; 2] = ["Gemfile.lock", "gems.locked"];
 const SIDEKIQ_FILES: [&str; 2] = ["config/sidekiq.yml", "config/sidekiq.yml.erb"];
 const RAILS_FILES: [&str; 2] = ["config/application.rb", "config/environment.rb"];
 
 pub(super) struct App<'a> {
     require: Option<&'a Path>,
+    sidekiq_config: Option<&'a Path>,
     /// What Sidekiq loads: a Rails directory or a Ruby file.
     pub(super) path: PathBuf,
+}
+
+/// What Sidekiq will find in its file, as far as can be told.
+#[derive(Default)]
+pub(super) struct AppConfig {
+    /// Empty if there is no file.
+    pub(super) path: PathBuf,
+    pub(super) file: SidekiqFile,
+    /// The file's queues.
+    pub(super) catalog: Catalog,
+    /// Why the file's ERB could not be run, so that only what it spells out is known.
+    pub(super) unrendered: Option<String>,
+}
+
+impl AppConfig {
+    /// `variables` are those that Sidekiq will have beyond the parent's.
+    pub(super) fn read(
+        path: &Path,
+        environment: &str,
+        variables: &BTreeMap<String, String>,
+    ) -> Result<Self> {
+        let (ruby, template) = (Ruby(variables), text::read(path)?);
+        let parse = |yaml: &str| SidekiqFile::parse(yaml, environment);
+        let (file, unrendered) = match ruby.render(&template, path) {
+            Ok(yaml) => {
+                let simplified = || parse(&ruby.simplify(&yaml).ok()?).ok();
+                let file = parse(&yaml).or_else(|error| simplified().ok_or(error));
+                (file.map_err(|error| error.in_file(path))?, None)
+            }
+            Err(failure) => {
+                let mut file = parse(&erb::strip(&template)).unwrap_or_default();
+                file.queues.retain(|queue| !queue.name.contains(erb::UNKNOWN));
+                file.tag.take_if(|tag| tag.contains(erb::UNKNOWN));
+                (file, Some(format!("{failure:#}")))
+            }
+        };
+        Ok(Self { path: path.to_owned(), catalog: file.catalog(), file, unrendered })
+    }
+
+    /// Whether the file lists queues, or may do so once Sidekiq has run its ERB.
+    pub(super) fn may_list_queues(&self) -> bool {
+        !self.catalog.is_empty() || self.unrendered.is_some()
+    }
 }
 
 impl<'a> App<'a> {
     pub(super) fn of(settings: &'a Settings) -> Self {
         let require = settings.require.as_deref();
-        Self { require, path: ORIGIN.resolve(require.unwrap_or(Path::new("."))) }
+        let path = ORIGIN.resolve(require.unwrap_or(Path::new(".")));
+        Self { require, sidekiq_config: settings.sidekiq_config.as_deref(), path }
     }
 
     pub(super) fn is_ruby(&self) -> bool {
-        self.require.is_some()
+        self.require.or(self.sidekiq_config).is_some()
             || [GEMFILES, SIDEKIQ_FILES, RAILS_FILES].iter().any(|set| !self.files(set).is_empty())
     }
 
+    /// The file that Sidekiq reads.
+    pub(super) fn sidekiq_file(&self) -> Option<PathBuf> {
+        let root = if self.path.is_dir() { &self.path } else { &ORIGIN.directory };
+        let usual = || SIDEKIQ_FILES.map(|name| root.join(name)).into_iter().find(|p| p.is_file());
+        self.sidekiq_config.map(|path| ORIGIN.resolve(path)).or_else(usual)
+    }
+
+    /// A file beside a lone Ruby file, which Sidekiq does not read but which can be a catalog.
+    pub(super) fn stray_sidekiq_file(&self) -> Option<PathBuf> {
+        self.files(&SIDEKIQ_FILES).into_iter().next().filter(|_| self.sidekiq_file().is_none())
+    }
+
+    /// The version of a gem in the app's lockfile; `None` without either.
+    pub(super) fn locked_version(&self, gem: &str) -> Option<String> {
+        let lockfile = text::read(self.files(&LOCKFILES).first()?).ok()?;
+        let entry = format!("    {gem} (");
+        let version = lockfile.lines().find_map(|line| line.strip_prefix(&entry))?;
+        Some(version.trim_end().trim_end_matches(')').to_owned())
+    }
+
     /// The value of Sidekiq's `-r`.
-    pub(super) fn require_argument(&self) -> Result<String> {
-        match self.require {
+    pub(super) fn require_argument(&self) -> Result<Option<String>> {
+        let argument = |path: &Path| {
             // Ruby would look for a bare `app.rb` on its load path.
-            Some(path)
-                if self.path.is_file() && !path.starts_with(".") && !path.starts_with("..") =>
-            {
-                path_text(&Path::new(".").join(path))
-            }
-            given => path_text(given.unwrap_or(&self.path)),
-        }
+            let is_bare = self.path.is_file() && !path.starts_with(".") && !path.starts_with("..");
+            path_text(&if is_bare { Path::new(".").join(path) } else { path.to_owned() })
+        };
+        self.require.map(argument).transpose()
     }
 
     pub(super) fn gemfile(&self) -> Option<PathBuf> {
@@ -46,25 +111,41 @@ impl<'a> App<'a> {
         self.files(&GEMFILES).into_iter().chain(here).next()
     }
 
-    /// The app's own catalog and the files that it came from; both are empty if it has none.
-    pub(super) fn catalog(
+    /// The queues that GitLab's routing rules send jobs to; none in any other app.
+    pub(super) fn routed_queues(
         &self,
         environment: &str,
-        warnings: &mut Vec<String>,
-    ) -> Result<(Catalog, Vec<PathBuf>)> {
-        let files = self.files(&Catalog::GITLAB_FILES);
-        let sidekiq_file = self.files(&SIDEKIQ_FILES).into_iter().next();
-        let Some(path) = sidekiq_file.filter(|_| files.is_empty()) else {
-            return Ok((Catalog::from_yaml_files(&files)?, files));
+        variables: &BTreeMap<String, String>,
+    ) -> Result<Catalog> {
+        let Some(path) = self.files(&["config/gitlab.yml"]).pop() else {
+            return Ok(Catalog::default());
         };
-        let catalog = sidekiq_catalog(&path, environment, warnings)?;
-        let files = if catalog.is_empty() { Vec::new() } else { vec![path] };
-        Ok((catalog, files))
+        let (ruby, template) = (Ruby(variables), text::read(&path)?);
+        let yaml = ruby.render(&template, &path).unwrap_or_else(|_| erb::strip(&template));
+        let parse = |yaml: &str| Catalog::from_routing_rules(yaml, environment);
+        let simplified = || parse(&ruby.simplify(&yaml).ok()?).ok();
+        let routed = parse(&yaml).or_else(|error| simplified().ok_or(error.in_file(&path)))?;
+        let is_known = routed.queues().iter().all(|queue| !queue.name.contains(erb::UNKNOWN));
+        let unknown = || format!("{}: the ERB in its routing rules cannot be run", path.display());
+        is_known.then_some(routed).with_context(unknown)
+    }
+
+    /// The size of the primary connection pool in `config/database.yml`, if that can be told.
+    pub(super) fn database_pool(
+        &self,
+        environment: &str,
+        variables: &BTreeMap<String, String>,
+    ) -> Option<u32> {
+        let (ruby, path) = (Ruby(variables), self.files(&["config/database.yml"]).pop()?);
+        let json = ruby.simplify(&ruby.render(&text::read(&path).ok()?, &path).ok()?).ok()?;
+        let section = serde_json::from_str::<serde_json::Value>(&json).ok()?[environment].take();
+        let pool = section.get("primary").unwrap_or(&section).get("pool")?;
+        pool.to_string().trim_matches('"').parse().ok()
     }
 
     /// Those of `names` that exist in the app's directory. For a lone Ruby file that is the
     /// current directory, as in Sidekiq, or else the file's own.
-    fn files(&self, names: &[&str]) -> Vec<PathBuf> {
+    pub(super) fn files(&self, names: &[&str]) -> Vec<PathBuf> {
         let roots = match self.path.parent() {
             Some(parent) if self.path.is_file() => vec![&*ORIGIN.directory, parent],
             _ => vec![&*self.path],
@@ -74,25 +155,4 @@ impl<'a> App<'a> {
         };
         roots.into_iter().map(present).find(|files| !files.is_empty()).unwrap_or_default()
     }
-}
-
-fn sidekiq_catalog(path: &Path, environment: &str, warnings: &mut Vec<String>) -> Result<Catalog> {
-    let template = text::read(path)?;
-    let failure = match erb::render(&template, path, environment) {
-        Ok(yaml) => {
-            let catalog = Catalog::from_sidekiq_yaml(&yaml, environment);
-            return Ok(catalog.map_err(|error| error.in_file(path))?);
-        }
-        Err(failure) => failure,
-    };
-    let guess = Catalog::from_sidekiq_yaml(&erb::strip(&template), environment).unwrap_or_default();
-    let literal = guess.queues().iter().filter(|queue| !queue.name.contains(erb::UNKNOWN));
-    let catalog: Catalog = literal.cloned().collect();
-    warnings.push(format!(
-        "{}: its ERB was not run ({failure:#}), so only the {} queues that it spells out are \
-         known; pass --catalog to be exact",
-        path.display(),
-        catalog.queues().len(),
-    ));
-    Ok(catalog)
 }

@@ -1,5 +1,6 @@
-//! The ERB in `sidekiq.yml`: run by Ruby, or failing that, left out.
+//! The ERB in an app's YAML files: run by Ruby, or failing that, left out.
 
+use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::OwnedFd;
@@ -18,52 +19,73 @@ pub(super) const UNKNOWN: &str = "0000000000000001";
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// Answers with the text, or with an error's class alone: its message may quote a secret.
-const RENDER: &str = r#"
-  require "erb"
-  require "yaml"
+/// Answers with what the expression in its first argument gives, or with an error's class alone:
+/// its message may quote a secret. It has the libraries that Sidekiq has when it reads its file.
+const PROGRAM: &str = r#"
+  %w[erb etc json socket yaml].each { |library| require library }
   answer = $stdout.dup
   $stdout.reopen(File::NULL)
   begin
-    template = ERB.new($stdin.binmode.read.force_encoding("UTF-8"), trim_mode: "-")
-    template.filename = ARGV.shift
-    answer.binmode.write(template.result)
+    $input = $stdin.binmode.read.force_encoding("UTF-8")
+    answer.binmode.write(eval(ARGV.shift))
   rescue StandardError, ScriptError => error
     answer.write(error.class.name)
     exit 1
   end
 "#;
 
-pub(super) fn render(template: &str, path: &Path, environment: &str) -> Result<String> {
-    if !template.contains("<%") {
-        return Ok(template.to_owned());
+/// Ruby, with the variables that a worker will have beyond the parent's.
+pub(super) struct Ruby<'a>(pub(super) &'a BTreeMap<String, String>);
+
+impl Ruby<'_> {
+    pub(super) fn render(&self, template: &str, path: &Path) -> Result<String> {
+        if !template.contains("<%") {
+            return Ok(template.to_owned());
+        }
+        let code = "ERB.new($input, trim_mode: '-').tap { _1.filename = ARGV.shift }.result";
+        self.evaluate(code, Some(path), template)
     }
-    // A socket rather than pipes, because it can time out without a thread.
-    let (ours, theirs) = UnixStream::pair()?;
-    let mut ruby = Command::new("ruby")
-        .args(["-e", RENDER])
-        .arg(path)
-        .envs([("RAILS_ENV", environment), ("RACK_ENV", environment)])
-        .current_dir(&ORIGIN.directory)
-        .stdin(OwnedFd::from(theirs.try_clone()?))
-        .stdout(OwnedFd::from(theirs))
-        .stderr(Stdio::null())
-        .spawn()
-        .context("cannot run ruby")?;
-    let answer = exchange(ours, template);
-    if answer.is_err() {
-        let _ = ruby.kill();
+
+    /// YAML as JSON, for a file that only Ruby's more lenient parser takes.
+    pub(super) fn simplify(&self, yaml: &str) -> Result<String> {
+        let code =
+            "JSON.generate(YAML.safe_load($input, permitted_classes: [Symbol], aliases: true))";
+        self.evaluate(code, None, yaml)
     }
-    let succeeded = ruby.wait()?.success();
-    let answer = text::decode(&answer.context("Ruby did not answer")?)?;
-    ensure!(succeeded, "Ruby raised {answer:.80}");
-    Ok(answer)
+
+    /// The version of the Sidekiq that runs without a Gemfile.
+    pub(super) fn sidekiq_version(&self) -> Result<String> {
+        self.evaluate("Gem::Specification.find_by_name('sidekiq').version", None, "")
+    }
+
+    fn evaluate(&self, code: &str, argument: Option<&Path>, input: &str) -> Result<String> {
+        // A socket rather than pipes, because it can time out without a thread.
+        let (ours, theirs) = UnixStream::pair()?;
+        let mut ruby = Command::new("ruby")
+            .args(["-e", PROGRAM, code])
+            .args(argument)
+            .envs(self.0)
+            .current_dir(&ORIGIN.directory)
+            .stdin(OwnedFd::from(theirs.try_clone()?))
+            .stdout(OwnedFd::from(theirs))
+            .stderr(Stdio::null())
+            .spawn()
+            .context("cannot run ruby")?;
+        let answer = exchange(ours, input);
+        if answer.is_err() {
+            let _ = ruby.kill();
+        }
+        let succeeded = ruby.wait()?.success();
+        let answer = text::decode(&answer.context("Ruby did not answer")?)?;
+        ensure!(succeeded, "Ruby raised {answer:.80}");
+        Ok(answer)
+    }
 }
 
-fn exchange(mut ruby: UnixStream, template: &str) -> io::Result<Vec<u8>> {
+fn exchange(mut ruby: UnixStream, input: &str) -> io::Result<Vec<u8>> {
     ruby.set_read_timeout(Some(PATIENCE))?;
     ruby.set_write_timeout(Some(PATIENCE))?;
-    ruby.write_all(template.as_bytes())?;
+    ruby.write_all(input.as_bytes())?;
     ruby.shutdown(Shutdown::Write)?;
     let mut answer = Vec::new();
     ruby.take(text::MAX_BYTES as u64 + 1).read_to_end(&mut answer)?;

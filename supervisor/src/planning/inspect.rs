@@ -1,22 +1,27 @@
 //! `--dryrun`, `--list-queues`, `--explain` and `--check`: a plan shown instead of run.
 
-use std::collections::HashSet;
 use std::io::{self, BufWriter, Write};
 
 use anyhow::{Context, Result, ensure};
-use cluster_config::{Catalog, Order, Selection};
 
+use super::explain::{count, doubts, explain};
 use super::queues::Assignment;
-use super::{Draft, verify};
+use super::{Draft, Purpose, verify};
 use crate::args::Args;
-use crate::plan::{Group, Plan, WorkerKind};
+use crate::plan::Plan;
 
 /// Prints what the arguments ask to see. Returns false if they ask for a real start.
 pub(crate) fn inspect(args: &Args) -> Result<bool> {
     if !(args.dryrun || args.list_queues || args.explain || args.check) {
         return Ok(false);
     }
-    let draft = Draft::new(args)?;
+    let mut draft = Draft::new(args, Purpose::Inspection)?;
+    if args.explain || args.check {
+        draft
+            .plan
+            .warnings
+            .extend(draft.assignments.iter().flat_map(|one| doubts(one, &draft.known)));
+    }
     let provisional = "the private Redis is not running, so the queues in it are not counted";
     let provisional = draft.plan.provisional.then_some(provisional);
     for warning in draft.plan.warnings.iter().map(String::as_str).chain(provisional) {
@@ -74,70 +79,4 @@ fn quoted(word: &str) -> String {
         return word.to_owned();
     }
     format!("'{}'", word.replace('\'', r"'\''").replace('\n', r"'$'\n''"))
-}
-
-fn explain(draft: &Draft, out: &mut impl Write) -> io::Result<()> {
-    let catalog = &draft.known.catalog;
-    let sources: Vec<_> = draft.known.sources.iter().map(|path| path.to_string_lossy()).collect();
-    match sources.join(", ") {
-        sources if sources.is_empty() => writeln!(out, "Catalog: none")?,
-        sources => {
-            writeln!(out, "Catalog: {} in {sources}", count(catalog.queues().len(), "queue"))?
-        }
-    }
-    for (group, assignment) in draft.plan.groups.iter().zip(&draft.assignments) {
-        explain_group(group, assignment, catalog, out)?;
-    }
-    let served: Vec<Selection> = draft.assignments.iter().map(Assignment::served).collect();
-    let served: HashSet<&str> = served.iter().flat_map(Selection::names).collect();
-    let idle: Vec<_> = catalog.queues().iter().filter(|q| !served.contains(&*q.name)).collect();
-    if !idle.is_empty() {
-        writeln!(out, "\nServed by no group: {}", count(idle.len(), "queue"))?;
-    } else if !catalog.is_empty() {
-        writeln!(out, "\nEvery queue in the catalog is served.")?;
-    }
-    idle.iter().try_for_each(|queue| writeln!(out, "  {}", queue.name))
-}
-
-fn explain_group(
-    group: &Group,
-    assignment: &Assignment,
-    catalog: &Catalog,
-    out: &mut impl Write,
-) -> io::Result<()> {
-    let worker = match (group.kind, &group.mold) {
-        (WorkerKind::Sidekiq, None) => "Sidekiq worker",
-        (WorkerKind::Sidekiq, Some(_)) => "forked Sidekiq worker",
-        (WorkerKind::Builtin, None) => "built-in worker",
-        (WorkerKind::Builtin, Some(_)) => "forked built-in worker",
-        (WorkerKind::Command, None) => "worker",
-        (WorkerKind::Command, Some(_)) => "forked worker",
-    };
-    let is_strict = assignment.order == Order::Strict;
-    writeln!(
-        out,
-        "\nGroup {}: {} with {}, {}{}",
-        group.name,
-        count(group.processes as usize, worker),
-        count(group.concurrency as usize, "thread"),
-        count(group.queues.len(), "queue"),
-        if is_strict { " in strict order" } else { "" },
-    )?;
-    for (name, weight) in assignment.queues.weights(catalog) {
-        match weight {
-            2.. if !is_strict => writeln!(out, "  {name} (weight {weight})")?,
-            _ => writeln!(out, "  {name}")?,
-        }
-    }
-    if assignment.request.is_dynamic() {
-        writeln!(out, "  ... and queues that appear later")?;
-    }
-    for (capsule, queues) in assignment.request.capsules().iter().zip(&assignment.capsules) {
-        writeln!(out, "  capsule {}: {}", capsule.name, Vec::from_iter(queues.names()).join(", "))?;
-    }
-    Ok(())
-}
-
-fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }

@@ -46,6 +46,11 @@ impl Origin {
         self.directory.join(path).components().collect()
     }
 
+    /// A path as someone in the directory would write it.
+    pub(super) fn shorten<'a>(&self, path: &'a Path) -> &'a Path {
+        path.strip_prefix(&self.directory).unwrap_or(path)
+    }
+
     /// Another of the project's binaries, or where it should have been.
     pub(super) fn sibling(&self, name: &str) -> PathBuf {
         let mut places = self.installations.iter().map(|directory| directory.join(name));

@@ -1,108 +1,38 @@
-//! Which queues exist, and which of them each group serves.
+//! Which queues each group serves, in which order and with how many threads.
 
-use std::collections::HashMap;
-use std::path::PathBuf;
+use std::collections::HashSet;
 
 use anyhow::{Context, Error, Result, bail, ensure};
-use cluster_config::{Catalog, Config, Order, Queue, QueueSpec, Selection, check_queue_name};
-use cluster_store::RedisUrl;
+use cluster_config::{Catalog, ListedQueue, Order, Queue, QueueSpec, Selection, SidekiqCapsule};
 
-use super::app::App;
-use super::requests::Request;
-use super::{ORIGIN, Servers};
-use crate::args::Args;
-use crate::plan::WorkerKind;
-
-const HOW_TO_WRITE_A_CATALOG: &str = "\
-Describe your queues in cluster.toml:
-
-  [[queue]]
-  name = \"mailers\"
-  urgency = \"high\"
-
-or pass --catalog FILE, which `clusterctl catalog -r APP` writes for a Ruby app.";
-
-pub(super) struct Known {
-    pub(super) catalog: Catalog,
-    /// The files that it came from; none if there is no catalog.
-    pub(super) sources: Vec<PathBuf>,
-    /// What stands in for a missing catalog, by Redis URL.
-    discovered: HashMap<Option<String>, Catalog>,
-    /// The private Redis had to be asked, and was not running.
-    pub(super) provisional: bool,
-}
+use super::known::Known;
+use super::requests::{Request, Wanted};
+use super::source::{Source, Sourced};
+use super::{ORIGIN, Purpose, Servers, threads};
 
 /// A group and its queues.
 pub(super) struct Assignment {
     pub(super) request: Request,
     pub(super) queues: Selection,
-    pub(super) order: Order,
+    /// One for each queue; they count only in weighted order.
+    pub(super) weights: Vec<u32>,
+    pub(super) order: Sourced<Order>,
+    pub(super) threads: Sourced<u32>,
+    pub(super) last_word: LastWord,
     /// The queues of each of its capsules.
     pub(super) capsules: Vec<Selection>,
     /// What `--negate` took away.
     negated: Selection,
 }
 
-impl Known {
-    pub(super) fn load(
-        args: &Args,
-        config: &Config,
-        requests: &[Request],
-        warnings: &mut Vec<String>,
-    ) -> Result<Self> {
-        let mut sources: Vec<PathBuf> = match args.catalog.is_empty() {
-            true => config.catalogs.iter().map(|file| config.resolve(file)).collect(),
-            false => args.catalog.iter().map(|file| ORIGIN.resolve(file)).collect(),
-        };
-        let mut catalog = Catalog::from_yaml_files(&sources)?;
-        catalog.extend(config.queues.iter().cloned());
-        sources.extend(config.path.clone().filter(|_| !config.queues.is_empty()));
-        let names_an_app = |request: &&Request| request.settings.require.is_some();
-        if sources.is_empty()
-            && let Some(request) = requests.iter().find(names_an_app).or(requests.first())
-        {
-            (catalog, sources) =
-                App::of(&request.settings).catalog(&request.environment, warnings)?;
-        }
-        Ok(Self { catalog, sources, discovered: HashMap::new(), provisional: false })
-    }
-
-    /// The queues that `*` stands for in this group.
-    fn all(
-        &mut self,
-        request: &Request,
-        servers: &Servers,
-        warnings: &mut Vec<String>,
-    ) -> &Catalog {
-        if !self.sources.is_empty() || !request.is_catch_all() {
-            return &self.catalog;
-        }
-        let sidekiqs = (request.kind == WorkerKind::Sidekiq).then(|| RedisUrl::DEFAULT.to_owned());
-        let url = request.settings.redis_url.clone().or(sidekiqs);
-        self.discovered.entry(url).or_insert_with_key(|url| {
-            let mut names = vec!["default".to_owned()];
-            match url.as_deref().map(cluster_store::known_queues) {
-                None => {}
-                Some(Ok(found)) => names.extend(found),
-                Some(Err(_)) if *url == servers.private => self.provisional = true,
-                Some(Err(error)) => warnings.push(format!(
-                    "only the queue `default` is known: there is no catalog, and {error}"
-                )),
-            }
-            let usable = |name: &String| {
-                check_queue_name(name).map_err(|fault| warnings.push(fault)).is_ok()
-            };
-            names.into_iter().filter(usable).map(Queue::named).collect()
-        })
-    }
-
-    fn need_catalog(&self, spec: &QueueSpec) -> Result<()> {
-        ensure!(
-            !spec.is_selector() || !self.sources.is_empty(),
-            "a selector needs a catalog of queues, and none was found. {HOW_TO_WRITE_A_CATALOG}"
-        );
-        Ok(())
-    }
+/// Who decides a group's queues in the end.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum LastWord {
+    Plan,
+    /// Sidekiq, when it reads its file.
+    File,
+    /// The Redis that the booted app uses.
+    Redis,
 }
 
 pub(super) fn assign(
@@ -116,9 +46,17 @@ pub(super) fn assign(
         let title = request.title();
         assignments.push(Assignment::new(request, known, servers, warnings).context(title)?);
     }
-    let overlaps = assignments.iter().filter_map(|one| one.overlap(&assignments));
-    warnings.extend(overlaps);
-    warnings.extend(assignments.iter().filter_map(|one| one.ignored_limits(&known.catalog)));
+    for one in &assignments {
+        let found = [
+            one.overlap(&assignments),
+            one.ignored_limits(&known.catalog),
+            one.unrendered_file(known.purpose),
+            one.missed_by_catch_all(&assignments),
+        ];
+        for warning in found.into_iter().flatten() {
+            warnings.extend((!warnings.contains(&warning)).then_some(warning));
+        }
+    }
     Ok(assignments)
 }
 
@@ -129,35 +67,108 @@ impl Assignment {
         servers: &Servers,
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
-        let (spec, exclude) = (request.queues.as_ref(), request.settings.exclude.as_ref());
+        let (spec, exclude) = (request.queues.spec(), request.settings.exclude.as_ref());
         spec.into_iter().chain(exclude).try_for_each(|spec| known.need_catalog(spec))?;
         let capsules = capsule_queues(&request, known)?;
         let catalog = known.all(&request, servers, warnings);
-        let select = |spec: Option<&QueueSpec>| spec.map(|s| s.select(catalog)).unwrap_or_default();
-        let (queues, negated) = match select(spec) {
-            own if request.negate && spec.is_some() => (own.negated(catalog), own),
-            own => (own, Selection::default()),
+        let select =
+            |spec: Option<&QueueSpec>| spec.map(|s| s.select(&catalog)).unwrap_or_default();
+        let (queues, negated) = match listed(&request) {
+            Some([]) => (Selection::from_iter(["default"]), Selection::default()),
+            Some(list) => (list.iter().map(|queue| &*queue.name).collect(), Selection::default()),
+            None if request.negate && spec.is_some() => {
+                (select(spec).negated(&catalog), select(spec))
+            }
+            None => (select(spec), Selection::default()),
         };
-        let queues = queues.without(&select(exclude));
-        let order = queues.order(request.settings.order, catalog).map_err(Error::msg)?;
-        let doubts = spec.into_iter().chain(exclude).flat_map(|spec| spec.doubts(catalog));
+        let queues = queues.without(&select(exclude)).without(&reserved(&request, &capsules));
+        let (queues, order) = arrange(queues, &request, &catalog, warnings)?;
+        let weights = weights(&queues, &request, &catalog);
+        let doubts = spec.into_iter().chain(exclude).flat_map(|spec| spec.doubts(&catalog));
         let doubts: Vec<String> = doubts.collect();
 
+        let last_word = last_word(&request, known, &order);
         // With no catalog, a negated group may yet find its queues in Redis.
-        let may_grow = known.provisional || (known.sources.is_empty() && request.is_dynamic());
-        if let Some(spec) = spec.filter(|_| queues.is_empty())
-            && (spec.is_everything() || !may_grow)
-        {
-            bail!(nothing_matches(spec, request.negate, &doubts));
+        let may_grow = known.provisional
+            || known.sources.is_empty() && request.is_dynamic()
+            || last_word == LastWord::Redis;
+        let is_left_to_capsules = request.is_catch_all() && !capsules.is_empty();
+        if queues.is_empty() && !is_left_to_capsules {
+            match spec {
+                Some(spec) if spec.is_everything() && request.negate || !may_grow => {
+                    bail!(nothing_matches(spec, request.negate, &doubts));
+                }
+                None if listed(&request).is_some() => bail!("`exclude` leaves no queue"),
+                _ => {}
+            }
         }
-        let queues = queues.without(&reserved(&request, &capsules));
         warnings.extend(doubts.iter().map(|doubt| format!("{}: {doubt}", request.title())));
-        Ok(Self { request, queues, order, capsules, negated })
+        let threads = threads::of(&request, queues.mentions());
+        Ok(Self { request, queues, weights, order, threads, last_word, capsules, negated })
+    }
+
+    /// Its own queues, each with its weight.
+    pub(super) fn weighted(&self) -> impl Iterator<Item = (&str, u32)> {
+        self.queues.names().zip(self.weights.iter().copied())
+    }
+
+    /// Those of the capsules in the app's Sidekiq file that it runs.
+    pub(super) fn app_capsules(&self) -> impl Iterator<Item = &SidekiqCapsule> {
+        let chosen = self.request.settings.capsules.as_ref();
+        self.request.app.file.capsules.iter().filter(move |capsule| {
+            self.request.runs_sidekiq && chosen.is_none_or(|names| names.contains(&capsule.name))
+        })
+    }
+
+    /// Its own queues, less those that a catch-all leaves to the app's capsules.
+    pub(super) fn kept(&self) -> Selection {
+        let request = &self.request;
+        let capsules = request.app.file.capsules.iter();
+        let capsules = capsules.filter(|_| request.runs_sidekiq && request.is_catch_all());
+        let theirs = capsules.flat_map(|capsule| &capsule.queues).map(|queue| &*queue.name);
+        self.queues.clone().without(&theirs.collect())
     }
 
     /// Its own queues and those of its capsules.
     pub(super) fn served(&self) -> Selection {
-        self.queues.names().chain(self.capsules.iter().flat_map(Selection::names)).collect()
+        let kept = self.kept();
+        let apps = self.app_capsules().flat_map(|capsule| &capsule.queues);
+        let capsules = self.capsules.iter().flat_map(Selection::names);
+        kept.names().chain(capsules).chain(apps.map(|queue| &*queue.name)).collect()
+    }
+
+    /// At a start, nothing rests on the guess if Sidekiq has the last word.
+    fn unrendered_file(&self, purpose: Purpose) -> Option<String> {
+        let app = &self.request.app;
+        let is_harmless = self.last_word == LastWord::File && purpose == Purpose::Start;
+        let failure = app.unrendered.as_ref().filter(|_| !is_harmless)?;
+        Some(format!(
+            "{}: its ERB was not run ({failure}), so only the {} queues and the other values that \
+             it spells out are known before Sidekiq has read it; pass --catalog to be exact",
+            app.path.display(),
+            app.catalog.queues().len(),
+        ))
+    }
+
+    /// A catalog replaces the file's list, which is easy to overlook after adding one `[[queue]]`.
+    fn missed_by_catch_all(&self, all: &[Self]) -> Option<String> {
+        let request = &self.request;
+        if !(request.runs_sidekiq && request.is_catch_all()) || request.app.catalog.is_empty() {
+            return None;
+        }
+        let served: Vec<Selection> = all.iter().map(Self::served).collect();
+        let served: HashSet<&str> =
+            served.iter().chain([&self.queues]).flat_map(Selection::names).collect();
+        let spec = request.queues.spec().filter(|_| request.negate);
+        let is_left_out = |name: &str| {
+            let mut specs = spec.into_iter().chain(&request.settings.exclude);
+            specs.any(|spec| spec.covers(name, &request.app.catalog))
+        };
+        let listed = request.app.catalog.queues().iter().map(|queue| &*queue.name);
+        let missed = listed.filter(|name| !served.contains(name) && !is_left_out(name));
+        let missed = Some(a_few(missed)).filter(|names| !names.is_empty())?;
+        let file = ORIGIN.shorten(&request.app.path).display();
+        Some(format!("no group serves {missed} of {file}: `*` is the catalog, so add them to that"))
     }
 
     /// Negation applies to each group alone, so two negated groups serve each other's queues.
@@ -179,16 +190,106 @@ impl Assignment {
 
     fn ignored_limits(&self, catalog: &Catalog) -> Option<String> {
         let request = &self.request;
-        if request.kind != WorkerKind::Sidekiq || request.settings.reliable_fetch == Some(true) {
+        if !request.runs_sidekiq || request.settings.reliable_fetch == Some(true) {
             return None;
         }
-        let is_limited = |queue: &Queue| {
-            queue.limit.or(queue.process_limit).is_some() || queue.blocks_except().is_some()
-        };
         let limited = self.queues.names().filter(|name| catalog.get(name).is_some_and(is_limited));
         let limited = Some(a_few(limited)).filter(|names| !names.is_empty())?;
         let title = request.title();
         Some(format!("{title}: Sidekiq obeys the limits of {limited} only with --reliable-fetch"))
+    }
+}
+
+pub(super) fn is_limited(queue: &Queue) -> bool {
+    queue.limit.or(queue.process_limit).is_some() || queue.blocks_except().is_some()
+}
+
+/// The list of `-q` or of Sidekiq's file, for a group that is given as one.
+fn listed(request: &Request) -> Option<&[ListedQueue]> {
+    match &request.queues {
+        Wanted::Listed(list) => Some(list),
+        Wanted::Sidekiqs => Some(&request.app.file.queues),
+        Wanted::Group(_) | Wanted::CapsulesOnly => None,
+    }
+}
+
+/// The order that was asked for, else the one in the app's file, as far as that lists the queues.
+fn arrange(
+    queues: Selection,
+    request: &Request,
+    catalog: &Catalog,
+    warnings: &mut Vec<String>,
+) -> Result<(Selection, Sourced<Order>)> {
+    let asked = request.settings.order;
+    let order = queues.order(asked, catalog).map_err(Error::msg)?;
+    let app = &request.app;
+    let list_source = match request.queues {
+        Wanted::Listed(_) => Source::Asked("-q"),
+        _ if app.catalog.is_empty() => Source::SIDEKIQS_DEFAULT,
+        _ => request.app_file(),
+    };
+    let decided = match listed(request) {
+        _ if asked.is_some() => request.source("--order", |layer| layer.order.is_some()).of(order),
+        Some(list) if ListedQueue::is_strict(list) => list_source.of(Order::Strict),
+        _ if order == Order::Strict => Source::Asked("a blocking queue").of(order),
+        Some(_) => list_source.of(order),
+        None if !request.runs_sidekiq || app.catalog.is_empty() => Source::DEFAULT.of(order),
+        None if !ListedQueue::is_strict(&app.file.queues) => list_source.of(order),
+        None if queues.weights(catalog).any(|(_, weight)| weight > 1) => {
+            Source::Asked("the weights").of(order)
+        }
+        None => return Ok(in_the_files_order(queues, request, catalog, warnings)),
+    };
+    Ok((queues, decided))
+}
+
+fn in_the_files_order(
+    queues: Selection,
+    request: &Request,
+    catalog: &Catalog,
+    warnings: &mut Vec<String>,
+) -> (Selection, Sourced<Order>) {
+    let listed = &request.app.catalog;
+    let is_namespace = |name: &str| !catalog.in_namespace(name).is_empty();
+    let unlisted = queues.names().filter(|name| listed.get(name).is_none() && !is_namespace(name));
+    let unlisted = a_few(unlisted);
+    if unlisted.is_empty() {
+        return (queues.in_order_of(listed), request.app_file().of(Order::Strict));
+    }
+    if queues.names().filter(|name| listed.get(name).is_some()).count() > 1 {
+        warnings.push(format!(
+            "{}: its order is weighted, since the strict order in {} has no place for {unlisted}; \
+             list them there, or choose with --order",
+            request.title(),
+            request.app_file(),
+        ));
+    }
+    (queues, Source::DEFAULT.of(Order::Weighted))
+}
+
+/// A list's own, else the catalog's, else those in the app's file, times the number of mentions.
+fn weights(queues: &Selection, request: &Request, catalog: &Catalog) -> Vec<u32> {
+    let of = |catalog: &Catalog, name: &str| catalog.get(name)?.weight;
+    let weight = |name: &str| match listed(request) {
+        Some(list) => list.iter().rfind(|queue| queue.name == name)?.weight,
+        None => {
+            of(catalog, name).or(of(&request.app.catalog, name).filter(|_| request.runs_sidekiq))
+        }
+    };
+    let unweighted = Catalog::default();
+    let mentions = queues.weights(&unweighted);
+    mentions.map(|(name, n)| n.saturating_mul(weight(name).map_or(1, u16::from).into())).collect()
+}
+
+fn last_word(request: &Request, known: &Known, order: &Sourced<Order>) -> LastWord {
+    let is_changed = order.source.is_asked() || request.settings.exclude.is_some();
+    let is_whole = request.is_catch_all() && !request.negate;
+    match request.queues {
+        _ if !request.runs_sidekiq => LastWord::Plan,
+        Wanted::Sidekiqs if !is_changed => LastWord::File,
+        _ if is_whole && !is_changed && known.is_left_to_file(request) => LastWord::File,
+        _ if known.is_left_to_redis(request) => LastWord::Redis,
+        _ => LastWord::Plan,
     }
 }
 

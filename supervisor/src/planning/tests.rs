@@ -10,7 +10,7 @@ fn groups(config: &str) -> Vec<Group> {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, config).unwrap();
     let args = Args::parse_from(["cluster", "-C", file.path().to_str().unwrap()]);
-    Draft::new(&args).unwrap().plan.groups
+    Draft::new(&args, Purpose::Start).unwrap().plan.groups
 }
 
 #[test]
@@ -32,7 +32,8 @@ fn groups_that_load_the_same_app_share_a_mold_sized_for_the_largest() {
     assert_eq!(mold.command[..2], ["sidekiq", "-c20"]);
     assert_eq!(mold.env["CLUSTER_FEATURE_CATEGORIES"], "x,y");
     assert_eq!(groups[0].env["CLUSTER_FEATURE_CATEGORIES"], "x");
-    assert_eq!(groups[2].mold.as_ref().unwrap().env["CLUSTER_BUNDLER_GROUPS"], "default,heavy");
+    let launcher = groups[2].mold.as_ref().unwrap().launcher.as_ref().unwrap();
+    assert_eq!(launcher.bundler_groups, ["default", "heavy"]);
 }
 
 #[test]

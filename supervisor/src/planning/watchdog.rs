@@ -7,7 +7,7 @@ use cluster_config::units::{Size, Span, parse_duration};
 use cluster_config::{Memory, Settings};
 use cluster_protocol::control::MemoryLimit;
 
-use super::{filled, variable};
+use super::requests::worker_variable;
 use crate::plan::Watchdog;
 
 const DEFAULT_GRACE_TIME: Duration = Duration::from_secs(900);
@@ -82,7 +82,7 @@ impl Variables<'_> {
         expected: &str,
         parse: impl Fn(&str) -> Option<T>,
     ) -> Result<Option<T>> {
-        let text = self.0.env.0.get(name).map_or_else(|| variable(name), |own| filled(own));
+        let text = worker_variable(self.0, name);
         let parse = |text: String| {
             parse(&text).with_context(|| format!("{name} is {text:?}, which is not {expected}"))
         };

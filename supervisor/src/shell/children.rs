@@ -10,6 +10,7 @@ use nix::sys::signal::{Signal, killpg};
 use nix::unistd::{Pid, getpid};
 
 use super::channel::Channel;
+use super::sidekiq::{self, Sidekiq};
 use super::{Shell, sys};
 use crate::machine::{ChildId, Ending, Event, Role, Service};
 
@@ -26,6 +27,7 @@ pub(super) struct Process {
     pub(super) notify: Option<UnixDatagram>,
     /// A mold's end of the protocol, until it hangs up.
     pub(super) orders: Option<Channel>,
+    pub(super) sidekiq: Sidekiq,
 }
 
 impl Process {
@@ -55,21 +57,14 @@ impl Shell {
                     "READY=1" => self.on_ready(id),
                     "WATCHDOG=1" => self.tell_machine(Event::Pinged(id)),
                     NUDGE => self.tell_machine(Event::Nudged(id)),
-                    _ => {}
+                    other => {
+                        if let Some(pid) = other.strip_prefix(sidekiq::HELLO) {
+                            self.on_launcher_hello(id, pid.parse().ok());
+                        }
+                    }
                 }
             }
         }
-    }
-
-    fn on_ready(&mut self, id: ChildId) {
-        let in_force = self.premises.run_dir.in_force(id);
-        if let Some(url) = in_force.and_then(|in_force| in_force.redis_url)
-            && let Some(group) = self.children.get(&id).and_then(|process| process.role.group())
-            && let Some(warning) = self.premises.record_redis(&self.host, group, &url)
-        {
-            tracing::warn!("{warning}");
-        }
-        self.tell_machine(Event::Ready(id));
     }
 
     fn listen_to_mold(&mut self, id: ChildId) {
@@ -93,7 +88,10 @@ impl Shell {
 
     fn on_mold_event(&mut self, mold: ChildId, event: mold::Event) {
         match event {
-            mold::Event::Hello => self.tell_machine(Event::Greeted(mold)),
+            mold::Event::Hello => {
+                self.on_launcher_hello(mold, None);
+                self.tell_machine(Event::Greeted(mold));
+            }
             mold::Event::Loaded => self.tell_machine(Event::Ready(mold)),
             mold::Event::Forked { id, pid } => {
                 let child = ChildId(id);
@@ -119,7 +117,11 @@ impl Shell {
     }
 
     fn child_with(&self, pid: i32) -> Option<ChildId> {
-        self.children.iter().find(|(_, process)| process.pid == Some(pid)).map(|(id, _)| *id)
+        let has_it = |process: &Process| match process.sidekiq {
+            Sidekiq::Wrapped(entry) if entry.identity.pid == pid => true,
+            _ => process.pid == Some(pid),
+        };
+        self.children.iter().find(|(_, process)| has_it(process)).map(|(id, _)| *id)
     }
 
     pub(super) fn on_started(&mut self, child: ChildId, pid: i32) {
@@ -144,7 +146,14 @@ impl Shell {
                 continue;
             };
             self.listen_to(child);
-            let _ = killpg(Pid::from_raw(pid), Signal::SIGKILL);
+            let process = self.children.get(&child);
+            // A TERM to every process ends a shell at once, while its Sidekiq has jobs to finish.
+            if process.is_some_and(|process| process.sidekiq.is_adopted()) {
+                sys::bury(pid);
+                continue;
+            }
+            let group = process.and_then(|process| process.pid).unwrap_or(pid);
+            let _ = killpg(Pid::from_raw(group), Signal::SIGKILL);
             sys::bury(pid);
             self.on_ended(child, ending);
         }
@@ -166,7 +175,7 @@ impl Shell {
         }
     }
 
-    fn update_roster(&self) {
+    pub(super) fn update_roster(&self) {
         self.roster.write(self.machine.longest_timeout(), self.children.values());
     }
 }

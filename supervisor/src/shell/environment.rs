@@ -20,12 +20,12 @@ pub(super) const PRIVATE_VARIABLES: &[&str] = &[
     "LISTEN_FDS",
     "LISTEN_FDNAMES",
     "LISTEN_PID",
-    "CLUSTER_RUBY_PID",
     env::CAPSULES,
     env::CONFIG,
     env::DYNAMIC_EXCEPT,
     env::JOBS,
     env::HEALTH_FD,
+    env::LAUNCH_FILE,
     env::LISTEN_FD,
     env::METRICS_SOCKET,
     env::MOLD_FD,
@@ -56,7 +56,7 @@ impl Environment<'_> {
     pub(super) fn for_mold(&self, id: ChildId, group: &Group) -> io::Result<Variables> {
         let mut variables = self.common(id, "mold");
         variables.extend(group.mold.iter().flat_map(|mold| mold.env.clone()));
-        self.add_ruby_launcher(&mut variables, group)?;
+        self.add_ruby_launcher(&mut variables, id, group)?;
         Ok(variables)
     }
 
@@ -68,7 +68,7 @@ impl Environment<'_> {
     ) -> io::Result<Variables> {
         let mut variables = self.common(id, "worker");
         variables.extend(group.env.clone());
-        self.add_ruby_launcher(&mut variables, group)?;
+        self.add_ruby_launcher(&mut variables, id, group)?;
         set(&mut variables, env::WORKER_ID, worker_id);
         set_path(&mut variables, env::NOTIFY_SOCKET, &self.run_dir.notify_socket(id));
         set_path(&mut variables, env::REPORT_FILE, &self.run_dir.report_file(id));
@@ -84,7 +84,7 @@ impl Environment<'_> {
         }
         // Our own workers prove that they live by their report, which wakes nobody.
         let may_ping = group.kind == WorkerKind::Command && group.ready == Ready::Notify;
-        if let Some(timeout) = group.hang_timeout.filter(|_| may_ping && !runs_sidekiq(group)) {
+        if let Some(timeout) = group.hang_timeout.filter(|_| may_ping) {
             set(&mut variables, "WATCHDOG_USEC", timeout.as_micros());
         }
         Ok(variables)
@@ -111,19 +111,21 @@ impl Environment<'_> {
         variables
     }
 
-    fn add_ruby_launcher(&self, variables: &mut Variables, group: &Group) -> io::Result<()> {
-        if runs_sidekiq(group) {
-            prepend(variables, "RUBYLIB", &self.run_dir.ruby_library()?.to_string_lossy(), ':');
-            prepend(variables, "RUBYOPT", "-rcluster/boot", ' ');
+    fn add_ruby_launcher(
+        &self,
+        variables: &mut Variables,
+        id: ChildId,
+        group: &Group,
+    ) -> io::Result<()> {
+        if group.launcher.is_some() {
+            let entry = self.run_dir.ruby_library()?.join(crate::ruby::ENTRY);
+            let own = variables.remove("RUBYOPT").or_else(|| env::value("RUBYOPT"));
+            let options = format!("-r{} {}", entry.display(), own.unwrap_or_default());
+            set(variables, "RUBYOPT", options.trim_end());
+            set_path(variables, env::LAUNCH_FILE, &self.run_dir.launch_file(id));
         }
         Ok(())
     }
-}
-
-/// `-- bundle exec sidekiq` needs the launcher's signal handling as much as `--worker sidekiq`.
-fn runs_sidekiq(group: &Group) -> bool {
-    let names_sidekiq = |word: &String| Path::new(word).ends_with("sidekiq");
-    group.kind == WorkerKind::Sidekiq || group.command.iter().any(names_sidekiq)
 }
 
 fn set(variables: &mut Variables, name: &str, value: impl ToString) {
@@ -132,12 +134,4 @@ fn set(variables: &mut Variables, name: &str, value: impl ToString) {
 
 fn set_path(variables: &mut Variables, name: &str, path: &Path) {
     set(variables, name, path.display());
-}
-
-fn prepend(variables: &mut Variables, name: &str, first: &str, separator: char) {
-    let rest = variables.remove(name).or_else(|| std::env::var(name).ok());
-    match rest.filter(|rest| !rest.is_empty()) {
-        Some(rest) => set(variables, name, format!("{first}{separator}{rest}")),
-        None => set(variables, name, first),
-    }
 }

@@ -200,7 +200,7 @@ impl Shell {
         planning::plan(&self.args)
     }
 
-    fn adopt(&self, plan: Plan) -> anyhow::Result<Revision> {
+    fn adopt(&mut self, plan: Plan) -> anyhow::Result<Revision> {
         let Plan { groups, policy, host, catalog_json, jobs_json, mut warnings, .. } = plan;
         let storage = |host: &Host| (host.redis_url.clone(), host.private_redis.is_some());
         ensure!(
@@ -215,6 +215,7 @@ impl Shell {
         self.premises
             .publish_plan(&catalog_json, &jobs_json)
             .context("cannot write the catalog")?;
+        self.premises.record_groups(&self.host, &groups).context("cannot note the groups")?;
         Ok(Revision { groups, policy, warnings })
     }
 }

@@ -49,7 +49,11 @@ impl Roster {
         for (child, pid) in children.filter_map(|child| Some((child, child.pid?))) {
             match child.role {
                 Role::Worker { .. } if child.origin.is_some() => members.forked_workers.push(pid),
-                Role::Worker { .. } => members.spawned_workers.push(pid),
+                Role::Worker { .. } => {
+                    members.spawned_workers.push(pid);
+                    // Like a fork, it gets no signal from the kernel.
+                    members.forked_workers.extend(child.sidekiq.wrapped_pid());
+                }
                 Role::Service(Service::Redis) => members.redis = Some(pid),
                 Role::Service(Service::Guard) => {}
                 Role::Mold(_) | Role::Service(_) => members.others.push(pid),

@@ -14,6 +14,7 @@ use nix::sys::signal::Signal;
 use super::channel::Channel;
 use super::children::Process;
 use super::environment::{Environment, PRIVATE_VARIABLES, Variables};
+use super::sidekiq::Sidekiq;
 use super::sys::{self, Birth};
 use super::{Shell, guard, private_redis, title};
 use crate::machine::{ChildId, Ending, Role, Service};
@@ -21,7 +22,14 @@ use crate::plan::Group;
 
 impl Shell {
     pub(super) fn start(&mut self, id: ChildId, role: Role, origin: Option<ChildId>) {
-        let mut process = Process { role, pid: None, origin, notify: None, orders: None };
+        let mut process = Process {
+            role,
+            pid: None,
+            origin,
+            notify: None,
+            orders: None,
+            sidekiq: Sidekiq::default(),
+        };
         let launched = self.launch(id, &mut process);
         self.children.insert(id, process);
         match launched {
@@ -39,9 +47,13 @@ impl Shell {
                 process.notify = Some(run_dir.bind_notify_socket(id)?);
                 let command = recipe.group.command_for(worker_id);
                 let variables = self.environment().for_worker(id, worker_id, &recipe.group)?;
+                if let Some(launcher) = &recipe.group.launcher {
+                    run_dir.write_launch_file(id, launcher)?;
+                }
                 if let Some(mold) = process.origin {
                     return self.order_fork(mold, id, command, variables).map(|()| None);
                 }
+                process.sidekiq = Sidekiq::expected_in(&recipe.group);
                 let birth = Birth { on_parent_death: Some(Signal::SIGTERM), keeps: Vec::new() };
                 self.spawn(birth, &command, &variables)?
             }
@@ -98,6 +110,10 @@ impl Shell {
         let (ours, theirs) = UnixStream::pair()?;
         process.orders = Some(Channel::new(ours)?);
         let mut variables = self.environment().for_mold(id, group)?;
+        if let Some(launcher) = &mold.launcher {
+            self.premises.run_dir.write_launch_file(id, launcher)?;
+        }
+        process.sidekiq = Sidekiq::expected_in(group);
         variables.insert(env::MOLD_FD.to_owned(), theirs.as_raw_fd().to_string());
         let birth =
             Birth { on_parent_death: Some(Signal::SIGTERM), keeps: vec![theirs.as_raw_fd()] };

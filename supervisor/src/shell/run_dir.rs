@@ -15,6 +15,7 @@ use cluster_protocol::in_force::InForce;
 use cluster_protocol::report::{self, Report};
 
 use crate::machine::{Activity, ChildId, Marker};
+use crate::plan::Launcher;
 
 const PREFIX: &str = "run-";
 const REPORT: &str = "report";
@@ -78,7 +79,7 @@ impl RunDir {
         bind().with_context(|| format!("cannot create the socket {}", path.display()))
     }
 
-    /// The directory for `RUBYLIB`, filled on first use. Its path has no colon.
+    /// The Ruby launcher's directory, filled on first use. Its path has no space, for `RUBYOPT`.
     pub(super) fn ruby_library(&self) -> io::Result<PathBuf> {
         let library = self.state_dir.socket(&self.name)?.join("ruby");
         if !library.exists() {
@@ -92,6 +93,14 @@ impl RunDir {
     pub(super) fn write_queues(&self, id: ChildId, queues: &str) -> io::Result<PathBuf> {
         let path = self.file(id, "queues");
         fs::write(&path, queues).map(|()| path)
+    }
+
+    pub(super) fn write_launch_file(&self, id: ChildId, launcher: &Launcher) -> io::Result<()> {
+        fs::write(self.launch_file(id), serde_json::to_vec(launcher)?)
+    }
+
+    pub(super) fn launch_file(&self, id: ChildId) -> PathBuf {
+        self.file(id, "launch")
     }
 
     pub(super) fn report_file(&self, id: ChildId) -> PathBuf {
@@ -134,7 +143,7 @@ impl RunDir {
     /// Removes a child's files, but for its report: that goes when its claims are recovered.
     pub(super) fn forget(&self, id: ChildId) {
         let markers = [Marker::Quiet, Marker::OverLimit].map(|marker| self.marker_file(id, marker));
-        let others = ["sock", "queues"].map(|extension| self.file(id, extension));
+        let others = ["sock", "queues", "launch"].map(|extension| self.file(id, extension));
         let in_force = report::in_force_file(&self.report_file(id));
         for path in markers.into_iter().chain(others).chain([in_force]) {
             let _ = fs::remove_file(path);

@@ -29,6 +29,7 @@ pub(super) fn group(name: &str, processes: u32) -> Group {
         command: vec!["work".to_owned()],
         env: BTreeMap::new(),
         mold: None,
+        launcher: None,
         ready: Ready::Notify,
         quiet_signal: Some(SIGTSTP as i32),
         boot_timeout: secs(300),
@@ -49,7 +50,7 @@ pub(super) fn group(name: &str, processes: u32) -> Group {
 
 pub(super) fn forked(name: &str, processes: u32) -> Group {
     Group {
-        mold: Some(Mold { command: Vec::new(), env: BTreeMap::new() }),
+        mold: Some(Mold { command: Vec::new(), env: BTreeMap::new(), launcher: None }),
         ..group(name, processes)
     }
 }

@@ -1,0 +1,72 @@
+# frozen_string_literal: true
+
+module ClusterLauncher
+  # Decides which of the app's capsules this process runs, and what the default one leaves to them.
+  module Capsules
+    class << self
+      # Comes after the startup hooks, which can add a capsule.
+      #: (Plan) -> void
+      def choose(plan)
+        check_names(plan.capsules) if plan.capsules
+        return unless Compat::CAPSULES
+
+        leave_queues_to_capsules if plan.catch_all
+        warn_of_unrun(plan.capsules_in_cluster) if plan.capsules_in_cluster
+        keep_only(plan.capsules) if plan.capsules
+        return unless Compat.pools.empty?
+
+        raise Refusal, "no queue is left to serve: each belongs to a capsule that the group does not run"
+      end
+
+      # Sidekiq would refuse a default capsule without threads, and make a new one if it were gone.
+      #: () { () -> void } -> void
+      def without_idle
+        return yield unless Compat::CAPSULES && default.queues.empty?
+
+        idle = Compat.config.capsules.delete("default")
+        yield
+        idle.concurrency = 0
+        Compat.config.capsules["default"] = idle
+      end
+
+      private
+
+      #: () -> Sidekiq::Capsule
+      def default
+        Compat.config.default_capsule
+      end
+
+      #: (Array[String]) -> void
+      def check_names(names)
+        known = Compat.capsules.map(&:name) | ["default"]
+        unknown = (names - known).first or return
+        have = Compat::CAPSULES ? "the app's are #{known.join(", ")}" : "Sidekiq has them only from version 7"
+        raise Refusal, "`capsules` names #{unknown}, but #{have}"
+      end
+
+      # A capsule may be there to keep its queue to one thread.
+      #: () -> void
+      def leave_queues_to_capsules
+        theirs = (Compat.capsules - [default]).flat_map(&:queues)
+        return if (default.queues & theirs).empty?
+
+        rest = (default.queues - theirs).tally
+        Compat.flags = { queues: default.mode == :strict ? rest.keys : rest.to_a }
+      end
+
+      #: (Array[String]) -> void
+      def warn_of_unrun(names)
+        Compat.capsules.reject { |capsule| capsule == default || names.include?(capsule.name) }.each do |capsule|
+          InForce.warnings << "no group runs the app's capsule #{capsule.name}, which serves " \
+                              "#{capsule.queues.uniq.join(", ")}; add it to a group's `capsules`"
+        end
+      end
+
+      #: (Array[String]) -> void
+      def keep_only(names)
+        Compat.flags = { queues: [] } unless names.include?("default")
+        Compat.config.capsules.select! { |name, _| name == "default" || names.include?(name) }
+      end
+    end
+  end
+end

@@ -1,0 +1,55 @@
+# frozen_string_literal: true
+
+module ClusterLauncher
+  # Gems that expect to be alone on a host or in the fleet; see docs/gems.md.
+  module GemWarnings
+    NO_OVERLAP = "set surge = 0 in cluster.toml, so that the old worker stops first"
+
+    class << self
+      #: (Plan) -> Array[String]
+      def all(plan)
+        [sidekiq_alive(plan), unique_jobs(plan), scheduler(plan)].compact
+      end
+
+      private
+
+      #: (Plan) -> String?
+      def sidekiq_alive(plan)
+        return unless defined?(SidekiqAlive)
+
+        if plan.processes_in_cluster > 1
+          "sidekiq_alive is loaded, and only one of the #{plan.processes_in_cluster} workers can have its port; " \
+            "probe cluster's /liveness instead, or run one worker with surge = 0"
+        elsif plan.overlaps
+          "sidekiq_alive is loaded, and a worker that starts beside the one it replaces never gets its port; " \
+            "#{NO_OVERLAP}"
+        end
+      end
+
+      #: (Plan) -> String?
+      def unique_jobs(plan)
+        return unless defined?(SidekiqUniqueJobs) && plan.overlaps
+
+        "sidekiq-unique-jobs is loaded, and a worker that starts beside the one it replaces never takes over " \
+          "its reaper; #{NO_OVERLAP}"
+      end
+
+      # A `cron` job fires at the same second everywhere, by which the gem tells the copies apart.
+      #: (Plan) -> String?
+      def scheduler(plan)
+        return unless defined?(SidekiqScheduler) && Sidekiq.respond_to?(:schedule) && plan.processes_in_cluster > 1
+
+        names = Sidekiq.schedule.to_h.select { |_, job| interval?(job) }.keys
+        return if names.empty?
+
+        "sidekiq-scheduler will fire #{names.join(", ")} once in each of the #{plan.processes_in_cluster} " \
+          "workers, since each counts `every` from its own start; use `cron` instead"
+      end
+
+      #: (untyped) -> bool
+      def interval?(job)
+        job.is_a?(Hash) && (job.keys.map(&:to_s) & %w[every interval]).any?
+      end
+    end
+  end
+end

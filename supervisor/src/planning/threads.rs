@@ -1,0 +1,64 @@
+//! How many threads a group's workers have.
+
+use cluster_config::Settings;
+
+use super::app::App;
+use super::erb::Ruby;
+use super::requests::{Request, Wanted, worker_variable};
+use super::source::{Source, Sourced};
+
+const DEFAULT_MAX_CONCURRENCY: u32 = 50;
+const MAX_THREADS_VARIABLE: &str = "RAILS_MAX_THREADS";
+
+/// Sidekiq is given this as a default, in case the app turns out to name a number after all.
+pub(super) const FORMULA: Source = Source::Default("the number of queues + 1");
+
+/// What was asked for, else the app's number, else the formula. Without a group, Sidekiq's own
+/// default stands in for that.
+pub(super) fn of(request: &Request, queues: u32) -> Sourced<u32> {
+    let settings = &request.settings;
+    let (floor, ceiling) = bounds(settings);
+    let formula = queues.saturating_add(1).max(floor).min(ceiling);
+    let fixed = request.source("-c", |layer| layer.concurrency.is_some());
+    if let Some(threads) = settings.concurrency {
+        return fixed.of(if threads == 0 { formula } else { threads });
+    }
+    let bounded = [
+        request.source("-m", |layer| layer.max_concurrency.is_some()),
+        request.source("--min-concurrency", |layer| layer.min_concurrency.is_some()),
+    ];
+    if let Some(source) = bounded.into_iter().find(Source::is_asked) {
+        return source.of(formula);
+    }
+    if !request.runs_sidekiq {
+        return FORMULA.of(formula);
+    }
+    let written = request.app.file.concurrency.map(|threads| request.app_file().of(threads));
+    let variable = worker_variable(settings, MAX_THREADS_VARIABLE).and_then(|n| n.parse().ok());
+    let variable = variable.map(|threads| Source::AppVariable(MAX_THREADS_VARIABLE).of(threads));
+    written.or(variable).unwrap_or_else(|| match request.queues {
+        Wanted::Group(_) => FORMULA.of(formula),
+        _ => Source::SIDEKIQS_DEFAULT.of(sidekiqs_default(request)),
+    })
+}
+
+/// The fewest and the most threads that the formula gives; the ceiling wins.
+pub(super) fn bounds(settings: &Settings) -> (u32, u32) {
+    let ceiling = match settings.max_concurrency.unwrap_or(DEFAULT_MAX_CONCURRENCY) {
+        0 => u32::MAX,
+        ceiling => ceiling,
+    };
+    (settings.min_concurrency.unwrap_or(0).min(ceiling), ceiling)
+}
+
+fn sidekiqs_default(request: &Request) -> u32 {
+    if sidekiq_is_before_7(request) { 10 } else { 5 }
+}
+
+/// A guess, for what is shown before a worker has reported.
+pub(super) fn sidekiq_is_before_7(request: &Request) -> bool {
+    let locked = App::of(&request.settings).locked_version("sidekiq");
+    let version = locked.or_else(|| Ruby(&request.variables()).sidekiq_version().ok());
+    let major = version.and_then(|version| version.split('.').next()?.parse::<u32>().ok());
+    major.is_some_and(|major| major < 7)
+}
