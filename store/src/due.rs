@@ -1,6 +1,14 @@
 //! Moving scheduled and retried jobs to their queues when their time has come.
+//!
+//! Sidekiq runs client middleware at that step, so where it is around, its jobs are left to it.
 
+mod cursor;
+
+use std::time::{Duration, Instant};
+
+use self::cursor::Cursor;
 use crate::scripts::PROMOTE;
+use crate::sidekiq::Sidekiq;
 use crate::{Connection, Owner, Payload, Result, keys};
 
 const BATCH: usize = 200;
@@ -10,10 +18,14 @@ const BATCH: usize = 200;
 const MAX_BATCHES_AT_ONCE: usize = 10;
 const MAX_BYTES_AT_ONCE: usize = 1 << 20;
 
-/// What [`promote_due`] has found.
+/// How often the jobs that were left to Sidekiq are read again. It may be gone for good, and a
+/// cursor misses a job that takes the place of a deleted one behind it.
+const REVIEW: Duration = Duration::from_secs(600);
+
+/// What [`Promoter::promote`] has found.
 #[derive(Debug, PartialEq)]
 pub struct Promotion {
-    /// When the next job is due, if there is one.
+    /// When to call again although neither set has changed.
     pub next_due: Option<f64>,
     /// Set if another process moved a whole batch first. Racing it would only waste work.
     pub left_to_others: Option<Backlog>,
@@ -38,59 +50,112 @@ impl Backlog {
     }
 }
 
-/// Moves a batch of due jobs from each sorted set.
-pub fn promote_due(connection: &mut Connection, owner: &Owner) -> Result<Promotion> {
-    let (mut next, mut was_beaten) = (None, false);
-    for set in [keys::RETRY, keys::SCHEDULE] {
-        let now = crate::now();
-        let mut first = first_due(connection, set)?;
-        if first.is_some_and(|at| at <= now) {
-            was_beaten |= promote(connection, owner, set, now)?;
-            first = first_due(connection, set)?;
+/// One worker's part in moving the due jobs of one Redis.
+#[derive(Debug)]
+pub struct Promoter {
+    sidekiq: Sidekiq,
+    cursors: [Cursor; 2],
+    review_at: Instant,
+}
+
+impl Promoter {
+    /// `expects_sidekiq` leaves Sidekiq its jobs even before it has shown itself.
+    pub fn new(expects_sidekiq: bool) -> Self {
+        Self {
+            sidekiq: Sidekiq::new(expects_sidekiq),
+            cursors: [keys::RETRY, keys::SCHEDULE].map(Cursor::new),
+            review_at: Instant::now() + REVIEW,
         }
-        next = next.into_iter().chain(first).reduce(f64::min);
     }
-    let left_to_others = was_beaten.then(|| Backlog { due_by: crate::now(), left: usize::MAX });
-    Ok(Promotion { next_due: next, left_to_others })
-}
 
-fn first_due(connection: &mut Connection, set: &str) -> Result<Option<f64>> {
-    let first: Vec<(redis::Value, f64)> =
-        redis::Cmd::zrange_withscores(set, 0, 0).query(connection)?;
-    Ok(first.first().map(|(_, at)| *at))
-}
-
-/// Returns true if a full batch was due and none of it was left to move.
-fn promote(connection: &mut Connection, owner: &Owner, set: &str, now: f64) -> Result<bool> {
-    let members = due_members(connection, set, now)?;
-    if members.is_empty() {
-        return Ok(false);
+    /// To be called at every beat, so that a Sidekiq which has stopped is known to have run.
+    pub fn look_for_sidekiq(&mut self, connection: &mut Connection) -> Result<()> {
+        self.sidekiq.remember(connection)
     }
-    let moved: usize = PROMOTE.run(connection, |call| {
-        members.iter().fold(call.arg(owner.name()).arg(set), |call, member| {
-            match Payload::parse(member.as_slice()).ok().filter(Payload::is_job) {
-                Some(job) => {
-                    let job = enqueued(job, now);
-                    call.arg(member).arg(&*job.queue()).arg(job.as_str())
+
+    /// Moves a batch of due jobs from each sorted set. `is_own` says which of them the worker
+    /// would run, and must always say the same.
+    pub fn promote(
+        &mut self,
+        connection: &mut Connection,
+        owner: &Owner,
+        is_own: impl Fn(&Payload) -> bool,
+    ) -> Result<Promotion> {
+        if Instant::now() >= self.review_at {
+            self.cursors.iter_mut().for_each(Cursor::rewind);
+            self.review_at = Instant::now() + REVIEW;
+        }
+        let (mut next, mut was_beaten) = (None, false);
+        for cursor in &mut self.cursors {
+            let now = crate::now();
+            let mut first = cursor.next_score(connection)?;
+            if first.is_some_and(|at| at <= now) {
+                let mut due = due_members(connection, cursor, now)?;
+                let is_left = |due: &Due| due.job.as_ref().is_some_and(|job| !is_own(job));
+                let mut left = Vec::new();
+                if due.iter().any(is_left) && self.sidekiq.is_around(connection)? {
+                    (left, due) = due.into_iter().partition(is_left);
                 }
+                let count = due.len();
+                let moved = move_to_queues(connection, owner, cursor.set(), due, now)?;
+                // A backlog that Sidekiq is moving shrinks too, and must not be waited for.
+                was_beaten |=
+                    moved == 0 && count >= BATCH && !self.sidekiq.is_around(connection)?;
+                let count = left.len();
+                if let Some(last) = left.pop() {
+                    cursor.pass(count, last.member, last.score);
+                }
+                first = cursor.next_score(connection)?;
+            }
+            let review_in = self.review_at.saturating_duration_since(Instant::now());
+            let review = cursor.has_passed_any().then_some(now + review_in.as_secs_f64());
+            next = next.into_iter().chain(first).chain(review).reduce(f64::min);
+        }
+        let left_to_others = was_beaten.then(|| Backlog { due_by: crate::now(), left: usize::MAX });
+        Ok(Promotion { next_due: next, left_to_others })
+    }
+}
+
+/// A member whose time has come. Without a `job` nobody can run it, and it goes to `dead`.
+struct Due {
+    member: Vec<u8>,
+    score: f64,
+    job: Option<Payload>,
+}
+
+fn due_members(connection: &mut Connection, cursor: &mut Cursor, now: f64) -> Result<Vec<Due>> {
+    let mut members = cursor.read(connection, now, BATCH)?;
+    let bytes: usize = members.iter().map(|(member, _)| member.len()).sum();
+    let batches = (MAX_BYTES_AT_ONCE / bytes.max(1)).min(MAX_BATCHES_AT_ONCE);
+    if members.len() == BATCH && batches > 1 {
+        members = cursor.read(connection, now, BATCH * batches)?;
+    }
+    let parse = |(member, score): (Vec<u8>, f64)| {
+        let job = Payload::parse(member.as_slice()).ok().filter(Payload::is_job);
+        Due { member, score, job }
+    };
+    Ok(members.into_iter().map(parse).collect())
+}
+
+/// Returns how many of them no other process had moved first.
+fn move_to_queues(
+    connection: &mut Connection,
+    owner: &Owner,
+    set: &str,
+    due: Vec<Due>,
+    now: f64,
+) -> Result<usize> {
+    if due.is_empty() {
+        return Ok(0);
+    }
+    PROMOTE.run(connection, |call| {
+        due.into_iter().fold(call.arg(owner.name()).arg(set), |call, Due { member, job, .. }| {
+            match job.map(|job| enqueued(job, now)) {
+                Some(job) => call.arg(member).arg(&*job.queue()).arg(job.as_str()),
                 None => call.arg(member).arg("").arg(""),
             }
         })
-    })?;
-    Ok(moved == 0 && members.len() >= BATCH)
-}
-
-fn due_members(connection: &mut Connection, set: &str, now: f64) -> Result<Vec<Vec<u8>>> {
-    let mut first = |count: usize| {
-        let command = redis::Cmd::zrangebyscore_limit(set, "-inf", now, 0, count as isize);
-        command.query::<Vec<Vec<u8>>>(connection)
-    };
-    let members = first(BATCH)?;
-    let bytes: usize = members.iter().map(Vec::len).sum();
-    match (members.len(), (MAX_BYTES_AT_ONCE / bytes.max(1)).min(MAX_BATCHES_AT_ONCE)) {
-        (BATCH, batches @ 2..) => Ok(first(BATCH * batches)?),
-        _ => Ok(members),
-    }
+    })
 }
 
 /// Fills in what Sidekiq's client would.

@@ -14,6 +14,8 @@ pub const PROCESSES: &str = "processes";
 pub const PROCESSED: &str = "stat:processed";
 /// Counter of failed runs.
 pub const FAILED: &str = "stat:failed";
+/// Set of the queues that are paused through Sidekiq Pro.
+pub const PRO_PAUSED: &str = "paused";
 
 /// The list of a queue's waiting jobs; the oldest is on the right.
 pub fn queue(name: &str) -> String {
@@ -74,6 +76,10 @@ pub fn busy(queue: &str) -> String {
 pub const OWNERS: &str = "cluster:owners";
 /// Set of the limit and block keys that an operator has taken over from the config.
 pub const OVERRIDES: &str = "cluster:overrides";
+/// Set of those of [`PROCESSES`] that are Rust workers.
+pub const RUST_PROCESSES: &str = "cluster:rust_processes";
+/// Exists for a day after a Sidekiq process was last seen.
+pub const SIDEKIQ_SEEN: &str = "cluster:sidekiq_seen";
 /// Set of the processes that may hold slots: owners, and those running sidekiq-limit_fetch.
 pub const SLOT_HOLDERS: &str = "limit:processes";
 

@@ -4,10 +4,13 @@
 //! Everything is synchronous, and nothing here starts a thread.
 
 mod connection;
+pub mod dead;
 mod dial;
 mod due;
 mod error;
 pub mod events;
+mod eviction;
+pub mod history;
 pub mod inspect;
 pub mod keys;
 pub mod lane;
@@ -18,6 +21,7 @@ mod pool;
 pub mod presence;
 mod push;
 mod scripts;
+mod sidekiq;
 pub mod tracking;
 mod url;
 
@@ -26,8 +30,9 @@ use std::time::{Duration, UNIX_EPOCH};
 pub use redis;
 
 pub use crate::connection::{Connection, Usage};
-pub use crate::due::{Backlog, Promotion, promote_due};
+pub use crate::due::{Backlog, Promoter, Promotion};
 pub use crate::error::{Error, Result};
+pub use crate::eviction::evicting_policy;
 pub use crate::owner::{Owner, Recovered, recover};
 pub use crate::payload::Payload;
 pub use crate::pool::Pool;

@@ -47,8 +47,21 @@ pub fn pause(connection: &mut Connection, queue: &str, time: Option<Duration>) -
     Ok(redis::cmd("SET").arg(keys::pause(queue)).arg(1).arg(expiry).exec(connection)?)
 }
 
+/// Also ends a pause that was made through Sidekiq Pro, though Pro's processes are not told.
 pub fn unpause(connection: &mut Connection, queue: &str) -> Result<()> {
+    if paused_by_pro(connection, &[queue])? == [true] {
+        redis::Cmd::srem(keys::PRO_PAUSED, queue).exec(connection)?;
+    }
     Ok(redis::cmd("DEL").arg(keys::pause(queue)).exec(connection)?)
+}
+
+/// Whether each of one or more queues is in Sidekiq Pro's set of paused queues.
+pub fn paused_by_pro(connection: &mut Connection, queues: &[&str]) -> Result<Vec<bool>> {
+    match redis::cmd("SMISMEMBER").arg(keys::PRO_PAUSED).arg(queues).query(connection) {
+        // Without Pro, an app is free to use that name.
+        Err(error) if error.code() == Some("WRONGTYPE") => Ok(vec![false; queues.len()]),
+        reply => Ok(reply?),
+    }
 }
 
 /// `None` lifts the limit, also a configured one.
@@ -112,7 +125,7 @@ pub fn controls(connection: &mut Connection, queue: &str) -> Result<Controls> {
         .query(connection)?;
     let number = |value: Option<String>| value?.trim().parse().ok();
     Ok(Controls {
-        paused: pause.is_some(),
+        paused: pause.is_some() || paused_by_pro(connection, &[queue])? == [true],
         limit: number(limit),
         process_limit: number(process_limit),
         block: block.as_deref().map(exempt_queues),

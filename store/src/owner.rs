@@ -5,17 +5,21 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use crate::dead::{Bounds, Deaths};
 use crate::scripts::{BEAT, EVICT, RECOVER};
 use crate::{Connection, Payload, Result, SHORT_TIMEOUT, keys};
+
+pub(crate) const LANGUAGE: &str = "rust";
 
 /// What an owner tells Redis about itself.
 #[derive(Clone, Debug, Serialize)]
 pub struct Profile {
     /// Seconds after a beat at which the owner counts as dead.
     pub lifetime: f64,
-    pub dead_max_jobs: u64,
-    /// Seconds for which a dead job is kept.
-    pub dead_timeout: u64,
+    #[serde(flatten)]
+    pub dead: Bounds,
+    language: &'static str,
+    pub death_handlers: bool,
     pub queues: BTreeMap<String, Configured>,
 }
 
@@ -32,12 +36,13 @@ pub struct Configured {
 }
 
 impl Profile {
-    /// Sidekiq's bounds for the dead set, and no limits.
+    /// That of a Rust worker with no bounds for the dead set, no death handlers and no limits.
     pub fn new(lifetime: Duration) -> Self {
         Self {
             lifetime: lifetime.as_secs_f64(),
-            dead_max_jobs: 10_000,
-            dead_timeout: 180 * 86_400,
+            dead: Bounds::default(),
+            language: LANGUAGE,
+            death_handlers: false,
             queues: BTreeMap::new(),
         }
     }
@@ -58,6 +63,8 @@ pub struct Beat {
     pub recovered: Vec<Recovered>,
     /// When joining, the keys in which an operator's value stands in for the configured one.
     pub overridden: Vec<String>,
+    /// Where poison jobs wait for death handlers, if the owner has any.
+    pub deaths: Vec<Deaths>,
 }
 
 /// A job that was taken back from its owner.
@@ -87,9 +94,10 @@ impl Owner {
 
     /// Renews the lease, keeps configured limits in force and recovers the jobs of dead owners.
     pub fn beat(&self, connection: &mut Connection) -> Result<Beat> {
-        let (joined, report, overridden) =
+        let (joined, report, overridden, deaths): (_, _, _, Vec<String>) =
             BEAT.run(connection, |call| call.arg(&self.name).arg(&self.profile))?;
-        Ok(Beat { joined, recovered: recovered(report), overridden })
+        let deaths = deaths.into_iter().map(Deaths).collect();
+        Ok(Beat { joined, recovered: recovered(report), overridden, deaths })
     }
 
     /// Frees the slots that dead processes have left in `queues`; returns the live holders.

@@ -1,8 +1,10 @@
 //! How a process shows in Sidekiq's API and Web UI: its heartbeat, signals and counters.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant, SystemTime};
 
-use serde::Serialize;
+use serde::ser::SerializeMap;
+use serde::{Serialize, Serializer};
 
 use crate::{Connection, Result, keys};
 
@@ -20,18 +22,50 @@ pub struct Info {
     pub labels: Vec<String>,
     pub concurrency: usize,
     pub queues: Vec<String>,
-    /// One for each capsule.
-    pub weights: Vec<Weights>,
+    #[serde(flatten, serialize_with = "capsule_members")]
+    pub capsules: Vec<Capsule>,
+    /// Shown where it differs from the Web UI's own.
+    pub version: &'static str,
     /// Hides the Quiet and Stop buttons.
     pub embedded: bool,
 }
 
-/// A capsule's queues in order, each with its weight or, under strict order, 0.
+#[derive(Clone, Debug, Serialize)]
+pub struct Capsule {
+    #[serde(skip)]
+    pub name: String,
+    concurrency: usize,
+    mode: &'static str,
+    weights: Weights,
+}
+
+impl Capsule {
+    /// Each queue comes with its weight or, under strict order, 0.
+    pub fn new(name: &str, concurrency: usize, weights: Vec<(String, u32)>) -> Self {
+        let mode = match weights.iter().map(|(_, weight)| *weight).max() {
+            None | Some(0) => "strict",
+            Some(1) => "random",
+            Some(_) => "weighted",
+        };
+        Self { name: name.to_owned(), concurrency, mode, weights: Weights(weights) }
+    }
+}
+
+/// Sidekiq 7 reads `weights`, and Sidekiq 8 `capsules`.
+fn capsule_members<S: Serializer>(capsules: &[Capsule], serializer: S) -> Result<S::Ok, S::Error> {
+    let mut members = serializer.serialize_map(Some(2))?;
+    members.serialize_entry("weights", &Vec::from_iter(capsules.iter().map(|it| &it.weights)))?;
+    let by_name: BTreeMap<_, _> = capsules.iter().map(|it| (&it.name, it)).collect();
+    members.serialize_entry("capsules", &by_name)?;
+    members.end()
+}
+
+/// A JSON object that keeps the order of the queues.
 #[derive(Clone, Debug)]
-pub struct Weights(pub Vec<(String, u32)>);
+struct Weights(Vec<(String, u32)>);
 
 impl Serialize for Weights {
-    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(self.0.iter().map(|(queue, weight)| (queue, weight)))
     }
 }
@@ -55,7 +89,7 @@ pub struct Pulse {
     pub work: Vec<Work>,
 }
 
-/// The heartbeats of one process in one Redis.
+/// The heartbeats of one Rust worker in one Redis.
 #[derive(Debug, Default)]
 pub struct Presence {
     round_trip: Duration,
@@ -71,6 +105,7 @@ impl Presence {
         batch.arg(("busy", pulse.work.len())).arg(("concurrency", pulse.info.concurrency));
         batch.arg(("beat", crate::now())).arg(("quiet", pulse.quiet.to_string()));
         batch.arg(("rss", pulse.rss_kb)).arg(("rtt_us", self.round_trip.as_micros() as u64));
+        batch.sadd(keys::RUST_PROCESSES, identity).expire(keys::RUST_PROCESSES, TTL_SECONDS);
         batch.expire(identity, TTL_SECONDS).sadd(keys::PROCESSES, identity);
         if self.shows_work || !pulse.work.is_empty() {
             let work: Vec<_> = pulse.work.iter().map(|work| (&work.thread, json(work))).collect();

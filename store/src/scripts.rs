@@ -20,12 +20,16 @@ macro_rules! script {
     };
 }
 
-pub(crate) static BEAT: Script = script!("beat" after "common", "slots", "claims");
+pub(crate) static BEAT: Script = script!("beat" after "common", "slots", "dead", "claims");
+pub(crate) static DUE_AFTER: Script = script!("due_after" after "common");
 pub(crate) static EVICT: Script = script!("evict" after "common", "slots");
-pub(crate) static EXCHANGE: Script = script!("exchange" after "common", "slots", "claims");
-pub(crate) static PROMOTE: Script = script!("promote" after "common", "slots", "claims");
-pub(crate) static RECONCILE: Script = script!("reconcile" after "common", "slots", "claims");
-pub(crate) static RECOVER: Script = script!("recover" after "common", "slots", "claims");
+pub(crate) static EXCHANGE: Script = script!("exchange" after "common", "slots", "dead", "claims");
+pub(crate) static NEXT_DEATH: Script = script!("next_death" after "common", "dead");
+pub(crate) static PROMOTE: Script = script!("promote" after "common", "dead");
+pub(crate) static PUBLISH_BOUNDS: Script = script!("publish_bounds" after "common", "dead");
+pub(crate) static RECONCILE: Script =
+    script!("reconcile" after "common", "slots", "dead", "claims");
+pub(crate) static RECOVER: Script = script!("recover" after "common", "slots", "dead", "claims");
 pub(crate) static STEER: Script = script!("steer" after "common");
 
 /// The file name and whole source of each script that a worker in another language needs.
@@ -33,6 +37,8 @@ pub static SCRIPTS: &[(&str, &str)] = &[
     (BEAT.file, BEAT.source),
     (EVICT.file, EVICT.source),
     (EXCHANGE.file, EXCHANGE.source),
+    (NEXT_DEATH.file, NEXT_DEATH.source),
+    (PUBLISH_BOUNDS.file, PUBLISH_BOUNDS.source),
     (RECONCILE.file, RECONCILE.source),
     (RECOVER.file, RECOVER.source),
 ];

@@ -154,3 +154,15 @@ fn workers_that_race_for_a_backlog_of_due_jobs_move_each_once() {
     until("an empty schedule", || redis.count(&["ZCARD", "schedule"]) == 0);
     assert_eq!(redis.count(&["LLEN", "queue:due"]), 20_000);
 }
+
+#[test]
+fn commands_that_end_in_quick_succession_interrupt_no_call_to_redis() {
+    let redis = Redis::start();
+    let app = app_with(&redis, "[job.Quick]\ncommand = 'true'");
+    redis.enqueue_numbered("default", "Quick", 1500);
+    let mut cluster = app.start(&["default", "-c8"]);
+    until("all jobs", || redis.count(&["GET", "stat:processed"]) >= 1500);
+    assert!(cluster.stop().success());
+    assert_eq!(cluster.events("Redis is failing"), Vec::<serde_json::Value>::new());
+    assert_eq!(redis.count(&["GET", "stat:processed"]), 1500);
+}

@@ -133,6 +133,8 @@ fn idle_threads_on_many_queues_cost_few_commands_and_hear_of_a_job_without_polli
         shop.redis.cli(&["SET", &format!("limit_fetch:pause:{queue}"), "1"]);
         shop.enqueue(queue, "Note", "paused");
     }
+    shop.redis.cli(&["SADD", "paused", "q10"]);
+    shop.enqueue("q10", "Note", "paused through Sidekiq Pro");
     let _cluster = shop.start(&["--reliable-fetch", "-c50", &queues.join(",")]);
     until("an idle worker", || shop.redis.cli(&["CLIENT", "LIST"]).contains("cmd=exists"));
 
@@ -142,6 +144,9 @@ fn idle_threads_on_many_queues_cost_few_commands_and_hear_of_a_job_without_polli
     }
     shop.redis.cli(&["DEL", "limit_fetch:pause:q0"]);
     shop.wait_for_journal("done", 4);
+    assert_eq!(shop.queued("q10").len(), 1);
+    shop.redis.cli(&["SREM", "paused", "q10"]);
+    shop.wait_for_journal("done", 5);
     assert!(calls(&shop, "evalsha") < 50, "fewer round trips than threads");
 }
 

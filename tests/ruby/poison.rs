@@ -1,9 +1,9 @@
 //! A job that keeps killing its process is set aside, and only that job.
 
-use cluster_test_support::{eventually, until};
+use cluster_test_support::{Signal, eventually, signal, until};
 use serde_json::{Value, json};
 
-use crate::shop::{Shop, names};
+use crate::shop::{Shop, names, pid};
 
 const FLAGS: [&str; 5] =
     ["--reliable-fetch", "--start=fork", "--on-exit=restart", "-c5", "default"];
@@ -64,5 +64,36 @@ fn ordinary_stops_never_count_against_a_job() {
         assert!(cluster.stop().success());
         assert_eq!(shop.queued("default"), untouched);
     }
-    assert_eq!(shop.redis.cli(&["KEYS", "cluster:*"]), "");
+    assert_eq!(shop.redis.cli(&["KEYS", "cluster:*"]), "cluster:dead_bounds");
+}
+
+#[test]
+fn death_handlers_run_for_a_poison_job_even_if_the_first_to_try_is_killed() {
+    let shop = Shop::plain_with(
+        r#"Sidekiq.configure_server do |config|
+          config.death_handlers << ->(*) { raise NotImplementedError, "a faulty handler" }
+          config.death_handlers << lambda do |job, error|
+            Journal.write(:death, job["args"][0], queue: job["queue"], error: [error.class.name, error.message])
+            Hold.new.perform("handler")
+          end
+        end"#,
+    );
+    let _elsewhere = shop.start_host("elsewhere", &["--reliable-fetch", "other"]);
+    let cluster = shop.start(&FLAGS);
+    let poison = r#"{"crash_count":2,"class":"Poison","args":["culprit"],"jid":"p"}"#;
+    shop.redis.cli(&["LPUSH", "queue:default", poison]);
+    signal(pid(&shop.wait_for_journal("death", 1)[0]), Signal::SIGKILL);
+    shop.wait_for_journal("death", 2);
+    shop.release();
+    until("no death left", || shop.redis.cli(&["KEYS", "cluster:death*"]).is_empty());
+
+    let deaths = shop.journal("death");
+    assert_eq!(names(&deaths), ["culprit", "culprit"]);
+    assert_eq!(
+        (vec![pid(&deaths[1])], &deaths[1]["queue"]),
+        (cluster.workers(), &json!("default"))
+    );
+    let error = json!(["Cluster::ProcessDied", "its process died 3 times while running it"]);
+    assert_eq!(deaths[1]["error"], error);
+    cluster.wait_for_line("a faulty handler");
 }

@@ -101,6 +101,19 @@ fn changes_reach_a_sleeping_worker() {
 }
 
 #[test]
+fn a_sleeping_worker_hears_when_sidekiq_pro_ends_a_pause() {
+    let stage = Stage::new();
+    stage.redis.cli(&["SADD", "paused", "q"]);
+    stage.push("q", "Note", &["a"]);
+    let _worker = stage.start(&["-qq", "-qprobe"]);
+    prove_idle(&stage);
+    prove_idle(&stage);
+    assert!(started(&stage).is_empty());
+    stage.redis.cli(&["SREM", "paused", "q"]);
+    until("the job", || started(&stage) == ["a"]);
+}
+
+#[test]
 fn a_running_blocker_holds_back_lower_queues_in_other_processes_but_not_the_exempt() {
     let stage = Stage::new();
     operator(&stage).queue("b").block(&["probe"]).unwrap();

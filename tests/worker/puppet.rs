@@ -25,6 +25,13 @@ fn main() -> std::process::ExitCode {
             })?;
             running.recv()?;
         }
+        let worker = match std::env::var_os("PUPPET_MOURNS") {
+            Some(_) => worker.on_death(|job, failure| {
+                let _ = record("death", &format!("{} {}", name(job), failure.class()));
+                let _ = hold(job, || job.sleep(BLINK));
+            }),
+            None => worker,
+        };
         Ok(jobs(worker)
             .on_start(|_| record("hook", "start"))
             .on_start(|worker| {

@@ -21,7 +21,9 @@ fn strict_order_empties_one_queue_before_the_next_and_leaves_nothing_behind() {
     assert_eq!(stage.names("hook"), ["start", "quiet", "shutdown"]);
     assert_eq!(stage.redis.count(&["GET", "stat:processed"]), 4);
     let keys = stage.redis.cli(&["KEYS", "*"]);
-    let left: Vec<&str> = keys.lines().filter(|key| !key.starts_with("stat:")).collect();
+    let is_a_figure =
+        |key: &str| ["stat:", "j|", "h|Note-", "Note-"].iter().any(|it| key.starts_with(it));
+    let left: Vec<&str> = keys.lines().filter(|key| !is_a_figure(key)).collect();
     assert_eq!(left.len(), 2, "only `queues` and `queue:default` should be: {left:?}");
 }
 

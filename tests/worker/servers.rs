@@ -30,7 +30,17 @@ fn jobs_run_over_mutual_tls_as_a_restricted_user_in_another_database() {
         "--tls-key-file",
         &key,
     ]));
-    stage.redis.cli(&["ACL", "SETUSER", "jobs", "on", ">hunter2", "~*", "+@all", "-@dangerous"]);
+    stage.redis.cli(&[
+        "ACL",
+        "SETUSER",
+        "jobs",
+        "on",
+        ">hunter2",
+        "~*",
+        "+@all",
+        "-@dangerous",
+        "+info",
+    ]);
 
     let untrusting =
         format!("rediss://jobs:hunter2@127.0.0.1:{port}/3?cert_file={cert}&key_file={key}");
@@ -83,4 +93,25 @@ fn a_worker_follows_sentinel_to_the_new_master_with_the_job_it_holds() {
     stage.redis = replica;
     stage.wait_until_nothing_is_claimed();
     assert_eq!(stage.names("start").len(), 2);
+}
+
+#[test]
+fn an_evicting_policy_draws_one_warning_unless_redis_does_not_tell() {
+    let stage = Stage::new();
+    let warnings = || {
+        let mut worker = stage.start_short_lived(&[]);
+        let beat = || stage.redis.cli(&["ZRANGE", "cluster:owners", "0", "0", "WITHSCORES"]);
+        for _ in 0..2 {
+            let last = beat();
+            until("a beat", || beat() != last);
+        }
+        assert!(worker.stop().success());
+        assert!(!worker.output().contains("failing"), "{}", worker.output());
+        worker.events("maxmemory-policy").len()
+    };
+    assert_eq!(warnings(), 0);
+    stage.redis.cli(&["CONFIG", "SET", "maxmemory-policy", "volatile-lru"]);
+    assert_eq!(warnings(), 1);
+    stage.redis.cli(&["ACL", "SETUSER", "default", "-info"]);
+    assert_eq!(warnings(), 0);
 }

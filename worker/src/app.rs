@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use cluster_store::Payload;
+
 use crate::{Context, Failure, Options, Outcome};
 
 pub(crate) type Perform = Box<dyn Fn(&Context) -> Outcome + Send + Sync>;
@@ -56,6 +58,10 @@ impl App {
         self.class_of(job).map_or(&DEFAULTS, |class| &class.options)
     }
 
+    pub(crate) fn knows(&self, payload: &Payload) -> bool {
+        self.class_for(payload).is_some()
+    }
+
     pub(crate) fn mourn(&self, job: &Arc<Context>, failure: &Failure) {
         for handler in &self.death_handlers {
             let outcome = job.enter(|job| {
@@ -69,7 +75,10 @@ impl App {
     }
 
     fn class_of(&self, job: &Context) -> Option<&Class> {
-        let payload = &job.payload().0;
+        self.class_for(&job.payload().0)
+    }
+
+    fn class_for(&self, payload: &Payload) -> Option<&Class> {
         let wrapped = || self.classes.get(&*payload.text("wrapped")?).filter(|it| it.takes_wrapped);
         self.classes.get(&*payload.class()).or_else(wrapped).or(self.fallback.as_ref())
     }

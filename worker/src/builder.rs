@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use cluster_store::dead::Bounds;
 use cluster_store::limits::block_value;
 use cluster_store::owner::{Configured, Profile};
 
@@ -111,11 +112,15 @@ impl Builder {
     }
 
     /// Called when a job has failed for the last time, on the job's thread.
+    ///
+    /// For a job that kept killing its process, it is called on another thread of some worker of
+    /// the job's queue, with a failure of the class `Cluster::ProcessDied`.
     pub fn on_death(
         mut self,
         handler: impl Fn(&Context, &Failure) + Send + Sync + 'static,
     ) -> Self {
         self.app.death_handlers.push(Box::new(handler));
+        self.profile.death_handlers = true;
         self
     }
 
@@ -199,10 +204,11 @@ impl Builder {
         self
     }
 
-    /// Bounds the dead set; by default to Sidekiq's 10,000 jobs and 180 days.
+    /// Bounds the dead set. The largest bounds that any worker on the Redis states hold; without
+    /// any, Sidekiq's 10,000 jobs and 180 days.
     pub fn dead_set(mut self, max_jobs: u32, max_age: Duration) -> Self {
-        (self.profile.dead_max_jobs, self.profile.dead_timeout) =
-            (max_jobs.into(), max_age.as_secs());
+        self.profile.dead =
+            Bounds { max_jobs: Some(max_jobs.into()), seconds: Some(max_age.as_secs()) };
         self
     }
 

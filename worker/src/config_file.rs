@@ -6,9 +6,11 @@
 use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use cluster_config::{Catalog, Config, Order, QueueSpec};
 use cluster_protocol::{StateDir, env};
+use cluster_store::dead::Bounds;
 use serde::de::DeserializeOwned;
 
 use crate::flags::variable;
@@ -51,6 +53,10 @@ impl Additions {
         let catalog = config.catalog().map_err(Error::invalid)?;
         let private = StateDir::locate(None, config.state_dir.as_deref()).private_redis_url();
         let resolve = |url: String| if url.trim() == "private" { private.clone() } else { url };
+        worker.profile.dead.widen(Bounds {
+            max_jobs: config.dead_max_jobs.map(|jobs| jobs.get().into()),
+            seconds: config.dead_timeout.map(|age| Duration::from(age).as_secs()),
+        });
         let settings = config.settings;
         if variable(env::REDIS_URL).or(variable("REDIS_PROVIDER")).is_none() {
             worker.redis_url = settings.redis_url.map(resolve).or(worker.redis_url.take());

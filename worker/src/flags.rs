@@ -5,6 +5,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use cluster_protocol::env;
+use cluster_store::dead::Bounds;
 
 use crate::{Builder, Error};
 
@@ -51,6 +52,8 @@ impl Flags {
         worker.default_capsule.concurrency = threads.unwrap_or(worker.default_capsule.concurrency);
         worker.profile.lifetime =
             number(env::HEARTBEAT_LIFETIME)?.unwrap_or(worker.profile.lifetime);
+        let (max_jobs, seconds) = (number(env::DEAD_MAX_JOBS)?, number(env::DEAD_TIMEOUT)?);
+        worker.profile.dead.widen(Bounds { max_jobs, seconds });
         worker.timeout = self.timeout.unwrap_or(worker.timeout);
         worker.tag = self.tag.clone().unwrap_or(worker.tag);
         Ok(worker)

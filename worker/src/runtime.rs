@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! Process
-//! └── Station      one for each Redis: a keeper (lease, heartbeat, schedule) and a watch
+//! └── Station      one for each Redis: a keeper (lease, heartbeat, schedule), a watch and,
+//!     │            given death handlers, a thread that runs them for poison jobs
 //!     └── Shift    one for each running capsule: a fetcher and the runners of jobs
 //! ```
 //!
@@ -10,12 +11,14 @@
 //! the fetcher settles all that have piled up in the round trip that also claims the next ones.
 
 mod bell;
+mod deaths;
 mod fetcher;
 mod keeper;
 mod menu;
 mod outage;
 mod prefetch;
 mod runner;
+mod served;
 mod shift;
 mod shortlist;
 mod station;
@@ -29,6 +32,7 @@ use std::time::{Duration, Instant};
 use cluster_protocol::job_metrics::Tally;
 use cluster_store::lane::Fate;
 use cluster_store::presence::Info;
+use nix::sys::signal::{SigSet, Signal};
 use parking_lot::Mutex;
 
 pub(crate) use self::bell::Bell;
@@ -87,7 +91,8 @@ impl Process {
             labels: vec!["rust".to_owned()],
             concurrency: 0,
             queues: Vec::new(),
-            weights: Vec::new(),
+            capsules: Vec::new(),
+            version: concat!("cluster-worker ", env!("CARGO_PKG_VERSION")),
             embedded: oversight.embedded,
         };
         Arc::new(Self {
@@ -113,6 +118,15 @@ pub(crate) fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<
     spawned.map(drop).map_err(|error| Error::fault(format!("cannot start a thread: {error}")))
 }
 
+/// For a thread that waits on Redis. A job's subprocess that ends while its thread is starting
+/// another would interrupt that wait, and the reply would be lost.
+fn spawn_undisturbed(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), Error> {
+    spawn(name, || {
+        let _ = SigSet::from(Signal::SIGCHLD).thread_block();
+        work();
+    })
+}
+
 pub(crate) fn start_shift(
     station: &Arc<Station>,
     capsule: &Capsule,
@@ -125,7 +139,9 @@ pub(crate) fn start_shift(
     });
     let fetcher = fetcher::Fetcher::new(station, &shift, capsule);
     station.add(&shift);
-    runners.and_then(|()| spawn("fetcher", || fetcher.run())).inspect_err(|_| shift.quiet())?;
+    runners
+        .and_then(|()| spawn_undisturbed("fetcher", || fetcher.run()))
+        .inspect_err(|_| shift.quiet())?;
     Ok(shift)
 }
 

@@ -131,6 +131,7 @@ impl Worker {
                 stations.push(Station::new(&process, &url, &builder.profile));
                 stations.len() - 1
             });
+            stations[place].serve(&capsule);
             let pool_size = capsule.pool_size.unwrap_or(capsule.concurrency);
             let mut client = Client::on(Redis::new(&url, pool_size));
             client.middleware.clone_from(&builder.client_middleware);

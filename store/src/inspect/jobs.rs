@@ -11,7 +11,7 @@ use crate::{Connection, Error, Payload, Result, keys};
 const JOBS_PER_TRIP: u64 = 1000;
 
 /// The push comes first: if Redis refuses it, the job stays where it was.
-const MOVE_TO_QUEUE: &str = "
+const MOVE_TO_QUEUE: &str = "--!df flags=allow-undeclared-keys
     if not redis.call('ZSCORE', KEYS[1], ARGV[1]) then return 0 end
     redis.call('SADD', KEYS[2], ARGV[2])
     redis.call('LPUSH', KEYS[3], ARGV[3])

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Replies;
-use crate::{Connection, Payload, Result, keys};
+use crate::{Connection, Payload, Result, keys, limits};
 
 /// Each queue's oldest job is read whole, so this bounds memory.
 const QUEUES_PER_TRIP: usize = 250;
@@ -20,6 +20,7 @@ pub struct Queue {
     pub busy: u64,
     pub limit: Option<u64>,
     pub process_limit: Option<u64>,
+    /// By us, the sidekiq-limit_fetch gem or Sidekiq Pro.
     pub paused: bool,
     /// What is left of a pause that ends by itself.
     pub resumes_in: Option<Duration>,
@@ -31,15 +32,23 @@ pub struct Queue {
 pub fn queues(connection: &mut Connection, names: &[impl AsRef<str>]) -> Result<Vec<Queue>> {
     let mut queues = Vec::with_capacity(names.len());
     for names in names.chunks(QUEUES_PER_TRIP) {
+        let names: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
         let mut pipeline = redis::pipe();
-        for name in names.iter().map(AsRef::as_ref) {
+        for name in &names {
             let list = keys::queue(name);
             pipeline.llen(&list).lindex(&list, -1).llen(keys::busy(name)).pttl(keys::pause(name));
             pipeline.mget(&[keys::limit(name), keys::process_limit(name), keys::block(name)]);
         }
         let mut replies = Replies::to(&pipeline, connection)?;
         let now = crate::now();
-        queues.extend(names.iter().map(|name| read(name.as_ref(), &mut replies, now)));
+        for (name, by_pro) in names.iter().zip(limits::paused_by_pro(connection, &names)?) {
+            let queue = read(name, &mut replies, now);
+            queues.push(if by_pro {
+                Queue { paused: true, resumes_in: None, ..queue }
+            } else {
+                queue
+            });
+        }
     }
     Ok(queues)
 }

@@ -3,7 +3,8 @@
 --
 -- ARGV: owner, profile.
 -- Reply: 1 if the owner was not registered or else 0, {owner, queue, outcome, job, ...},
---        {key of a configured value that an operator's stands in for, ...}
+--        {key of a configured value that an operator's stands in for, ...},
+--        {name of a list of deaths, ...}
 
 local owner, profile, time = ARGV[1], cjson.decode(ARGV[2]), now()
 local fields = hash(owner_key(owner))
@@ -111,4 +112,4 @@ local report = sweep(lease)
 for key, record in pairs(hash(CONFIGURED)) do records[key] = cjson.decode(record) end
 local overridden = configure()
 retire_orphans()
-return { joining and 1 or 0, report, overridden }
+return { joining and 1 or 0, report, overridden, deaths_for(profile, time) }

@@ -50,19 +50,14 @@ local function blamed(job)
   return '{' .. table.concat(members, ',') .. '}', crashes
 end
 
-local function bury(job, profile)
-  local time = now()
-  call('ZADD', 'dead', time, job)
-  call('ZREMRANGEBYSCORE', 'dead', '-inf', time - (profile.dead_timeout or 180 * 86400))
-  call('ZREMRANGEBYRANK', 'dead', 0, -(profile.dead_max_jobs or 10000))
-end
-
 -- Puts a job at the front of its queue, or in `dead`; returns 'requeued' or 'dead'.
 local function hand_back(owner, queue, job, blame)
   local crashes = 0
   if blame then job, crashes = blamed(job) end
   if crashes >= DEAD_FROM then
-    bury(job, profile_of(owner))
+    local profile = profile_of(owner)
+    bury(job, profile)
+    report_death(queue, job, profile)
     return 'dead'
   end
   call('RPUSH', 'queue:' .. queue, job)
@@ -105,6 +100,7 @@ local function dissolve(owner, blame, report)
   call('DEL', owner_key(owner), heartbeat_key(owner))
   call('ZREM', OWNERS, owner)
   call('SREM', GEM_PROCESSES, owner)
+  call('SREM', RUST_PROCESSES, owner)
   if call('SREM', 'processes', owner) == 1 then
     call('DEL', owner, owner .. ':work', owner .. ':workers')
   end

@@ -1,3 +1,6 @@
+--!df flags=allow-undeclared-keys
+-- Dragonfly looks for that on the first line.
+--
 -- Shared by every script. docs/redis-data.md describes the keys and the calling conventions.
 --
 -- Redis does not undo a script that fails halfway, so a job is always written to its new place
@@ -9,6 +12,7 @@ local FORMAT = 1
 local OWNERS = 'cluster:owners'
 local CONFIGURED = 'cluster:configured'
 local OVERRIDES = 'cluster:overrides'
+local RUST_PROCESSES = 'cluster:rust_processes'
 local GEM_PROCESSES = 'limit:processes'
 -- Lua can unpack only a few thousand values at once.
 local MAX_ARGS = 2000

@@ -94,22 +94,27 @@ local function with_jobs(queues)
   return found
 end
 
+-- Whether each queue is in Sidekiq Pro's set. An app's own key of that name answers with an error.
+local function paused_by_pro(names) return redis.pcall('SMISMEMBER', 'paused', unpack(names)) end
+
 -- A function that gives the pause, limit and process limit of the nth of `places`.
 local function settings_reader(queues, places)
   local PAGE, pages = 64, {}
   return function(n)
     local skipped = n - 1 - (n - 1) % PAGE
     if not pages[skipped] then
-      local keys = {}
+      local keys, names = {}, {}
       for i = skipped + 1, math.min(skipped + PAGE, #places) do
+        names[#names + 1] = queues[places[i]]
         for _, kind in ipairs({ 'pause', 'limit', 'process_limit' }) do
           keys[#keys + 1] = gem_key(kind, queues[places[i]])
         end
       end
       pages[skipped] = mget(keys)
+      pages[skipped].pro = paused_by_pro(names)
     end
     local page, at = pages[skipped], (n - skipped) * 3
-    return page[at - 2], tonumber(page[at - 1]), tonumber(page[at])
+    return page[at - 2] or page.pro[n - skipped] == 1, tonumber(page[at - 1]), tonumber(page[at])
   end
 end
 

@@ -1,5 +1,5 @@
 use cluster_store::lane::{Demand, Fate, Lane, Order, Supply};
-use cluster_store::{Payload, promote_due, recover};
+use cluster_store::{Payload, Promoter, recover};
 use cluster_test_support::Redis;
 use proptest::prelude::*;
 use proptest::test_runner::{RngSeed, TestRunner};
@@ -194,7 +194,7 @@ fn due_jobs_move_to_their_queues_and_garbage_to_dead() {
     redis.cli(&["ZADD", "retry", "3", r#"{"class":"A","args":[]}"#]);
     let mut hand = Hand::join(&redis, "one", &["a"]);
     assert_eq!(
-        promote_due(&mut hand.connection, &hand.owner).unwrap().next_due,
+        Promoter::new(false).promote(&mut hand.connection, &hand.owner, |_| true).unwrap().next_due,
         Some(9_999_999_999.0)
     );
 

@@ -115,3 +115,25 @@ fn slots_of_the_dead_are_freed_and_those_of_the_living_kept() {
     hand.beat();
     assert_eq!(redis.cli(&["LRANGE", "limit_fetch:probed:a", "0", "-1"]), "one\none");
 }
+
+#[test]
+fn a_pause_made_through_sidekiq_pro_holds_shows_and_can_be_ended() {
+    let redis = Redis::start();
+    let queues: Vec<String> = (0..100).map(|n| format!("q{n}")).collect();
+    let mut hand = Hand::join(&redis, "one", &Vec::from_iter(queues.iter().map(String::as_str)));
+    for queue in &queues {
+        fill(&redis, queue, 1);
+        redis.cli(&["SADD", "paused", queue]);
+    }
+    limits::unpause(&mut hand.connection, "q70").unwrap();
+    assert_eq!(hand.claim(5), ["q701"]);
+
+    limits::pause(&mut hand.connection, "q0", Some(std::time::Duration::from_secs(60))).unwrap();
+    let shown = cluster_store::inspect::queues(&mut hand.connection, &["q0", "q70"]).unwrap();
+    assert_eq!((shown[0].paused, shown[0].resumes_in, shown[1].paused), (true, None, false));
+    assert!(limits::controls(&mut hand.connection, "q1").unwrap().paused);
+
+    redis.cli(&["SET", "paused", "an app's own"]);
+    limits::unpause(&mut hand.connection, "q0").unwrap();
+    assert_eq!(hand.claim(2), ["q01", "q11"]);
+}

@@ -2,6 +2,9 @@
 
 mod claims;
 mod connections;
+mod dead;
+mod due;
+mod history;
 mod inspect;
 mod limits;
 mod rig;

@@ -48,9 +48,18 @@ impl Hand {
     ) -> (Self, Beat) {
         let mut profile = Profile::new(Duration::from_secs(3600));
         profile.queues.insert(queues[0].to_owned(), Configured { limit, ..Configured::default() });
+        Self::join_as(redis, name, queues, &profile)
+    }
+
+    pub(crate) fn join_as(
+        redis: &Redis,
+        name: &str,
+        queues: &[&str],
+        profile: &Profile,
+    ) -> (Self, Beat) {
         let mut hand = Self {
             connection: connect(redis),
-            owner: Owner::new(name, &profile),
+            owner: Owner::new(name, profile),
             lane: Lane::new(name, 0, 10),
             order: Order::new(&names(queues), &[]),
             held: Vec::new(),

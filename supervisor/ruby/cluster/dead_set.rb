@@ -1,9 +1,45 @@
 # frozen_string_literal: true
 
+require_relative "poller"
+
 module ClusterLauncher
-  # This process's part in the upkeep of the dead set.
+  # Tells the other workers on this Redis how many dead jobs the app keeps, and for how long.
   module DeadSet
-    #: () -> void
-    def self.start; end
+    SCRIPT = File.binread(File.join(__dir__, "publish_bounds.lua")).freeze
+    RENEWAL = 60
+    # As good as no bound, and exact in Lua.
+    LARGEST = 1e15
+
+    class << self
+      # Never raises: Sidekiq itself works without this.
+      #: () -> void
+      def start
+        # Its dead set has another name, so nobody else trims it.
+        return if Sidekiq.redis { |pooled| pooled.respond_to?(:namespace) && pooled.namespace }
+
+        publish
+        Thread.new { loop { publish if sleep(RENEWAL) } }.name = "cluster.dead_set"
+      end
+
+      # The most jobs and the most seconds.
+      #: () -> [Integer, Integer]
+      def bounds
+        { dead_max_jobs: "CLUSTER_DEAD_MAX_JOBS", dead_timeout_in_seconds: "CLUSTER_DEAD_TIMEOUT" }.map do |key, name|
+          [Compat.options[key].to_f, ENV.fetch(name, "").to_f].max.clamp(0, LARGEST).ceil
+        end
+      end
+
+      private
+
+      #: () -> void
+      def publish
+        queues = Compat.pools.flat_map(&:queues).uniq.sort.join(",")
+        Sidekiq.redis { |redis| redis.call("EVAL", SCRIPT, 0, "ruby", queues, *bounds) }
+        @failed = false
+      rescue StandardError => e
+        Sidekiq.logger.warn("Cannot publish the bounds of the dead set: #{e.message}") unless @failed
+        @failed = true
+      end
+    end
   end
 end

@@ -1,5 +1,7 @@
 # frozen_string_literal: true
 
+require_relative "deaths"
+
 module ClusterLauncher
   # This process's hold on the jobs that it claims. Whoever finds it run out requeues them.
   class Lease
@@ -18,9 +20,10 @@ module ClusterLauncher
     #: (String, Array[String]) -> void
     def initialize(owner, queues)
       @owner = owner
-      @profile = JSON.generate(lifetime: Lease.lifetime, dead_max_jobs: Compat.options[:dead_max_jobs].to_i,
-                               dead_timeout: Compat.options[:dead_timeout_in_seconds].to_i,
-                               queues: configured_limits(queues))
+      max_jobs, timeout = DeadSet.bounds
+      @profile = JSON.generate(lifetime: Lease.lifetime, dead_max_jobs: max_jobs, dead_timeout: timeout,
+                               language: "ruby", death_handlers: true, queues: configured_limits(queues))
+      @deaths = Deaths.new(owner, queues)
       @connection = Connection.open
       @beating = Mutex.new
     end
@@ -35,9 +38,10 @@ module ClusterLauncher
     # Also recovers the jobs of other processes whose lease has run out.
     #: () -> void
     def beat
-      _joined, recovered, overridden = @beating.synchronize { @connection.script(:beat, [owner, @profile]) }
+      _joined, recovered, overridden, deaths = @beating.synchronize { @connection.script(:beat, [owner, @profile]) }
       log_recovered(recovered)
       overridden.each { |key| Sidekiq.logger.info("An operator's value stands in for the configured #{key}") }
+      @deaths.handle(deaths) if @thread # Not at the start, where a crash would be a failure to boot.
     end
 
     # Hands back all that is still claimed.

@@ -6,6 +6,7 @@ module ClusterLauncher
   # other processes off it, and removed only after the push; client middleware runs as usual.
   class Scheduler
     POSTPONE_ONE = <<~LUA
+      --!df flags=allow-undeclared-keys
       local job = redis.call('ZRANGEBYSCORE', KEYS[1], '-inf', ARGV[1], 'LIMIT', 0, 1)[1]
       if job then redis.call('ZADD', KEYS[1], ARGV[2], job) end
       return job

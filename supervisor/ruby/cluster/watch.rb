@@ -5,6 +5,8 @@ module ClusterLauncher
   class Watch
     # A server that refuses tracking is asked again after this long.
     RETRY_INTERVAL = 5.0
+    # The set of queues that are paused through Sidekiq Pro.
+    PRO_PAUSED = "paused".b.freeze
 
     # `on_change` is called from another thread.
     #: (Array[String]) { () -> void } -> void
@@ -61,7 +63,7 @@ module ClusterLauncher
       return @queue_keys.values if stalled.empty?
 
       controls = %w[pause limit process_limit probed].product(stalled) + %w[block busy].product(blocking)
-      @queue_keys.values_at(*@queue_keys.keys - stalled) +
+      @queue_keys.values_at(*@queue_keys.keys - stalled) + [PRO_PAUSED] +
         controls.map { |kind, queue| "limit_fetch:#{kind}:#{queue}".b }
     end
 

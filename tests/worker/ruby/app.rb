@@ -3,7 +3,8 @@
 require "sidekiq"
 require "sidekiq/api"
 
-Sidekiq.options[:poll_interval_average] = 0.2
+SETTINGS = Sidekiq.respond_to?(:default_configuration) ? Sidekiq.default_configuration : Sidekiq.options
+SETTINGS[:poll_interval_average] = 0.2
 
 module Relay
   # Implemented by the puppet.

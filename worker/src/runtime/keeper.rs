@@ -4,10 +4,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::Sender;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
-use cluster_store::presence::{self, Info, Presence, Pulse, Weights, Work};
-use cluster_store::{Backlog, Connection, Result, keys, owner};
+use cluster_store::dead::Bounds;
+use cluster_store::history::History;
+use cluster_store::presence::{self, Capsule, Info, Presence, Pulse, Work};
+use cluster_store::{Backlog, Connection, Promoter, Result, keys, owner};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
@@ -23,6 +25,9 @@ const TICK: Duration = Duration::from_secs(1);
 /// The shortest, unless due jobs are waiting: a busy fleet changes the schedule all the time.
 const REST: Duration = Duration::from_millis(50);
 
+/// Set by `cluster` if it also runs Sidekiq, which takes longer to start than we do.
+const WITH_SIDEKIQ: &str = "CLUSTER_WITH_SIDEKIQ";
+
 pub(super) struct Keeper {
     station: Arc<Station>,
     connection: Connection,
@@ -37,6 +42,9 @@ pub(super) struct Keeper {
     counted: (u64, u64),
     next_beat: Instant,
     beat_failed: bool,
+    publish_bounds_at: Instant,
+    policy_checked: bool,
+    promoter: Promoter,
     /// When the next scheduled or retried job is due, in seconds since the epoch.
     next_due: Option<f64>,
     /// Due jobs that are left to the process that got there first, and when to check on it.
@@ -62,6 +70,9 @@ impl Keeper {
             counted: (0, 0),
             next_beat: Instant::now() + station.beat_interval,
             beat_failed: false,
+            publish_bounds_at: Instant::now(),
+            policy_checked: false,
+            promoter: Promoter::new(crate::flags::variable(WITH_SIDEKIQ).is_some()),
             next_due: Some(0.0),
             yielded: None,
             signal_may_wait: false,
@@ -73,6 +84,10 @@ impl Keeper {
     pub(super) fn run(mut self, report: Sender<Result<(), Error>>) {
         let first = self.connection.connect().and_then(|_| self.station.beat(&mut self.connection));
         let joined = first.is_ok();
+        if joined {
+            // The next beat tries again, and reports a lasting failure.
+            let _ = self.after_beat();
+        }
         let _ = report.send(first.map_err(Error::store));
         drop(report);
         if !joined {
@@ -111,8 +126,8 @@ impl Keeper {
         if beating {
             self.beat()?;
         }
-        let audit = if beating { self.audit_slots() } else { Ok(()) };
-        [audit, self.promote(), self.obey_signals(), self.count(), self.publish()]
+        let chores = if beating { self.after_beat() } else { Ok(()) };
+        [chores, self.promote(), self.obey_signals(), self.count(), self.publish()]
             .into_iter()
             .collect()
     }
@@ -128,6 +143,42 @@ impl Keeper {
         (self.beat_failed, self.next_beat) = (false, Instant::now() + self.station.beat_interval);
         self.station.outdated.store(true, SeqCst);
         Ok(())
+    }
+
+    fn after_beat(&mut self) -> Result<()> {
+        self.warn_of_eviction();
+        let sidekiq = self.promoter.look_for_sidekiq(&mut self.connection);
+        [sidekiq, self.audit_slots(), self.publish_bounds(), self.flush_history()]
+            .into_iter()
+            .collect()
+    }
+
+    fn warn_of_eviction(&mut self) {
+        if !std::mem::replace(&mut self.policy_checked, true)
+            && let Some(policy) = cluster_store::evicting_policy(&mut self.connection)
+        {
+            tracing::warn!(
+                url = %self.station.url,
+                policy,
+                "Redis may delete jobs when its memory is full; set maxmemory-policy to noeviction"
+            );
+        }
+    }
+
+    fn publish_bounds(&mut self) -> Result<()> {
+        if Instant::now() >= self.publish_bounds_at {
+            let queues = self.station.served.read().names();
+            self.station.dead_bounds.publish(&mut self.connection, &queues)?;
+            self.publish_bounds_at = Instant::now() + Bounds::RENEWAL;
+        }
+        Ok(())
+    }
+
+    /// What Redis does not take is dropped, as in Sidekiq: it may have taken a part.
+    fn flush_history(&mut self) -> Result<()> {
+        let mut history = History::default();
+        self.station.histories.iter().for_each(|part| history.append(&mut part.lock()));
+        history.flush(&mut self.connection, SystemTime::now())
     }
 
     /// Makes sure that the slots which hold our fetchers back belong to live processes.
@@ -162,7 +213,8 @@ impl Keeper {
             || self.next_due.is_some_and(|at| at <= cluster_store::now())
         {
             self.next_due = Some(0.0);
-            let round = cluster_store::promote_due(&mut self.connection, &self.station.owner)?;
+            let is_own = |job: &_| self.station.would_run(job);
+            let round = self.promoter.promote(&mut self.connection, &self.station.owner, is_own)?;
             self.next_due = round.next_due;
             self.yielded = round.left_to_others.map(|backlog| (backlog, next_check()));
         }
@@ -225,7 +277,7 @@ impl Keeper {
 
     fn leave(mut self) {
         self.connection.rest();
-        let counted = self.count();
+        let counted = self.count().and_then(|()| self.flush_history());
         let left = self.station.owner.leave(&mut self.connection);
         let stage = if left.is_ok() { Stage::Left } else { Stage::CutOff };
         match left.and_then(|jobs| counted.map(|()| jobs)) {
@@ -243,10 +295,12 @@ impl Keeper {
 fn describe(process: &Info, shifts: &[Arc<Shift>]) -> Info {
     let (mut info, mut listed) = (process.clone(), BTreeSet::new());
     for shift in shifts {
-        info.concurrency += shift.threads();
+        let threads = shift.threads();
+        info.concurrency += threads;
         let notice = shift.notice.lock();
         let weights = notice.weights.iter().copied().chain(std::iter::repeat(0));
-        info.weights.push(Weights(notice.queues.iter().cloned().zip(weights).collect()));
+        let weights = notice.queues.iter().cloned().zip(weights).collect();
+        info.capsules.push(Capsule::new(&shift.venue.capsule, threads, weights));
         let unlisted = notice.queues.iter().filter(|&queue| listed.insert(queue.clone()));
         info.queues.extend(unlisted.cloned());
     }

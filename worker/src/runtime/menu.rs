@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use cluster_store::lane::Order;
 use cluster_store::{Connection, Result, keys};
 
+use super::served::admits;
 use super::watch::{Armed, Key, Watcher};
 use crate::Capsule;
-use crate::failure::guarded;
 
 /// How long the same discovered queue may come first among them under load.
 const TURN: Duration = Duration::from_millis(100);
@@ -29,6 +29,7 @@ pub(super) struct Menu {
     lists: Vec<(String, Arc<Key>)>,
     /// The keys that decide whether a queue admits a job, for those that ever did not.
     controls: HashMap<String, [Arc<Key>; 6]>,
+    pro_paused: Arc<Key>,
     catalog: Arc<Key>,
     discovered_at: Option<Instant>,
     rotated_at: Instant,
@@ -52,6 +53,7 @@ impl Menu {
             order: Order::new(&queues, &weights),
             lists: list_keys(&watcher, &queues),
             controls: HashMap::new(),
+            pro_paused: watcher.key(keys::PRO_PAUSED.to_owned()),
             catalog: watcher.key(keys::QUEUES.to_owned()),
             discovered_at: None,
             rotated_at: Instant::now(),
@@ -122,7 +124,8 @@ impl Menu {
             }
         }
         let controls = stalled.iter().chain(blocking).flat_map(|queue| &self.controls[queue]);
-        let controls = self.watcher.arm(controls);
+        let pro_paused = (!stalled.is_empty()).then_some(&self.pro_paused);
+        let controls = self.watcher.arm(controls.chain(pro_paused));
         let stalled: HashSet<&String> = stalled.iter().collect();
         let lists = self.lists.iter().filter(|(queue, _)| !stalled.contains(queue));
         match (controls, self.watcher.arm(lists.map(|(_, key)| key))) {
@@ -132,16 +135,6 @@ impl Menu {
             _ => Outlook::Sleep,
         }
     }
-}
-
-/// A panic in the user's filter must not take the fetcher along.
-fn admits(admit: &(dyn Fn(&str) -> bool + Send + Sync), name: &str) -> bool {
-    let mut admitted = false;
-    let _ = guarded(|| {
-        admitted = admit(name);
-        Ok(())
-    });
-    admitted
 }
 
 fn list_keys(watcher: &Watcher, queues: &[String]) -> Vec<(String, Arc<Key>)> {

@@ -27,6 +27,7 @@ pub(super) fn run(station: &Station, shift: &Shift, place: usize) {
         if run.ending != Ending::Interrupted {
             station.processed.fetch_add(1, Relaxed);
         }
+        run.record(&job, station, place);
         if run.has_failed() {
             station.failed.fetch_add(1, Relaxed);
         }
@@ -138,6 +139,18 @@ impl Run {
             Ending::Discarded => "discarded",
         };
         line!(Level::WARN, outcome, "job failed");
+    }
+
+    /// For Sidekiq's Metrics tab, which leaves out classes that do not exist.
+    fn record(&self, job: &Context, station: &Station, place: usize) {
+        let payload = &job.payload().0;
+        let time = match self.ending {
+            Ending::Done => Some(self.duration),
+            _ if self.has_failed() && station.process.app.knows(payload) => None,
+            _ => return,
+        };
+        let history = &station.histories[place % station.histories.len()];
+        history.lock().record(&payload.worker_class(), time);
     }
 
     fn count(&self, job: &Context, tally: &Mutex<Tally>) {

@@ -5,19 +5,25 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
+use cluster_store::dead::Bounds;
+use cluster_store::history::History;
 use cluster_store::owner::Profile;
-use cluster_store::{Connection, Owner, Recovered, RedisUrl, Result};
-use parking_lot::{Condvar, Mutex};
+use cluster_store::{Connection, Owner, Payload, Recovered, RedisUrl, Result};
+use parking_lot::{Condvar, Mutex, RwLock};
 
 use super::keeper::Keeper;
+use super::served::Served;
 use super::watch::Watch;
-use super::{Bell, Process, Shift, spawn};
-use crate::Error;
+use super::{Bell, Process, Shift, deaths, spawn, spawn_undisturbed};
+use crate::{Capsule, Error};
 
 const BEATS_PER_LIFETIME: f64 = 6.0;
 
 /// Sidekiq's own heartbeat lasts a minute, whatever our lifetime is.
 const LONGEST_BEAT_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Runners record into one of this many histories, so that they seldom wait for each other.
+const HISTORIES: usize = 16;
 
 pub(crate) struct Station {
     pub url: RedisUrl,
@@ -29,6 +35,10 @@ pub(crate) struct Station {
     /// Runs that have ended since the start, and those of them that failed.
     pub processed: AtomicU64,
     pub(super) failed: AtomicU64,
+    pub(super) histories: [Mutex<History>; HISTORIES],
+    pub(super) dead_bounds: Bounds,
+    pub(super) deaths: deaths::Waiting,
+    pub(super) served: RwLock<Served>,
     /// The heartbeat in Redis is out of date.
     pub(super) outdated: AtomicBool,
     shifts: Mutex<Vec<Arc<Shift>>>,
@@ -60,6 +70,10 @@ impl Station {
             keeper: Arc::default(),
             processed: 0.into(),
             failed: 0.into(),
+            histories: Default::default(),
+            dead_bounds: profile.dead,
+            deaths: deaths::Waiting::default(),
+            served: RwLock::default(),
             outdated: true.into(),
             shifts: Mutex::default(),
             has_joined: false.into(),
@@ -69,12 +83,27 @@ impl Station {
         })
     }
 
+    /// For each of its capsules, before it opens.
+    pub(crate) fn serve(&self, capsule: &Capsule) {
+        self.served.write().add(capsule);
+    }
+
+    /// Whether this worker serves a job's queue and knows its class.
+    pub(super) fn would_run(&self, job: &Payload) -> bool {
+        self.process.app.knows(job)
+            && self.served.read().capsules_for(&job.queue()).next().is_some()
+    }
+
     /// Starts its threads. The outcome of the first beat goes to `report`.
     pub(crate) fn open(self: &Arc<Self>, report: Sender<Result<(), Error>>) -> Result<(), Error> {
         let (station, keeper) = (Arc::clone(self), Keeper::new(self));
-        spawn("watch", move || station.watch.run(&station.url))?;
+        spawn_undisturbed("watch", move || station.watch.run(&station.url))?;
+        if !self.process.app.death_handlers.is_empty() {
+            let station = Arc::clone(self);
+            spawn("deaths", move || deaths::run(&station)).inspect_err(|_| self.close())?;
+        }
         self.reach(Stage::Open);
-        spawn("keeper", || keeper.run(report)).inspect_err(|_| self.reach(Stage::Left))
+        spawn_undisturbed("keeper", || keeper.run(report)).inspect_err(|_| self.reach(Stage::Left))
     }
 
     pub(crate) fn shifts(&self) -> Vec<Arc<Shift>> {
@@ -83,6 +112,7 @@ impl Station {
 
     pub(super) fn add(&self, shift: &Arc<Shift>) {
         self.shifts.lock().push(Arc::clone(shift));
+        self.deaths.bell.ring();
         self.refresh();
     }
 
@@ -107,6 +137,7 @@ impl Station {
             tracing::warn!(key, "an operator's value stands in for the configured one");
         }
         beat.recovered.iter().for_each(log_recovered);
+        self.deaths.set(beat.deaths);
         Ok(())
     }
 
@@ -117,6 +148,7 @@ impl Station {
     pub(super) fn close(&self) {
         self.closing.store(true, SeqCst);
         self.watch.close();
+        self.deaths.bell.ring();
         self.keeper.ring();
     }
 

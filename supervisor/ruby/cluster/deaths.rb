@@ -1,0 +1,84 @@
+# frozen_string_literal: true
+
+module ClusterLauncher
+  # What death handlers get for a poison job. It answers to the name in the job's `error_class`,
+  # but is not defined under it: `Cluster` may be one of the app's own classes.
+  class ProcessDied < StandardError
+    class << self
+      #: () -> String
+      def name
+        "Cluster::ProcessDied"
+      end
+      alias to_s name
+      alias inspect name
+    end
+  end
+
+  # Runs Sidekiq's death handlers for the poison jobs of this process's queues.
+  class Deaths
+    #: (String, Array[String]) -> void
+    def initialize(owner, queues)
+      @owner = owner
+      @queues = queues
+      @starting = Mutex.new
+      Compat.config.on(:quiet) { @quiet = true }
+    end
+
+    # Takes the names of lists from a beat, which must not wait for handlers.
+    #: (Array[String]) -> void
+    def handle(names)
+      names = names.select { |name| @queues.include?(queue_of(name)) }
+      @starting.synchronize do
+        next if names.empty? || @quiet || @thread&.alive?
+
+        @thread = Thread.new { work_off(names) }
+        @thread.name = "cluster.deaths"
+      end
+    end
+
+    private
+
+    #: (String) -> String
+    def queue_of(name)
+      ClusterLauncher.utf8(name).split(":", 2).last
+    end
+
+    # The last job is kept until Redis has heard of it, so that an outage runs no handler twice.
+    #: (Array[String]) -> void
+    def work_off(names)
+      connection = Connection.open
+      names.each do |name|
+        while (payload = connection.script(:next_death, [@owner, name, *@handled]).first)
+          run_handlers(payload, queue_of(name))
+          @handled = payload
+        end
+      end
+    rescue StandardError => e
+      Sidekiq.logger.warn("Cannot run death handlers for now: #{e.message}")
+    ensure
+      connection&.close
+    end
+
+    #: (String, String) -> void
+    def run_handlers(payload, queue)
+      job = guarded({ "queue" => queue }) { { "queue" => queue }.merge(Sidekiq.load_json(payload)) }
+      return unless job
+
+      error = ProcessDied.new(job["error_message"])
+      error.set_backtrace(caller)
+      Compat.config.death_handlers.each do |handler|
+        guarded(job) { Compat.options[:reloader].call { handler.call(job, error) } }
+      end
+    end
+
+    # Whatever escaped would have this process try the same job at every beat.
+    #: [T] (Hash[String, untyped]) { () -> T } -> T?
+    def guarded(job)
+      yield
+    rescue Exception => e # rubocop:disable Lint/RescueException
+      reporter = Compat.config.respond_to?(:handle_exception) ? Compat.config : Sidekiq::CLI.instance
+      reporter.handle_exception(e, { context: "Error calling death handler", job: job })
+      nil
+    end
+  end
+end
