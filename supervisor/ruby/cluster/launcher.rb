@@ -4,6 +4,7 @@ require "json"
 require "socket"
 
 require_relative "capsules"
+require_relative "class_options"
 require_relative "compat"
 require_relative "correlation"
 require_relative "dead_set"
@@ -43,6 +44,7 @@ module ClusterLauncher
       @fetch = ReliableFetch.new if const_defined?(:ReliableFetch, false)
       Sidekiq::Launcher.prepend(Launch)
       Sidekiq::Processor.prepend(Dispatch)
+      Sidekiq::JobRetry.prepend(ClassOptions)
       Signals.install
       Correlation.install
     end
