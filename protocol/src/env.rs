@@ -61,6 +61,8 @@ pub const JOBS: &str = "CLUSTER_JOBS";
 pub const DEAD_MAX_JOBS: &str = "CLUSTER_DEAD_MAX_JOBS";
 /// The same for the age of dead jobs, in whole seconds.
 pub const DEAD_TIMEOUT: &str = "CLUSTER_DEAD_TIMEOUT";
+/// `1` when the cluster runs Sidekiq, whose due jobs others leave alone even while it boots.
+pub const WITH_SIDEKIQ: &str = "CLUSTER_WITH_SIDEKIQ";
 
 /// A variable's value; an empty one counts as unset.
 pub fn value(name: &str) -> Option<String> {

@@ -29,13 +29,6 @@ pub(crate) struct Dialer<'a> {
 }
 
 impl Dialer<'_> {
-    pub(crate) fn dial(&self) -> Result<redis::Connection> {
-        match self.link()? {
-            Link::Stock(connection) => Ok(*connection),
-            Link::OwnTls(_) => Err(self.unreachable("its certificate is self-signed")),
-        }
-    }
-
     pub(crate) fn link(&self) -> Result<Link> {
         match &self.url.place {
             Place::Tcp(address) => self.server(self.tcp(address)),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use redis::{ProtocolVersion, Value};
 
-use crate::dial::Dialer;
+use crate::dial::{Dialer, Link};
 use crate::{Connection, RedisUrl, Result, keys};
 
 pub fn publish(connection: &mut Connection, event: &[u8]) -> Result<()> {
@@ -13,11 +13,11 @@ pub fn publish(connection: &mut Connection, event: &[u8]) -> Result<()> {
 }
 
 /// A connection that gets every event published after it was opened.
-pub struct Subscription(redis::Connection);
+pub struct Subscription(Link);
 
 impl Subscription {
     pub fn open(url: &RedisUrl, timeout: Duration) -> Result<Self> {
-        let mut link = Dialer { url, timeout, protocol: ProtocolVersion::RESP2 }.dial()?;
+        let mut link = Dialer { url, timeout, protocol: ProtocolVersion::RESP2 }.link()?;
         redis::cmd("SUBSCRIBE").arg(keys::events(url.db)).exec(&mut link)?;
         // Silence is normal here; TCP keep-alive finds a server that has vanished.
         link.set_read_timeout(None)?;

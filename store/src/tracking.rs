@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use redis::{ProtocolVersion, PushKind, Value};
 
-use crate::dial::Dialer;
+use crate::dial::{Dialer, Link};
 use crate::{RedisUrl, Result};
 
 /// Says which keys to hear about. After an error, open a new pair.
-pub struct Tracker(redis::Connection);
+pub struct Tracker(Link);
 
 /// Hears about them.
-pub struct Changes(redis::Connection);
+pub struct Changes(Link);
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Change {
@@ -25,9 +25,9 @@ pub enum Change {
 
 /// Fails on a server, a proxy or an ACL that does not allow tracking.
 pub fn track(url: &RedisUrl, timeout: Duration) -> Result<(Tracker, Changes)> {
-    let mut changes = Dialer { url, timeout, protocol: ProtocolVersion::RESP3 }.dial()?;
+    let mut changes = Dialer { url, timeout, protocol: ProtocolVersion::RESP3 }.link()?;
     let id: u64 = redis::cmd("CLIENT").arg("ID").query(&mut changes)?;
-    let mut tracker = Dialer { url, timeout, protocol: ProtocolVersion::RESP2 }.dial()?;
+    let mut tracker = Dialer { url, timeout, protocol: ProtocolVersion::RESP2 }.link()?;
     redis::cmd("CLIENT").arg(&["TRACKING", "ON", "REDIRECT"]).arg(id).exec(&mut tracker)?;
     changes.set_read_timeout(Some(Duration::from_secs(1)))?;
     Ok((Tracker(tracker), Changes(changes)))

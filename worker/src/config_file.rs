@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use cluster_client::{Inputs, Source, choose};
 use cluster_config::{Catalog, Config, Order, QueueSpec};
 use cluster_protocol::{StateDir, env};
 use cluster_store::dead::Bounds;
@@ -57,10 +58,11 @@ impl Additions {
             max_jobs: config.dead_max_jobs.map(|jobs| jobs.get().into()),
             seconds: config.dead_timeout.map(|age| Duration::from(age).as_secs()),
         });
-        let settings = config.settings;
-        if variable(env::REDIS_URL).or(variable("REDIS_PROVIDER")).is_none() {
-            worker.redis_url = settings.redis_url.map(resolve).or(worker.redis_url.take());
+        let choice = choose(&Inputs::new(None, Some(&config)));
+        if choice.source == Source::Config {
+            worker.redis_url = choice.url.map(resolve);
         }
+        let settings = config.settings;
         if let Some(threads) = settings.concurrency.filter(|threads| *threads > 0) {
             worker.default_capsule.concurrency = threads as usize;
         }

@@ -42,6 +42,9 @@ pub(super) fn apply(
     for Share { connection, fleet, queues, .. } in shares {
         for queue in &queues {
             let progress = || format!("stopped at `{queue}`, after {done} of {all} queues");
+            if matches!(change, Change::Unpause) {
+                warn_if_paused_by_pro(connection, queue).with_context(progress)?;
+            }
             change.make(connection, queue).with_context(progress)?;
             done += 1;
         }
@@ -58,6 +61,15 @@ pub(super) fn apply(
     queues
         .iter()
         .try_for_each(|queue| output::line(&output::printable(&format!("{queue}: {change}"))))
+}
+
+fn warn_if_paused_by_pro(redis: &mut Connection, queue: &str) -> cluster_store::Result<()> {
+    if limits::paused_by_pro(redis, &[queue])? == [true] {
+        output::warning(&format!(
+            "Sidekiq Pro's running processes keep `{queue}` paused until they restart"
+        ));
+    }
+    Ok(())
 }
 
 impl Change {

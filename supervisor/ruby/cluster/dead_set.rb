@@ -1,7 +1,5 @@
 # frozen_string_literal: true
 
-require_relative "poller"
-
 module ClusterLauncher
   # Tells the other workers on this Redis how many dead jobs the app keeps, and for how long.
   module DeadSet

@@ -43,7 +43,10 @@ pub(super) fn groups(
     interval: Duration,
 ) -> Result<Vec<Group>> {
     let cluster = Cluster::new(assignments, catalog, policy);
-    let shared_env = dead_set_bounds(assignments, config);
+    let mut shared_env = dead_set_bounds(assignments, config);
+    if assignments.iter().any(|assignment| assignment.request.runs_sidekiq) {
+        shared_env.insert(env::WITH_SIDEKIQ.to_owned(), "1".to_owned());
+    }
     let mut groups = Vec::new();
     let mut forked: Vec<(Base, Vec<usize>)> = Vec::new();
     for (index, assignment) in assignments.iter().enumerate() {

@@ -25,9 +25,6 @@ const TICK: Duration = Duration::from_secs(1);
 /// The shortest, unless due jobs are waiting: a busy fleet changes the schedule all the time.
 const REST: Duration = Duration::from_millis(50);
 
-/// Set by `cluster` if it also runs Sidekiq, which takes longer to start than we do.
-const WITH_SIDEKIQ: &str = "CLUSTER_WITH_SIDEKIQ";
-
 pub(super) struct Keeper {
     station: Arc<Station>,
     connection: Connection,
@@ -72,7 +69,9 @@ impl Keeper {
             beat_failed: false,
             publish_bounds_at: Instant::now(),
             policy_checked: false,
-            promoter: Promoter::new(crate::flags::variable(WITH_SIDEKIQ).is_some()),
+            promoter: Promoter::new(
+                crate::flags::variable(cluster_protocol::env::WITH_SIDEKIQ).is_some(),
+            ),
             next_due: Some(0.0),
             yielded: None,
             signal_may_wait: false,
