@@ -8,6 +8,7 @@ mod limits;
 mod loading;
 mod loss;
 mod poison;
+mod rails;
 mod reports;
 mod shop;
 mod signals;
