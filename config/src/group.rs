@@ -4,7 +4,7 @@ use std::num::NonZeroU32;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use crate::{Order, QueueSpec, Settings};
+use crate::{QueueOrder, QueueSpec, Settings};
 
 const MAX_NAME_CHARS: usize = 64;
 
@@ -32,7 +32,7 @@ pub struct Capsule {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub concurrency: Option<NonZeroU32>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub order: Option<Order>,
+    pub order: Option<QueueOrder>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub redis_url: Option<String>,
     /// The most connections that its jobs hold at once.

@@ -28,6 +28,6 @@ pub use crate::job::{Job, Retry};
 pub use crate::memory::Memory;
 pub use crate::metrics::{Listen, Metrics};
 pub use crate::queue_spec::{QueueSpec, Selection};
-pub use crate::settings::{Order, Processes, Ready, Settings, Start, Worker};
+pub use crate::settings::{Processes, QueueOrder, Ready, Settings, Start, Worker};
 pub use crate::sidekiq_file::{ListedQueue, SidekiqCapsule, SidekiqFile};
 pub use crate::values::{CommandLine, Environment, List, Signal};

@@ -7,7 +7,7 @@ use std::str::FromStr;
 use cluster_selector_grammar::{Attribute, Attributes, Selector, typo_of};
 use serde::{Deserialize, Serialize, Serializer};
 
-use crate::{Catalog, List, Order, Queue, check_queue_name};
+use crate::{Catalog, List, Queue, QueueOrder, check_queue_name};
 
 /// Each doubt costs a pass over the catalog, and nobody reads more of them.
 const MAX_DOUBTS: usize = 10;
@@ -235,12 +235,16 @@ impl Selection {
     }
 
     /// The order in which to fetch: as asked, else weighted, unless a queue blocks.
-    pub fn order(&self, asked: Option<Order>, catalog: &Catalog) -> Result<Order, String> {
+    pub fn order(
+        &self,
+        asked: Option<QueueOrder>,
+        catalog: &Catalog,
+    ) -> Result<QueueOrder, String> {
         let blocks = |name: &&str| catalog.get(name).is_some_and(|q| q.blocks_except().is_some());
         let heavy = self.weights(catalog).find(|(_, weight)| *weight > 1).map(|(name, _)| name);
         match (self.names().find(blocks), asked, heavy) {
-            (_, Some(Order::Strict), _) | (Some(_), None, None) => Ok(Order::Strict),
-            (None, _, _) => Ok(Order::Weighted),
+            (_, Some(QueueOrder::Strict), _) | (Some(_), None, None) => Ok(QueueOrder::Strict),
+            (None, _, _) => Ok(QueueOrder::Weighted),
             (Some(blocking), _, _) => Err(format!(
                 "`{blocking}` is blocking, which needs strict order: under weighted order no queue \
                  is lower than another; {}set order = \"strict\"",

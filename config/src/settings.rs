@@ -28,7 +28,7 @@ pub struct Settings {
     pub concurrency: Option<u32>,
     pub min_concurrency: Option<u32>,
     pub max_concurrency: Option<u32>,
-    pub order: Option<Order>,
+    pub order: Option<QueueOrder>,
     /// Also serve queues that appear in Redis later.
     pub dynamic: Option<bool>,
     /// Queues not to serve, now or later.
@@ -115,7 +115,7 @@ pub enum Ready {
 /// In which order a worker looks at its queues.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
-pub enum Order {
+pub enum QueueOrder {
     Weighted,
     Strict,
 }

@@ -1,4 +1,4 @@
-use cluster_config::{Catalog, Config, Order, Processes, Queue, QueueSpec, SidekiqFile};
+use cluster_config::{Catalog, Config, Processes, Queue, QueueOrder, QueueSpec, SidekiqFile};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -135,10 +135,10 @@ fn a_blocking_queue_makes_the_order_strict_or_is_refused() {
     let order = |text: &str, asked| {
         text.parse::<QueueSpec>().unwrap().select(&catalog).order(asked, &catalog)
     };
-    assert_eq!(order("a,b", None), Ok(Order::Weighted));
-    assert_eq!(order("mailers,b", None), Ok(Order::Strict));
+    assert_eq!(order("a,b", None), Ok(QueueOrder::Weighted));
+    assert_eq!(order("mailers,b", None), Ok(QueueOrder::Strict));
     assert!(order("mailers,b,b", None).unwrap_err().contains("drop the weight of `b`"));
-    assert!(order("mailers,b", Some(Order::Weighted)).unwrap_err().contains("needs strict"));
+    assert!(order("mailers,b", Some(QueueOrder::Weighted)).unwrap_err().contains("needs strict"));
 }
 
 proptest! {

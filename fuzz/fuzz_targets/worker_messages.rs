@@ -1,8 +1,8 @@
-//! Reports, a mold's events and job figures: no message may make a counter go back.
+//! Reports, a mold's events and job metrics: no message may make a counter go back.
 
 #![no_main]
 
-use cluster_protocol::job_metrics::{BUCKET_BOUNDS, Batch, Tally};
+use cluster_protocol::job_metrics::{BUCKET_BOUNDS, Batch, JobMetrics};
 use cluster_protocol::mold::Event;
 use cluster_protocol::report::Report;
 
@@ -15,12 +15,12 @@ libfuzzer_sys::fuzz_target!(|message: &[u8]| {
         let written = serde_json::to_vec(&event).unwrap();
         assert_eq!(serde_json::from_slice::<Event>(&written).unwrap(), event);
     }
-    let mut tally = Tally::default();
+    let mut job_metrics = JobMetrics::default();
     let entries = serde_json::from_slice::<Batch>(message).unwrap_or_default().jobs;
     for entry in entries.iter().chain(&entries) {
-        let total = tally.figures(&entry.queue, &entry.worker);
+        let total = job_metrics.of_class(&entry.queue, &entry.worker);
         let before = total.clone();
-        total.merge(&entry.figures);
+        total.merge(&entry.metrics);
         assert!(total.runs() >= before.runs() && total.dead >= before.dead);
         assert!(total.wait.sum.is_finite() && total.wait.sum >= before.wait.sum);
         assert!(total.wait.buckets.len() <= BUCKET_BOUNDS.len() + 1);

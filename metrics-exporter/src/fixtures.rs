@@ -11,6 +11,7 @@ pub(crate) fn worker(group: &str, worker_id: u32, state: ChildState) -> WorkerSt
         uptime_seconds: 1.0,
         restarts: Default::default(),
         strikes: 0,
+        redis_lost_at: None,
         running_jobs: None,
     }
 }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use cluster_protocol::control::Status;
 use cluster_protocol::job_metrics::{
-    Batch, Figures, Histogram, MAX_DATAGRAM_BYTES, MAX_NAME_BYTES, OTHER, Runs,
+    Batch, ClassMetrics, Histogram, MAX_DATAGRAM_BYTES, MAX_NAME_BYTES, OTHER, Runs,
 };
 
 use crate::catalog::{self, Attributes};
@@ -19,35 +19,35 @@ const MAX_UNLISTED_PAIRS: usize = 1000;
 
 /// Outlives every worker, which is why its counters never go back.
 #[derive(Default)]
-pub(crate) struct Ledger {
+pub(crate) struct JobTotals {
     /// By queue, then class. Shared, so that a scrape need not copy them nor hold the lock.
-    figures: BTreeMap<String, BTreeMap<String, Arc<Figures>>>,
+    metrics: BTreeMap<String, BTreeMap<String, Arc<ClassMetrics>>>,
     unlisted_pairs: usize,
     bad_batches: u64,
 }
 
 /// Adds up the workers' batches, for ever.
-pub(crate) fn receive(socket: &UnixDatagram, ledger: &Mutex<Ledger>, catalog: &catalog::Source) {
+pub(crate) fn receive(socket: &UnixDatagram, totals: &Mutex<JobTotals>, catalog: &catalog::Source) {
     let mut buffer = vec![0; MAX_DATAGRAM_BYTES];
     loop {
         if let Ok(length) = socket.recv(&mut buffer) {
             let attributes = catalog.current();
-            lock(ledger).add(&buffer[..length], &attributes);
+            lock(totals).add(&buffer[..length], &attributes);
         }
     }
 }
 
-impl Ledger {
+impl JobTotals {
     fn add(&mut self, datagram: &[u8], attributes: &Attributes) {
         match serde_json::from_slice::<Batch>(datagram) {
             Ok(batch) => batch.jobs.iter().for_each(|entry| {
                 let (queue, class) = self.admit(&entry.queue, &entry.worker, attributes);
-                Arc::make_mut(self.open(queue, class)).merge(&entry.figures);
+                Arc::make_mut(self.open(queue, class)).merge(&entry.metrics);
             }),
             Err(error) => {
                 self.bad_batches += 1;
                 if self.bad_batches == 1 {
-                    tracing::warn!(%error, "discarding job figures that cannot be read");
+                    tracing::warn!(%error, "discarding job metrics that cannot be read");
                 }
             }
         }
@@ -60,7 +60,7 @@ impl Ledger {
         class: &'a str,
         attributes: &Attributes,
     ) -> (&'a str, &'a str) {
-        let classes = self.figures.get(queue);
+        let classes = self.metrics.get(queue);
         if classes.is_some_and(|all| all.contains_key(class)) || attributes.has_pair(queue, class) {
             return (queue, class);
         }
@@ -73,8 +73,8 @@ impl Ledger {
         (if classes.is_some() || attributes.has_queue(queue) { queue } else { OTHER }, OTHER)
     }
 
-    fn open(&mut self, queue: &str, class: &str) -> &mut Arc<Figures> {
-        self.figures.entry(queue.to_owned()).or_default().entry(class.to_owned()).or_default()
+    fn open(&mut self, queue: &str, class: &str) -> &mut Arc<ClassMetrics> {
+        self.metrics.entry(queue.to_owned()).or_default().entry(class.to_owned()).or_default()
     }
 
     pub(crate) fn snapshot(
@@ -90,15 +90,15 @@ impl Ledger {
             *running.entry((queue, class)).or_default() += 1;
         }
         let mut snapshot = Snapshot { bad_batches: self.bad_batches, ..Snapshot::default() };
-        for (queue, classes) in &self.figures {
-            for (class, figures) in classes {
+        for (queue, classes) in &self.metrics {
+            for (class, metrics) in classes {
                 if queue == OTHER || class == OTHER {
-                    snapshot.folded_runs += figures.runs() as f64;
+                    snapshot.folded_runs += metrics.runs() as f64;
                 }
                 let names = Labels::one("queue", queue).and("worker", class);
                 snapshot.rows.push(Row {
                     labels: names.join(&attributes.of_job(queue, class)),
-                    figures: Arc::clone(figures),
+                    metrics: Arc::clone(metrics),
                     running: status.map(|_| running.get(&(queue, class)).copied().unwrap_or(0)),
                 });
             }
@@ -116,7 +116,7 @@ pub(crate) struct Snapshot {
 
 struct Row {
     labels: Labels,
-    figures: Arc<Figures>,
+    metrics: Arc<ClassMetrics>,
     /// Unknown while the parent does not answer.
     running: Option<u64>,
 }
@@ -125,8 +125,8 @@ impl Snapshot {
     pub(crate) fn write(&self, out: &mut Exposition<'_>) -> io::Result<()> {
         self.write_histograms(out)?;
 
-        let mut counter = |name: &str, help: &str, count: fn(&Figures) -> u64| {
-            let samples = self.rows.iter().map(|row| (&row.labels, count(&row.figures) as f64));
+        let mut counter = |name: &str, help: &str, count: fn(&ClassMetrics) -> u64| {
+            let samples = self.rows.iter().map(|row| (&row.labels, count(&row.metrics) as f64));
             out.counter(name, help, samples)
         };
         counter("sidekiq_jobs_failed_total", "Runs that failed.", |f| f.fail.duration.count())?;
@@ -139,14 +139,14 @@ impl Snapshot {
 
         let help = "Runs counted under (other), to bound the number of series.";
         out.counter("cluster_job_metrics_folded_total", help, single(self.folded_runs))?;
-        let help = "Batches of job figures that could not be read.";
+        let help = "Batches of job metrics that could not be read.";
         out.counter("cluster_job_metrics_bad_batches_total", help, single(self.bad_batches as f64))
     }
 
     fn write_histograms(&self, out: &mut Exposition<'_>) -> io::Result<()> {
         let by_status = |pick: fn(&Runs) -> &Histogram| {
             self.rows.iter().flat_map(move |row| {
-                [("done", &row.figures.done), ("fail", &row.figures.fail)].map(|(status, runs)| {
+                [("done", &row.metrics.done), ("fail", &row.metrics.fail)].map(|(status, runs)| {
                     (row.labels.clone().and("job_status", status), pick(runs))
                 })
             })
@@ -154,7 +154,7 @@ impl Snapshot {
         let (durations, cpu) = (by_status(|runs| &runs.duration), by_status(|runs| &runs.cpu));
         out.histogram("sidekiq_jobs_completion_seconds", "Time that a run took.", durations)?;
         out.histogram("sidekiq_jobs_cpu_seconds", "CPU time that a run took.", cpu)?;
-        let waits = self.rows.iter().map(|row| (row.labels.clone(), &row.figures.wait));
+        let waits = self.rows.iter().map(|row| (row.labels.clone(), &row.metrics.wait));
         out.histogram("sidekiq_jobs_queue_duration_seconds", "Time that a job waited.", waits)
     }
 }
@@ -174,34 +174,34 @@ mod tests {
         Attributes::new(&Catalog::from_yaml(yaml).unwrap())
     }
 
-    fn add_run(ledger: &mut Ledger, attributes: &Attributes, queue: &str, class: &str) {
+    fn add_run(totals: &mut JobTotals, attributes: &Attributes, queue: &str, class: &str) {
         let entry =
             json!({"queue": queue, "worker": class, "done": {"duration": {"buckets": [1]}}});
-        ledger.add(json!({"jobs": [entry]}).to_string().as_bytes(), attributes);
+        totals.add(json!({"jobs": [entry]}).to_string().as_bytes(), attributes);
     }
 
     #[test]
     fn a_flood_of_names_is_folded_and_crowds_out_nothing_in_the_catalog() {
-        let (mut ledger, attributes) = (Ledger::default(), attributes());
+        let (mut totals, attributes) = (JobTotals::default(), attributes());
         for n in 0..MAX_UNLISTED_PAIRS + 50 {
-            add_run(&mut ledger, &attributes, &format!("q{n}"), "Job");
+            add_run(&mut totals, &attributes, &format!("q{n}"), "Job");
         }
         for (queue, class) in [("mail", "Mailer"), ("idle", "New"), ("q0", "New"), ("q0", "Job")] {
-            add_run(&mut ledger, &attributes, queue, class);
+            add_run(&mut totals, &attributes, queue, class);
         }
-        let runs = |queue: &str, class: &str| ledger.figures[queue][class].runs();
+        let runs = |queue: &str, class: &str| totals.metrics[queue][class].runs();
         assert_eq!([runs("mail", "Mailer"), runs("q0", "Job")], [1, 2]);
         assert_eq!([runs("idle", OTHER), runs("q0", OTHER), runs(OTHER, OTHER)], [1, 1, 50]);
 
-        let snapshot = ledger.snapshot(None, &attributes);
+        let snapshot = totals.snapshot(None, &attributes);
         assert_eq!((snapshot.rows.len(), snapshot.folded_runs), (MAX_UNLISTED_PAIRS + 4, 52.0));
     }
 
     #[test]
     fn a_class_routed_to_another_queue_keeps_its_own_urgency() {
-        let (mut ledger, attributes) = (Ledger::default(), attributes());
-        add_run(&mut ledger, &attributes, "default", "Mailer");
-        let text = text_of(|out| ledger.snapshot(None, &attributes).write(out));
+        let (mut totals, attributes) = (JobTotals::default(), attributes());
+        add_run(&mut totals, &attributes, "default", "Mailer");
+        let text = text_of(|out| totals.snapshot(None, &attributes).write(out));
         assert!(
             text.contains(r#"_count{queue="default",worker="Mailer",urgency="high","#),
             "{text}"
@@ -210,13 +210,13 @@ mod tests {
 
     #[test]
     fn a_batch_that_cannot_be_read_is_counted_and_changes_nothing_else() {
-        let mut ledger = Ledger::default();
+        let mut totals = JobTotals::default();
         let deep = format!(r#"{{"jobs":[{{"queue":"q","worker":"A","x":{}"#, "[".repeat(60_000));
         let negative = r#"{"jobs":[{"queue":"q","worker":"A","dead":-1}]}"#;
         for datagram in [b"", &b"\xff"[..], deep.as_bytes(), negative.as_bytes()] {
-            ledger.add(datagram, &Attributes::default());
+            totals.add(datagram, &Attributes::default());
         }
-        assert_eq!((ledger.bad_batches, ledger.figures.len()), (4, 0));
+        assert_eq!((totals.bad_batches, totals.metrics.len()), (4, 0));
     }
 
     proptest! {
@@ -226,11 +226,11 @@ mod tests {
         fn no_batch_makes_a_figure_go_back(
             waits in prop::collection::vec((-1e308..1e308, prop::collection::vec(any::<u64>(), 0..14)), 1..6),
         ) {
-            let (mut ledger, mut before) = (Ledger::default(), Histogram::default());
+            let (mut totals, mut before) = (JobTotals::default(), Histogram::default());
             for (sum, buckets) in waits {
                 let entry = json!({"queue": "q", "worker": "A", "wait": {"sum": sum, "buckets": buckets}});
-                ledger.add(json!({"jobs": [entry]}).to_string().as_bytes(), &Attributes::default());
-                let after = ledger.figures["q"]["A"].wait.clone();
+                totals.add(json!({"jobs": [entry]}).to_string().as_bytes(), &Attributes::default());
+                let after = totals.metrics["q"]["A"].wait.clone();
                 prop_assert!(after.sum.is_finite() && after.sum >= before.sum);
                 prop_assert!(after.buckets.len() <= 11 && after.count() >= before.count());
                 before = after;

@@ -81,12 +81,12 @@ fn start_threads(setup: Setup) -> io::Result<Arc<Sources>> {
     let (parent, job_socket) = parent.unzip();
     let catalog = Arc::new(catalog);
     let redis = Redis::new(redis, Arc::clone(&catalog));
-    let (ledger, meter) = Default::default();
-    let sources = Arc::new(Sources { parent, redis, whole_redis, catalog, ledger, meter });
+    let (totals, meter) = Default::default();
+    let sources = Arc::new(Sources { parent, redis, whole_redis, catalog, totals, meter });
 
     if let Some(socket) = job_socket {
         let sources = Arc::clone(&sources);
-        spawn("job figures", move || jobs::receive(&socket, &sources.ledger, &sources.catalog))?;
+        spawn("job metrics", move || jobs::receive(&socket, &sources.totals, &sources.catalog))?;
     }
     if let Some(listener) = health_listener {
         let sources = Arc::clone(&sources);

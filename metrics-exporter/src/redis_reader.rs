@@ -122,7 +122,7 @@ impl Thread {
     }
 
     fn read(&mut self, wants_fleet: bool) -> cluster_store::Result<Option<Arc<Fleet>>> {
-        self.connection.rest();
+        self.connection.allow_retry();
         self.connection.connect()?;
         if wants_fleet {
             return Ok(Some(Fleet::read(&mut self.connection, &self.catalog.current())?.into()));

@@ -10,7 +10,7 @@ use cluster_protocol::control::{self, Status};
 use crate::exposition::{self, Exposition, Labels, single};
 use crate::health::{self, Verdict};
 use crate::http::{self, Reply};
-use crate::jobs::Ledger;
+use crate::jobs::JobTotals;
 use crate::redis_reader::{Pending, Redis};
 use crate::usage::Meter;
 use crate::{catalog, lock, processes, sys};
@@ -24,7 +24,7 @@ pub(crate) struct Sources {
     pub(crate) redis: Redis,
     pub(crate) whole_redis: bool,
     pub(crate) catalog: Arc<catalog::Source>,
-    pub(crate) ledger: Mutex<Ledger>,
+    pub(crate) totals: Mutex<JobTotals>,
     pub(crate) meter: Mutex<Meter>,
 }
 
@@ -84,7 +84,7 @@ impl Sources {
             if let Some(status) = &status {
                 processes::write(out, status, &self.meter)?;
             }
-            let jobs = lock(&self.ledger).snapshot(status.as_ref(), &attributes);
+            let jobs = lock(&self.totals).snapshot(status.as_ref(), &attributes);
             drop(status);
             jobs.write(out)?;
         }

@@ -52,7 +52,7 @@ pub struct Args {
 pub(crate) struct Setup {
     pub(crate) listener: TcpListener,
     pub(crate) health_listener: Option<TcpListener>,
-    /// The parent's state directory, and the socket there on which workers send their figures.
+    /// The parent's state directory, and the socket there on which workers send their metrics.
     pub(crate) parent: Option<(StateDir, UnixDatagram)>,
     pub(crate) redis: Inputs,
     pub(crate) whole_redis: bool,

@@ -111,6 +111,9 @@ pub struct WorkerStatus {
     pub strikes: u32,
     /// `None` if the worker does not report its jobs.
     pub running_jobs: Option<Vec<RunningJob>>,
+    /// Since when it has been unable to reach Redis, in seconds since the epoch.
+    #[serde(default)]
+    pub redis_lost_at: Option<f64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

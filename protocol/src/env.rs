@@ -32,7 +32,7 @@ pub const REPORT_FILE: &str = "CLUSTER_REPORT_FILE";
 pub const LAUNCH_FILE: &str = "CLUSTER_LAUNCH_FILE";
 /// `1` when the parent wants a [nudge](crate::report::NUDGE) after finished jobs.
 pub const NUDGE_AFTER_JOBS: &str = "CLUSTER_NUDGE_AFTER_JOBS";
-/// The datagram socket on which the exporter takes job figures. Unset with the exporter off.
+/// The datagram socket on which the exporter takes job metrics. Unset with the exporter off.
 pub const METRICS_SOCKET: &str = "CLUSTER_METRICS_SOCKET";
 /// The descriptor on which a [mold](crate::mold) talks to the parent.
 pub const MOLD_FD: &str = "CLUSTER_MOLD_FD";

@@ -1,4 +1,4 @@
-//! Job figures, which workers add up locally and send to the exporter in batches.
+//! Job metrics, which workers add up locally and send to the exporter in batches.
 //!
 //! A batch is one JSON datagram to [`METRICS_SOCKET`](crate::env::METRICS_SOCKET). It holds what
 //! has happened since the worker's last batch, so the exporter only ever adds. Anything that is
@@ -35,7 +35,7 @@ pub const MAX_NAME_BYTES: usize = 200;
 /// Stands for the queue or class of jobs that were folded together to bound memory.
 pub const OTHER: &str = "(other)";
 
-/// How many pairs of queue and class a [`Tally`] keeps apart.
+/// How many pairs of queue and class a [`JobMetrics`] keeps apart.
 const MAX_PAIRS: usize = 1000;
 
 /// How long a stopping worker waits for a busy exporter to take each of its last batches.
@@ -47,19 +47,19 @@ pub struct Batch {
     pub jobs: Vec<Entry>,
 }
 
-/// The figures of one job class on one queue.
+/// The metrics of one job class on one queue.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
     pub queue: String,
     /// The job's class; for ActiveJob, the wrapped one.
     pub worker: String,
     #[serde(flatten)]
-    pub figures: Figures,
+    pub metrics: ClassMetrics,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Figures {
+pub struct ClassMetrics {
     /// Runs that succeeded.
     #[serde(skip_serializing_if = "is_zero")]
     pub done: Runs,
@@ -130,7 +130,7 @@ impl Histogram {
     }
 }
 
-impl Figures {
+impl ClassMetrics {
     pub fn merge(&mut self, other: &Self) {
         for (ours, theirs) in [(&mut self.done, &other.done), (&mut self.fail, &other.fail)] {
             ours.duration.merge(&theirs.duration);
@@ -148,31 +148,31 @@ impl Figures {
     }
 }
 
-/// Figures by queue and class, in bounded memory.
+/// Metrics by queue and class, in bounded memory.
 ///
 /// ```
 /// # use std::time::Duration;
-/// let mut tally = cluster_protocol::job_metrics::Tally::default();
-/// let figures = tally.figures("mailers", "WelcomeJob");
-/// figures.done.duration.observe(Duration::from_millis(30));
-/// assert_eq!(figures.runs(), 1);
+/// let mut job_metrics = cluster_protocol::job_metrics::JobMetrics::default();
+/// let metrics = job_metrics.of_class("mailers", "WelcomeJob");
+/// metrics.done.duration.observe(Duration::from_millis(30));
+/// assert_eq!(metrics.runs(), 1);
 /// ```
 #[derive(Debug, Default)]
-pub struct Tally {
+pub struct JobMetrics {
     places: BTreeMap<String, BTreeMap<String, usize>>,
     entries: Vec<Entry>,
 }
 
-impl Tally {
+impl JobMetrics {
     /// Where to count a job. Allocates only for a new pair of names.
-    pub fn figures(&mut self, queue: &str, worker: &str) -> &mut Figures {
+    pub fn of_class(&mut self, queue: &str, worker: &str) -> &mut ClassMetrics {
         let fits = self.entries.len() < MAX_PAIRS;
         let place = self.find(queue, worker).unwrap_or_else(|| {
             let short = |name| if str::len(name) <= MAX_NAME_BYTES && fits { name } else { OTHER };
             let (queue, worker) = (short(queue), short(worker));
             self.find(queue, worker).unwrap_or_else(|| self.insert(queue, worker))
         });
-        &mut self.entries[place].figures
+        &mut self.entries[place].metrics
     }
 
     pub fn is_empty(&self) -> bool {
@@ -186,13 +186,13 @@ impl Tally {
     fn insert(&mut self, queue: &str, worker: &str) -> usize {
         let (queue, worker, place) = (queue.to_owned(), worker.to_owned(), self.entries.len());
         self.places.entry(queue.clone()).or_default().insert(worker.clone(), place);
-        self.entries.push(Entry { queue, worker, figures: Figures::default() });
+        self.entries.push(Entry { queue, worker, metrics: ClassMetrics::default() });
         place
     }
 
     fn absorb(&mut self, entries: &[Entry]) {
         for entry in entries {
-            self.figures(&entry.queue, &entry.worker).merge(&entry.figures);
+            self.of_class(&entry.queue, &entry.worker).merge(&entry.metrics);
         }
     }
 }
@@ -202,7 +202,7 @@ impl Tally {
 pub struct Sender {
     socket: UnixDatagram,
     exporter: PathBuf,
-    backlog: Tally,
+    backlog: JobMetrics,
 }
 
 impl Sender {
@@ -210,12 +210,12 @@ impl Sender {
     pub fn new(exporter: PathBuf) -> io::Result<Self> {
         let socket = UnixDatagram::unbound()?;
         socket.set_nonblocking(true)?;
-        Ok(Self { socket, exporter, backlog: Tally::default() })
+        Ok(Self { socket, exporter, backlog: JobMetrics::default() })
     }
 
-    /// Sends `tally` and the backlog, as far as that is possible without waiting.
-    pub fn send(&mut self, tally: Tally) {
-        self.backlog.absorb(&tally.entries);
+    /// Sends `job_metrics` and the backlog, as far as that is possible without waiting.
+    pub fn send(&mut self, job_metrics: JobMetrics) {
+        self.backlog.absorb(&job_metrics.entries);
         let entries = std::mem::take(&mut self.backlog).entries;
         let mut unsent = entries.as_slice();
         while !unsent.is_empty() {
@@ -229,11 +229,11 @@ impl Sender {
     }
 
     /// The last send before an exit, which gives a busy exporter a moment.
-    pub fn finish(mut self, tally: Tally) {
+    pub fn finish(mut self, job_metrics: JobMetrics) {
         if self.socket.set_write_timeout(Some(LAST_SEND_TIMEOUT)).is_ok() {
             let _ = self.socket.set_nonblocking(false);
         }
-        self.send(tally);
+        self.send(job_metrics);
     }
 }
 
@@ -257,12 +257,16 @@ fn pack(entries: &[Entry]) -> (Vec<u8>, usize) {
 mod tests {
     use super::*;
 
-    fn one_run_each(classes: usize) -> Tally {
-        let mut tally = Tally::default();
+    fn one_run_each(classes: usize) -> JobMetrics {
+        let mut job_metrics = JobMetrics::default();
         for class in 0..classes {
-            tally.figures("default", &format!("Job{class}")).done.duration.observe(Duration::ZERO);
+            job_metrics
+                .of_class("default", &format!("Job{class}"))
+                .done
+                .duration
+                .observe(Duration::ZERO);
         }
-        tally
+        job_metrics
     }
 
     fn runs_received(exporter: &UnixDatagram) -> u64 {
@@ -271,7 +275,7 @@ mod tests {
         let mut runs = 0;
         while let Ok(length) = exporter.recv(&mut buffer) {
             let batch: Batch = serde_json::from_slice(&buffer[..length]).unwrap();
-            runs += batch.jobs.iter().map(|entry| entry.figures.runs()).sum::<u64>();
+            runs += batch.jobs.iter().map(|entry| entry.metrics.runs()).sum::<u64>();
         }
         runs
     }
@@ -293,13 +297,13 @@ mod tests {
 
     #[test]
     fn names_beyond_the_bounds_are_folded_and_still_counted() {
-        let mut tally = one_run_each(MAX_PAIRS + 500);
-        assert_eq!(tally.entries.len(), MAX_PAIRS + 1);
-        assert_eq!(tally.figures(OTHER, OTHER).runs(), 500);
+        let mut job_metrics = one_run_each(MAX_PAIRS + 500);
+        assert_eq!(job_metrics.entries.len(), MAX_PAIRS + 1);
+        assert_eq!(job_metrics.of_class(OTHER, OTHER).runs(), 500);
 
-        let mut tally = Tally::default();
-        tally.figures("default", &"x".repeat(MAX_NAME_BYTES + 1)).dead += 1;
-        assert_eq!(tally.figures("default", OTHER).dead, 1);
+        let mut job_metrics = JobMetrics::default();
+        job_metrics.of_class("default", &"x".repeat(MAX_NAME_BYTES + 1)).dead += 1;
+        assert_eq!(job_metrics.of_class("default", OTHER).dead, 1);
     }
 
     #[test]
@@ -320,7 +324,7 @@ mod tests {
         }
         let early = runs_received(&exporter);
         assert!(early < sent);
-        sender.finish(Tally::default());
+        sender.finish(JobMetrics::default());
         assert_eq!(early + runs_received(&exporter), sent);
     }
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 /// What the parent asks of a mold.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "order", rename_all = "snake_case")]
-pub enum Order {
+pub enum Request {
     /// Fork twice, so that the parent adopts the grandchild, and make that grandchild a worker.
     Fork {
         /// Echoed in the answer.

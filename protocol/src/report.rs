@@ -3,6 +3,7 @@
 //! A file rather than messages, so that a busy worker never wakes the parent, a frozen one never
 //! makes it wait, and the last report outlives a crash.
 
+use std::cell::RefCell;
 use std::fs::{File, OpenOptions};
 use std::io::{self, BufRead, BufReader, Read};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
@@ -34,6 +35,9 @@ pub struct Report {
     pub running: Vec<RunningJob>,
     /// Listed before the first claim is made, and emptied once everything is handed back.
     pub claims: Vec<Claims>,
+    /// Since when the worker has been unable to reach a Redis of its own, in seconds since the epoch.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub redis_lost_at: Option<f64>,
 }
 
 /// A job that a thread is working on.
@@ -85,21 +89,29 @@ impl Report {
 /// The worker's end of the report file.
 #[derive(Debug)]
 pub struct ReportWriter {
-    file: File,
+    path: PathBuf,
+    file: RefCell<File>,
 }
 
 impl ReportWriter {
     pub fn open(path: &Path) -> io::Result<Self> {
-        let mut options = OpenOptions::new();
-        Ok(Self { file: options.write(true).create(true).mode(0o600).open(path)? })
+        Ok(Self { path: path.to_owned(), file: create(path)?.into() })
     }
 
     /// Replaces the first line in one write. What a longer report left behind it is never read.
     pub fn write(&self, report: &Report) -> io::Result<()> {
         let mut line = serde_json::to_vec(report)?;
         line.push(b'\n');
-        self.file.write_all_at(&line, 0)
+        // The state directory may have been removed; the parent makes it again.
+        if !self.path.exists() {
+            self.file.replace(create(&self.path)?);
+        }
+        self.file.borrow().write_all_at(&line, 0)
     }
+}
+
+fn create(path: &Path) -> io::Result<File> {
+    OpenOptions::new().write(true).create(true).mode(0o600).open(path)
 }
 
 /// The file that the parent creates before it stops a worker for passing its hard memory limit.

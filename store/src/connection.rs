@@ -68,7 +68,7 @@ impl Connection {
     }
 
     /// Lets the next call be sent a second time if it finds the socket closed.
-    pub fn rest(&mut self) {
+    pub fn allow_retry(&mut self) {
         self.rested = self.link.is_some();
     }
 

@@ -80,7 +80,7 @@ impl DerefMut for Loan<'_> {
 
 impl Drop for Loan<'_> {
     fn drop(&mut self) {
-        self.rest();
+        self.allow_retry();
         // A panic may have left a transaction open on it.
         let reusable = self.connection.take().filter(|_| !std::thread::panicking());
         let mut stock = self.pool.stock();

@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::Parser;
 use cluster_config::units::parse_duration;
 use cluster_config::{
-    ListedQueue, Listen, OnExit, Order, Processes, SidekiqFile, Start, Worker, text,
+    ListedQueue, Listen, OnExit, Processes, QueueOrder, SidekiqFile, Start, Worker, text,
 };
 use cluster_logging::Format;
 
@@ -69,7 +69,7 @@ pub struct Args {
 
     /// How a worker picks among its queues [default: as in sidekiq.yml, else weighted]
     #[arg(long, help_heading = "Queues")]
-    pub order: Option<Order>,
+    pub order: Option<QueueOrder>,
 
     /// Threads per worker [default: the app's, else a group's number of queues + 1]
     #[arg(short, long, value_name = "N", help_heading = "Workers")]

@@ -20,7 +20,7 @@ type Admit = Arc<dyn Fn(&str) -> bool + Send + Sync>;
 ///
 /// let worker = Worker::builder()
 ///     .default_capsule(|capsule| capsule.weighted("critical", 3).weighted("default", 1))
-///     .capsule(Capsule::new("serial").queue("ledger").concurrency(1))
+///     .capsule(Capsule::new("serial").queue("totals").concurrency(1))
 ///     .capsule(Capsule::new("eu").redis_url("redis://eu.internal").dynamic(|_| true));
 /// ```
 #[derive(Clone)]

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cluster_client::{Inputs, Source, choose};
-use cluster_config::{Catalog, Config, Order, QueueSpec};
+use cluster_config::{Catalog, Config, QueueOrder, QueueSpec};
 use cluster_protocol::{StateDir, env};
 use cluster_store::dead::Bounds;
 use serde::de::DeserializeOwned;
@@ -100,7 +100,7 @@ fn capsule(written: &cluster_config::Capsule, catalog: &Catalog) -> Result<Capsu
     if queues.is_empty() {
         return Err(format!("`{}` matches no queue", written.queues));
     }
-    let is_strict = queues.order(written.order, catalog)? == Order::Strict;
+    let is_strict = queues.order(written.order, catalog)? == QueueOrder::Strict;
     let mut capsule = Capsule::new(&written.name);
     for (name, weight) in queues.weights(catalog) {
         capsule = if is_strict { capsule.queue(name) } else { capsule.weighted(name, weight) };

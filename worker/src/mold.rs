@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use cluster_protocol::env;
-use cluster_protocol::mold::{Event, Order};
+use cluster_protocol::mold::{Event, Request};
 use nix::sys::wait::waitpid;
 use nix::unistd::{ForkResult, getpid, getppid, setsid};
 
@@ -30,7 +30,7 @@ impl Mold {
         warn_of_threads();
         self.say(&Event::Loaded).map_err(broken)?;
         for line in BufReader::new(&self.0).lines().map_while(Result::ok) {
-            let Order::Fork { id, args, env } = serde_json::from_str(&line).map_err(broken)?;
+            let Request::Fork { id, args, env } = serde_json::from_str(&line).map_err(broken)?;
             if self.fork(id).map_err(broken)? {
                 env.iter().for_each(|(name, value)| sys::set_variable(name, Some(value)));
                 return Ok(Some(args));

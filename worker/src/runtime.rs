@@ -29,7 +29,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
-use cluster_protocol::job_metrics::Tally;
+use cluster_protocol::job_metrics::JobMetrics;
 use cluster_store::lane::Fate;
 use cluster_store::presence::Info;
 use nix::sys::signal::{SigSet, Signal};
@@ -54,14 +54,14 @@ const FAREWELL: Duration = Duration::from_secs(2);
 pub(crate) struct Oversight {
     /// The process belongs to a host program, so signals from the Web UI are not passed on.
     pub embedded: bool,
-    pub wants_figures: bool,
+    pub wants_metrics: bool,
     /// While this file exists, jobs that a stop cuts short count as having killed the process.
     pub blame_marker: Option<PathBuf>,
 }
 
 impl Oversight {
     pub(crate) const EMBEDDED: Self =
-        Self { embedded: true, wants_figures: false, blame_marker: None };
+        Self { embedded: true, wants_metrics: false, blame_marker: None };
 }
 
 /// What all threads of a worker share.
@@ -72,7 +72,7 @@ pub(crate) struct Process {
     pub quiet: AtomicBool,
     /// Rings when a job starts or ends, or a shift comes to rest.
     pub changed: Bell,
-    pub figures: Option<Mutex<Tally>>,
+    pub metrics: Option<Mutex<JobMetrics>>,
     blame_marker: Option<PathBuf>,
     lanes: AtomicU64,
 }
@@ -100,7 +100,7 @@ impl Process {
             info,
             quiet: false.into(),
             changed: Bell::default(),
-            figures: oversight.wants_figures.then(Mutex::default),
+            metrics: oversight.wants_metrics.then(Mutex::default),
             blame_marker: oversight.blame_marker,
             lanes: 0.into(),
         })

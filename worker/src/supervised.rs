@@ -1,4 +1,4 @@
-//! What a worker tells the `cluster` that has started it: readiness, its report and job figures.
+//! What a worker tells the `cluster` that has started it: readiness, its report and job metrics.
 
 use std::io;
 use std::os::unix::net::UnixDatagram;
@@ -40,7 +40,7 @@ impl Supervisor {
     pub(crate) fn oversight(&self) -> Oversight {
         Oversight {
             embedded: false,
-            wants_figures: self.metrics_socket.is_some(),
+            wants_metrics: self.metrics_socket.is_some(),
             blame_marker: self.report_file.as_deref().map(report::over_limit_marker),
         }
     }
@@ -97,7 +97,7 @@ pub(crate) struct Reporting {
 }
 
 impl Reporting {
-    /// Has the last report written and the last figures sent.
+    /// Has the last report written and the last metrics sent.
     pub(crate) fn finish(self) {
         self.finished.store(true, SeqCst);
         self.worker.process().changed.ring();
@@ -117,7 +117,7 @@ struct Reporter {
 impl Reporter {
     fn run(mut self, finished: &AtomicBool) {
         let process = Arc::clone(self.worker.process());
-        let figures = || process.figures.as_ref().map(|it| std::mem::take(&mut *it.lock()));
+        let metrics = || process.metrics.as_ref().map(|it| std::mem::take(&mut *it.lock()));
         let (mut next_send, mut failing) = (Instant::now() + SEND_INTERVAL, false);
         loop {
             process.changed.wait(Some(next_send.min(Instant::now() + report::BEAT_INTERVAL)));
@@ -132,14 +132,14 @@ impl Reporter {
             }
             if Instant::now() >= next_send {
                 next_send = Instant::now() + SEND_INTERVAL;
-                if let Some((exporter, figures)) = self.exporter.as_mut().zip(figures()) {
-                    exporter.send(figures);
+                if let Some((exporter, metrics)) = self.exporter.as_mut().zip(metrics()) {
+                    exporter.send(metrics);
                 }
             }
             std::thread::sleep(report::MAX_LAG / 2);
         }
-        if let Some((exporter, figures)) = self.exporter.zip(figures()) {
-            exporter.finish(figures);
+        if let Some((exporter, metrics)) = self.exporter.zip(metrics()) {
+            exporter.finish(metrics);
         }
     }
 

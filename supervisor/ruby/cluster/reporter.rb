@@ -1,6 +1,6 @@
 # frozen_string_literal: true
 
-require_relative "tally"
+require_relative "job_metrics"
 
 module ClusterLauncher
   # Keeps the worker's report file current and feeds the exporter, from a thread of its own.
@@ -16,7 +16,7 @@ module ClusterLauncher
     #: (Parent) -> void
     def initialize(parent)
       @parent = parent
-      @tally = Tally.new(parent) if parent.metrics_socket
+      @job_metrics = JobMetrics.new(parent) if parent.metrics_socket
       @running = {}.compare_by_identity
       @claims = []
       @lock = Mutex.new
@@ -30,7 +30,7 @@ module ClusterLauncher
       @managers = managers
       Compat.config.on(:quiet) { note { @quieted = true } }
       Compat.config.on(:shutdown) { @parent.notify("STOPPING=1") }
-      Compat.config.death_handlers << ->(job, _error) { count_death(job) } if @tally
+      Compat.config.death_handlers << ->(job, _error) { count_death(job) } if @job_metrics
       publish
       @thread = Thread.new { loop { beat } }
       @thread.name = "cluster.reporter"
@@ -60,7 +60,7 @@ module ClusterLauncher
     def finish
       @writing.synchronize { @thread&.kill }
       publish
-      @tally&.finish
+      @job_metrics&.finish
     end
 
     private
@@ -69,13 +69,13 @@ module ClusterLauncher
     def begin_run(job, queue)
       started_at = Process.clock_gettime(Process::CLOCK_REALTIME)
       run = Run.new(job["jid"], job["wrapped"] || job["class"], queue, started_at)
-      @tally&.start(run, job)
+      @job_metrics&.start(run, job)
       note { @running[Thread.current] = run }
     end
 
     #: (Run, Symbol) -> void
     def end_run(run, outcome)
-      @tally&.count(run, outcome)
+      @job_metrics&.count(run, outcome)
       note do
         @running.delete(Thread.current)
         @jobs_ended = true
@@ -91,7 +91,7 @@ module ClusterLauncher
     #: (Hash[String, untyped]) -> void
     def count_death(job)
       run = @running[Thread.current]
-      @tally.count_death(run&.queue || job["queue"], job["wrapped"] || job["class"])
+      @job_metrics.count_death(run&.queue || job["queue"], job["wrapped"] || job["class"])
     end
 
     #: [T] () { () -> T } -> T
@@ -127,7 +127,7 @@ module ClusterLauncher
         report, worth_a_nudge = @lock.synchronize { take_report }
         write(report)
         @parent.nudge if worth_a_nudge
-        @tally&.send_if_due
+        @job_metrics&.send_if_due
       end
       @failing = false
     rescue StandardError => e

@@ -122,6 +122,7 @@ fn add(
         uptime_seconds,
         restarts: restarts.map(|(reason, count)| (reason.name().to_owned(), *count)).collect(),
         strikes: child.map_or(0, |child| child.watch.strikes),
+        redis_lost_at: report.as_ref().and_then(|report| report.redis_lost_at),
         running_jobs: report.map(|report| report.running),
     });
 }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::io::{self, Write};
 
-use cluster_config::{Order, Selection, Start};
+use cluster_config::{QueueOrder, Selection, Start};
 use cluster_store::RedisUrl;
 use humantime::format_duration;
 
@@ -50,7 +50,7 @@ fn queues(group: &Group, assignment: &Assignment, out: &mut impl Write) -> io::R
         _ => "worker",
     };
     let worker = if group.mold.is_some() { format!("forked {worker}") } else { worker.to_owned() };
-    let is_strict = assignment.order.value == Order::Strict;
+    let is_strict = assignment.order.value == QueueOrder::Strict;
     let kept = assignment.kept();
     let kept: HashSet<&str> = kept.names().collect();
     writeln!(
@@ -103,7 +103,7 @@ fn settings(group: &Group, assignment: &Assignment, draft: &Draft) -> Vec<Row> {
         Source::Config if variable("SIDEKIQ_COUNT").is_some() => Source::Asked("SIDEKIQ_COUNT"),
         source => source,
     };
-    let order_name = if order.value == Order::Strict { "strict" } else { "weighted" };
+    let order_name = if order.value == QueueOrder::Strict { "strict" } else { "weighted" };
     let start = if request.settings.start == Some(Start::Fork) { "fork" } else { "spawn" };
     let mut rows = vec![
         row("queues", &assignment.kept().names().count(), &queues_source(assignment, draft)),

@@ -5,7 +5,7 @@ use std::thread::available_parallelism;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use cluster_config::{Catalog, Config, Order, Processes, Settings, Signal, Start};
+use cluster_config::{Catalog, Config, Processes, QueueOrder, Settings, Signal, Start};
 use cluster_protocol::env;
 use nix::sys::signal::SIGTSTP;
 
@@ -146,7 +146,8 @@ pub(super) fn processes(settings: &Settings) -> u32 {
 
 fn own_variables(assignment: &Assignment) -> Result<Variables> {
     let request = &assignment.request;
-    let weights = assignment.weights.iter().filter(|_| assignment.order.value == Order::Weighted);
+    let weights =
+        assignment.weights.iter().filter(|_| assignment.order.value == QueueOrder::Weighted);
     let weights: Vec<String> = weights.map(u32::to_string).collect();
     let mut env = Variables::from([(env::GROUP.to_owned(), request.name.clone())]);
     // The other kinds have their weights in their flags.

@@ -1,7 +1,7 @@
 //! Sidekiq's flags, and what the Ruby launcher is told.
 
 use anyhow::Result;
-use cluster_config::{Catalog, List, Order, Ready, Start};
+use cluster_config::{Catalog, List, QueueOrder, Ready, Start};
 
 use super::app::App;
 use super::queues::{Assignment, LastWord, is_limited};
@@ -99,9 +99,11 @@ impl BootFlags {
 fn queue_flags(assignment: &Assignment) -> (String, Vec<String>) {
     let (labels, flags): (Vec<String>, Vec<String>) = (assignment.weighted())
         .map(|(name, weight)| match (assignment.order.value, weight) {
-            (Order::Strict, _) => (name.to_owned(), format!("-q{name}")),
-            (Order::Weighted, 1) => (name.to_owned(), format!("-q{name},1")),
-            (Order::Weighted, _) => (format!("{name} ({weight})"), format!("-q{name},{weight}")),
+            (QueueOrder::Strict, _) => (name.to_owned(), format!("-q{name}")),
+            (QueueOrder::Weighted, 1) => (name.to_owned(), format!("-q{name},1")),
+            (QueueOrder::Weighted, _) => {
+                (format!("{name} ({weight})"), format!("-q{name},{weight}"))
+            }
         })
         .unzip();
     let tag = format!("-gqueues:{}", labels.join(","));
@@ -204,7 +206,7 @@ fn discovery(assignment: &Assignment) -> Discovery {
     let by_formula = threads.source == threads::FORMULA || threads.source.is_asked() && !is_fixed;
     Discovery {
         except: except.cloned().collect(),
-        strict: assignment.order.value == Order::Strict,
+        strict: assignment.order.value == QueueOrder::Strict,
         threads: by_formula.then(|| threads::bounds(settings)),
     }
 }

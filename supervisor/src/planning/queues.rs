@@ -3,7 +3,9 @@
 use std::collections::HashSet;
 
 use anyhow::{Context, Error, Result, bail, ensure};
-use cluster_config::{Catalog, ListedQueue, Order, Queue, QueueSpec, Selection, SidekiqCapsule};
+use cluster_config::{
+    Catalog, ListedQueue, Queue, QueueOrder, QueueSpec, Selection, SidekiqCapsule,
+};
 
 use super::known::Known;
 use super::requests::{Request, Wanted};
@@ -16,7 +18,7 @@ pub(super) struct Assignment {
     pub(super) queues: Selection,
     /// One for each queue; they count only in weighted order.
     pub(super) weights: Vec<u32>,
-    pub(super) order: Sourced<Order>,
+    pub(super) order: Sourced<QueueOrder>,
     pub(super) threads: Sourced<u32>,
     pub(super) last_word: LastWord,
     /// The queues of each of its capsules.
@@ -219,7 +221,7 @@ fn arrange(
     request: &Request,
     catalog: &Catalog,
     warnings: &mut Vec<String>,
-) -> Result<(Selection, Sourced<Order>)> {
+) -> Result<(Selection, Sourced<QueueOrder>)> {
     let asked = request.settings.order;
     let order = queues.order(asked, catalog).map_err(Error::msg)?;
     let app = &request.app;
@@ -230,8 +232,8 @@ fn arrange(
     };
     let decided = match listed(request) {
         _ if asked.is_some() => request.source("--order", |layer| layer.order.is_some()).of(order),
-        Some(list) if ListedQueue::is_strict(list) => list_source.of(Order::Strict),
-        _ if order == Order::Strict => Source::Asked("a blocking queue").of(order),
+        Some(list) if ListedQueue::is_strict(list) => list_source.of(QueueOrder::Strict),
+        _ if order == QueueOrder::Strict => Source::Asked("a blocking queue").of(order),
         Some(_) => list_source.of(order),
         None if !request.runs_sidekiq || app.catalog.is_empty() => Source::DEFAULT.of(order),
         None if !ListedQueue::is_strict(&app.file.queues) => list_source.of(order),
@@ -248,13 +250,13 @@ fn in_the_files_order(
     request: &Request,
     catalog: &Catalog,
     warnings: &mut Vec<String>,
-) -> (Selection, Sourced<Order>) {
+) -> (Selection, Sourced<QueueOrder>) {
     let listed = &request.app.catalog;
     let is_namespace = |name: &str| !catalog.in_namespace(name).is_empty();
     let unlisted = queues.names().filter(|name| listed.get(name).is_none() && !is_namespace(name));
     let unlisted = a_few(unlisted);
     if unlisted.is_empty() {
-        return (queues.in_order_of(listed), request.app_file().of(Order::Strict));
+        return (queues.in_order_of(listed), request.app_file().of(QueueOrder::Strict));
     }
     if queues.names().filter(|name| listed.get(name).is_some()).count() > 1 {
         warnings.push(format!(
@@ -264,7 +266,7 @@ fn in_the_files_order(
             request.app_file(),
         ));
     }
-    (queues, Source::DEFAULT.of(Order::Weighted))
+    (queues, Source::DEFAULT.of(QueueOrder::Weighted))
 }
 
 /// A list's own, else the catalog's, else those in the app's file, times the number of mentions.
@@ -281,7 +283,7 @@ fn weights(queues: &Selection, request: &Request, catalog: &Catalog) -> Vec<u32>
     mentions.map(|(name, n)| n.saturating_mul(weight(name).map_or(1, u16::from).into())).collect()
 }
 
-fn last_word(request: &Request, known: &Known, order: &Sourced<Order>) -> LastWord {
+fn last_word(request: &Request, known: &Known, order: &Sourced<QueueOrder>) -> LastWord {
     let is_changed = order.source.is_asked() || request.settings.exclude.is_some();
     let is_whole = request.is_catch_all() && !request.negate;
     match request.queues {

@@ -134,7 +134,7 @@ impl Shell {
         let given = self.environment().for_mold(mold, group)?;
         env.retain(|name, value| given.get(name) != Some(value));
         let orders = self.children.get_mut(&mold).and_then(|mold| mold.orders.as_mut());
-        orders.context(GONE)?.send(&mold::Order::Fork { id: child.0, args, env }).context(GONE)
+        orders.context(GONE)?.send(&mold::Request::Fork { id: child.0, args, env }).context(GONE)
     }
 
     /// Spawns `program` with its listeners; without one, forks the exporter.

@@ -60,7 +60,7 @@ fn work_off(
             station.process.app.mourn(&context, &failure);
         }
         *handled = Some(job);
-        connection.rest();
+        connection.allow_retry();
     }
     Ok(())
 }

@@ -120,7 +120,7 @@ impl Keeper {
     /// Without the lease nothing else matters. The other chores do not hold each other up: at
     /// `maxmemory`, some fail and some do not.
     fn round(&mut self) -> Result<()> {
-        self.connection.rest();
+        self.connection.allow_retry();
         let beating = Instant::now() >= self.next_beat;
         if beating {
             self.beat()?;
@@ -275,7 +275,7 @@ impl Keeper {
     }
 
     fn leave(mut self) {
-        self.connection.rest();
+        self.connection.allow_retry();
         let counted = self.count().and_then(|()| self.flush_history());
         let left = self.station.owner.leave(&mut self.connection);
         let stage = if left.is_ok() { Stage::Left } else { Stage::CutOff };

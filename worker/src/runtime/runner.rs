@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use cluster_protocol::job_metrics::Tally;
+use cluster_protocol::job_metrics::JobMetrics;
 use cluster_store::Usage;
 use cluster_store::lane::Fate;
 use nix::time::{ClockId, clock_gettime};
@@ -21,8 +21,8 @@ pub(super) fn run(station: &Station, shift: &Shift, place: usize) {
     while let Some((job, started_at)) = shift.next_job(place, last.take()) {
         let (run, fate) = perform(&station.process, &job, started_at, &mut cpu);
         run.log(&job);
-        if let Some(figures) = &station.process.figures {
-            run.count(&job, figures);
+        if let Some(metrics) = &station.process.metrics {
+            run.count(&job, metrics);
         }
         if run.ending != Ending::Interrupted {
             station.processed.fetch_add(1, Relaxed);
@@ -40,8 +40,8 @@ pub(super) fn abandoned(process: &Process, job: &Context) {
     let (class, jid) = (job.payload().0.worker_class(), job.payload().jid());
     let (queue, correlation_id) = (job.queue(), job.correlation_id());
     tracing::warn!(%class, %jid, queue, correlation_id, outcome = "interrupted", "job abandoned");
-    if let Some(figures) = &process.figures {
-        figures.lock().figures(queue, &class).interrupted += 1;
+    if let Some(metrics) = &process.metrics {
+        metrics.lock().of_class(queue, &class).interrupted += 1;
     }
 }
 
@@ -153,8 +153,8 @@ impl Run {
         history.lock().record(&payload.worker_class(), time);
     }
 
-    fn count(&self, job: &Context, tally: &Mutex<Tally>) {
-        // All runners share the tally, so the payload is read before it is locked.
+    fn count(&self, job: &Context, job_metrics: &Mutex<JobMetrics>) {
+        // All runners share the job_metrics, so the payload is read before it is locked.
         let payload = &job.payload().0;
         let class = payload.worker_class();
         let wait = payload.time("enqueued_at").map(|since| self.started_at - since);
@@ -162,19 +162,19 @@ impl Run {
         let [had_failed, had_crashed] =
             ["retry_count", "crash_count"].map(|name| payload.raw(name).is_some());
 
-        let mut tally = tally.lock();
-        let figures = tally.figures(job.queue(), &class);
+        let mut job_metrics = job_metrics.lock();
+        let metrics = job_metrics.of_class(job.queue(), &class);
         if self.ending != Ending::Interrupted {
-            let runs = if self.has_failed() { &mut figures.fail } else { &mut figures.done };
+            let runs = if self.has_failed() { &mut metrics.fail } else { &mut metrics.done };
             runs.duration.observe(self.duration);
             runs.cpu.observe(self.cpu);
         }
         if let Some(wait) = wait {
-            figures.wait.observe(wait);
+            metrics.wait.observe(wait);
         }
-        figures.retried += u64::from(had_failed);
-        figures.dead += u64::from(matches!(self.ending, Ending::Dead | Ending::Dropped));
-        figures.interrupted +=
+        metrics.retried += u64::from(had_failed);
+        metrics.dead += u64::from(matches!(self.ending, Ending::Dead | Ending::Dropped));
+        metrics.interrupted +=
             u64::from(had_crashed) + u64::from(self.ending == Ending::Interrupted);
     }
 }

@@ -1,9 +1,9 @@
 # frozen_string_literal: true
 
 module ClusterLauncher
-  # Adds up job figures by queue and class, and sends them to the exporter in batches. The format
+  # Adds up job metrics by queue and class, and sends them to the exporter in batches. The format
   # and the bounds are those of protocol/src/job_metrics.rs.
-  class Tally
+  class JobMetrics
     BUCKET_BOUNDS = [0.1, 0.25, 0.5, 1, 2.5, 5, 10, 60, 300, 600].freeze
     SEND_INTERVAL = 1.0
     LAST_SEND_TIMEOUT = 0.25
@@ -110,13 +110,13 @@ module ClusterLauncher
     end
 
     #: (Hash[Symbol, untyped], Symbol, Float) -> void
-    def observe(figures, name, seconds)
-      histogram = figures[name] ||= { sum: 0.0, buckets: Array.new(BUCKET_BOUNDS.size + 1, 0) }
+    def observe(metrics, name, seconds)
+      histogram = metrics[name] ||= { sum: 0.0, buckets: Array.new(BUCKET_BOUNDS.size + 1, 0) }
       histogram[:sum] += seconds
       histogram[:buckets][BUCKET_BOUNDS.index { |bound| seconds <= bound } || -1] += 1
     end
 
-    # While the exporter takes nothing, figures go on adding up in place, so memory stays bounded.
+    # While the exporter takes nothing, metrics go on adding up in place, so memory stays bounded.
     #: () -> bool
     def flush
       return false unless send_unsent
