@@ -7,7 +7,7 @@ use cluster_config::{Catalog, Config, QueueSpec};
 use cluster_protocol::{StateDir, env};
 use cluster_store::{Error, RedisUrl};
 
-use crate::record::Record;
+use crate::record::{Record, is_same_database};
 
 /// Sidekiq reads its URL from the variable that this one names.
 pub const PROVIDER: &str = "REDIS_PROVIDER";
@@ -102,7 +102,11 @@ pub fn choose(inputs: &Inputs) -> Choice {
     let variable = inputs.variable.as_ref().map(|(source, url)| Choice::of(*source, &resolve(url)));
     let configured = inputs.configured.as_ref().map(resolve);
     let run = inputs.cluster.as_ref().and_then(|state_dir| {
-        Some(Run { record: Record::read(state_dir)?, is_running: state_dir.is_in_use() })
+        let (mut record, is_running) = (Record::read(state_dir)?, state_dir.is_in_use());
+        // A cluster that has ended leaves no password behind.
+        let set_now = variable.iter().flat_map(|choice| &choice.url).chain(&configured);
+        set_now.filter(|_| !is_running).for_each(|url| record.restore_passwords(url));
+        Some(Run { record, is_running })
     });
     let choice = match (run, variable) {
         (Some(run), Some(variable)) => Some(run.against(variable)),
@@ -136,7 +140,8 @@ impl Run {
             return is_unknown.then(|| self.whole(Source::Cluster, None));
         };
         let mut choice = self.whole(Source::Cluster, Some(main));
-        let is_as_set = configured.or(record.given.as_deref()).is_some_and(|it| is_same(it, main));
+        let is_as_set =
+            configured.or(record.given.as_deref()).is_some_and(|it| is_same_database(it, main));
         if !is_running && !is_as_set {
             let shown = shown(main);
             choice.warning = Some(format!("no cluster is running; using {shown}, as the last did"));
@@ -151,17 +156,18 @@ impl Run {
         let is_given = |given: &Option<String>| given.as_ref() == Some(&url);
         let reported = record.in_place_of(Some(&url)).unwrap_or(&url);
         // The app may have changed since a cluster stopped, so then only its options are taken.
-        let yields = *is_running || is_same(reported, &url);
+        let yields = *is_running || is_same_database(reported, &url);
         if is_given(&record.given) && yields {
             return self.whole(Source::Cluster, Some(main));
         }
-        if is_same(main, &url) {
+        if is_same_database(main, &url) {
             return self.whole(variable.source, Some(&url));
         }
         if record.groups.iter().any(|group| is_given(&group.given)) && yields {
             return Choice::of(Source::Cluster, reported);
         }
-        let is_theirs = self.servers(main).iter().any(|server| is_same(server.url.expose(), &url));
+        let is_theirs =
+            self.servers(main).iter().any(|server| is_same_database(server.url.expose(), &url));
         if !is_theirs && (*is_running || is_given(&record.given)) {
             let cluster =
                 if *is_running { "the running cluster uses" } else { "the last cluster used" };
@@ -262,11 +268,6 @@ impl Server {
 
 fn filled(text: &str) -> Option<String> {
     Some(text.trim().to_owned()).filter(|text| !text.is_empty())
-}
-
-fn is_same(one: &str, other: &str) -> bool {
-    let parse = |url: &str| url.parse::<RedisUrl>().ok();
-    parse(one).zip(parse(other)).is_some_and(|(one, other)| one.is_same_database(&other))
 }
 
 /// Without its password.

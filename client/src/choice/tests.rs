@@ -139,3 +139,13 @@ fn each_queue_is_on_the_server_of_its_groups() {
     scene.gives([None, Some("hooks"), None], "hooks", "");
     assert!(scene.choose([None, Some("bulk"), None]).servers.is_empty());
 }
+
+#[test]
+fn a_stopped_clusters_redis_is_signed_in_to_with_the_password_that_is_set_now() {
+    let (given, set_now) = (Some("given"), Some(":pw@given"));
+    let scene = Scene::running(given, vec![sidekiq("a", given, Some("given?verify=none"))]);
+    let scene = scene.stopped();
+    scene.gives([None, set_now, None], ":pw@given?verify=none", "");
+    scene.gives([None, None, set_now], ":pw@given?verify=none", "");
+    scene.gives([None, None, Some(":pw@other")], "given?verify=none", "no cluster is running");
+}
