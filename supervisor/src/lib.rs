@@ -6,11 +6,11 @@
 //! Internal to `cluster`: the command line is stable, these types are not.
 
 mod args;
-mod machine;
+mod state_machine;
 mod plan;
 mod planning;
 mod ruby;
-mod shell;
+mod runtime;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -19,7 +19,7 @@ use anyhow::Context;
 use clap::Parser;
 
 pub use crate::args::Args;
-use crate::shell::{Shell, Signals};
+use crate::runtime::{Runtime, Signals};
 
 /// The exit status when nothing was started.
 const REFUSED: u8 = 2;
@@ -27,7 +27,7 @@ const REFUSED: u8 = 2;
 /// The `cluster` command.
 pub fn main() -> ExitCode {
     let args = Args::parse();
-    shell::hide_passwords();
+    runtime::hide_passwords();
     ExitCode::from(run(args).unwrap_or_else(|error| {
         let _ = writeln!(io::stderr(), "cluster: {error:#}");
         REFUSED
@@ -41,5 +41,5 @@ fn run(args: Args) -> anyhow::Result<u8> {
     let signals = Signals::catch().context("cannot catch signals")?;
     let plan = planning::plan(&args)?;
     cluster_logging::init_without_waiting(plan.host.log_format);
-    Ok(Shell::prepare(args, plan, signals)?.run().exit_status())
+    Ok(Runtime::prepare(args, plan, signals)?.run().exit_status())
 }

@@ -189,7 +189,7 @@ pub(crate) struct Watchdog {
     pub(crate) check_interval: Duration,
     pub(crate) shutdown_wait: Duration,
     /// Check after jobs too, and never forgive a worker that was once over the soft limit.
-    pub(crate) legacy: bool,
+    pub(crate) check_after_jobs: bool,
     pub(crate) max_age: Option<Duration>,
 }
 

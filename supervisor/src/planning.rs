@@ -33,7 +33,7 @@ use nix::sys::signal::{SIGHUP, SIGUSR1, SIGUSR2};
 use serde_json::{Value, json};
 
 pub(crate) use self::inspect::inspect;
-use self::known::Known;
+use self::known::KnownQueues;
 use self::origin::ORIGIN;
 use self::queues::Assignment;
 use self::redis::Servers;
@@ -44,12 +44,12 @@ const DEFAULT_INTERVAL: Duration = Duration::from_secs(5);
 
 /// What to run, once it is known that every program for it exists.
 pub(crate) fn plan(args: &Args) -> Result<Plan> {
-    let mut draft = Draft::new(args, Purpose::Start)?;
-    verify::programs(&draft)?;
+    let mut unchecked = UncheckedPlan::new(args, Purpose::Start)?;
+    verify::programs(&unchecked)?;
     // One job that cannot run is no reason to hold back the others.
-    let broken_jobs = verify::jobs(&draft);
-    draft.plan.warnings.extend(broken_jobs);
-    Ok(draft.plan)
+    let broken_jobs = verify::jobs(&unchecked);
+    unchecked.plan.warnings.extend(broken_jobs);
+    Ok(unchecked.plan)
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,16 +61,16 @@ enum Purpose {
 }
 
 /// A plan that has not been checked against this machine, and what it was made from.
-struct Draft {
+struct UncheckedPlan {
     plan: Plan,
     config: Config,
-    known: Known,
+    known: KnownQueues,
     servers: Servers,
     /// One for each of the plan's groups.
     assignments: Vec<Assignment>,
 }
 
-impl Draft {
+impl UncheckedPlan {
     fn new(args: &Args, purpose: Purpose) -> Result<Self> {
         let config = Config::find_in(&ORIGIN.directory, args.cluster_config())?;
         let state_dir = StateDir::locate(args.state_dir.as_deref(), config.state_dir.as_deref());
@@ -84,7 +84,7 @@ impl Draft {
         let mut requests = requests::gather(args, &config)?;
         warnings.extend(requests.iter().flat_map(unused::settings));
         let servers = Servers::assign(args, &config, &state_dir, &mut requests, &mut warnings)?;
-        let mut known = Known::load(args, &config, &requests, purpose, &mut warnings)?;
+        let mut known = KnownQueues::load(args, &config, &requests, purpose, &mut warnings)?;
         let assignments = queues::assign(requests, &mut known, &servers, &mut warnings)?;
         config.check_admin_files()?;
         let plan = Plan {

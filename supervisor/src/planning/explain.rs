@@ -8,30 +8,30 @@ use cluster_store::RedisUrl;
 use humantime::format_duration;
 
 use super::app::App;
-use super::known::Known;
+use super::known::KnownQueues;
 use super::queues::{Assignment, LastWord, is_limited};
 use super::requests::Wanted;
 use super::source::Source;
-use super::{Draft, ORIGIN, variable};
+use super::{UncheckedPlan, ORIGIN, variable};
 use crate::plan::{Group, WorkerKind};
 
 type Row = (&'static str, String, String);
 
-pub(super) fn explain(draft: &Draft, out: &mut impl Write) -> io::Result<()> {
-    let catalog = &draft.known.catalog;
-    let sources: Vec<_> = draft.known.sources.iter().map(|path| path.to_string_lossy()).collect();
+pub(super) fn explain(unchecked: &UncheckedPlan, out: &mut impl Write) -> io::Result<()> {
+    let catalog = &unchecked.known.catalog;
+    let sources: Vec<_> = unchecked.known.sources.iter().map(|path| path.to_string_lossy()).collect();
     match sources.join(", ") {
         sources if sources.is_empty() => writeln!(out, "Catalog: none")?,
         sources => {
             writeln!(out, "Catalog: {} in {sources}", count(catalog.queues().len(), "queue"))?
         }
     }
-    let groups = || draft.plan.groups.iter().zip(&draft.assignments);
+    let groups = || unchecked.plan.groups.iter().zip(&unchecked.assignments);
     groups().try_for_each(|(group, assignment)| queues(group, assignment, out))?;
-    unserved(draft, out)?;
+    unserved(unchecked, out)?;
     for (group, assignment) in groups() {
         writeln!(out, "\nSettings of group {}:", group.name)?;
-        let rows = settings(group, assignment, draft);
+        let rows = settings(group, assignment, unchecked);
         let width = rows.iter().map(|(_, value, _)| value.chars().count()).max().unwrap_or(0);
         for (name, value, source) in rows {
             writeln!(out, "  {name:15} {value:width$}  from {source}")?;
@@ -82,19 +82,19 @@ fn queues(group: &Group, assignment: &Assignment, out: &mut impl Write) -> io::R
     Ok(())
 }
 
-fn unserved(draft: &Draft, out: &mut impl Write) -> io::Result<()> {
-    let served: Vec<Selection> = draft.assignments.iter().map(Assignment::served).collect();
+fn unserved(unchecked: &UncheckedPlan, out: &mut impl Write) -> io::Result<()> {
+    let served: Vec<Selection> = unchecked.assignments.iter().map(Assignment::served).collect();
     let served: HashSet<&str> = served.iter().flat_map(Selection::names).collect();
-    let idle: Vec<&str> = draft.known.names().filter(|name| !served.contains(name)).collect();
+    let idle: Vec<&str> = unchecked.known.names().filter(|name| !served.contains(name)).collect();
     if !idle.is_empty() {
         writeln!(out, "\nServed by no group: {}", count(idle.len(), "queue"))?;
-    } else if !draft.known.catalog.is_empty() {
+    } else if !unchecked.known.catalog.is_empty() {
         writeln!(out, "\nEvery queue in the catalog is served.")?;
     }
     idle.iter().try_for_each(|name| writeln!(out, "  {name}"))
 }
 
-fn settings(group: &Group, assignment: &Assignment, draft: &Draft) -> Vec<Row> {
+fn settings(group: &Group, assignment: &Assignment, unchecked: &UncheckedPlan) -> Vec<Row> {
     let Assignment { request, order, threads, .. } = assignment;
     let row = |name, value: &dyn ToString, source: &Source| -> Row {
         (name, value.to_string(), source.to_string())
@@ -106,14 +106,14 @@ fn settings(group: &Group, assignment: &Assignment, draft: &Draft) -> Vec<Row> {
     let order_name = if order.value == QueueOrder::Strict { "strict" } else { "weighted" };
     let start = if request.settings.start == Some(Start::Fork) { "fork" } else { "spawn" };
     let mut rows = vec![
-        row("queues", &assignment.kept().names().count(), &queues_source(assignment, draft)),
+        row("queues", &assignment.kept().names().count(), &queues_source(assignment, unchecked)),
         row("order", &order_name, &order.source),
         row("concurrency", &threads.value, &threads.source),
         row("processes", &group.processes, &processes),
         row("timeout", &format_duration(request.timeout.value), &request.timeout.source),
         row("environment", &request.environment.value, &request.environment.source),
         row("start", &start, &request.source("--start", |layer| layer.start.is_some())),
-        redis(assignment, draft),
+        redis(assignment, unchecked),
     ];
     if request.runs_sidekiq {
         rows.extend(sidekiq_settings(assignment));
@@ -151,20 +151,20 @@ fn sidekiq_settings(assignment: &Assignment) -> Vec<Row> {
     .collect()
 }
 
-fn queues_source(assignment: &Assignment, draft: &Draft) -> Source {
+fn queues_source(assignment: &Assignment, unchecked: &UncheckedPlan) -> Source {
     let request = &assignment.request;
     match (&request.queues, assignment.last_word) {
         (Wanted::Listed(_), _) => Source::Asked("-q"),
         (Wanted::Sidekiqs, _) if !request.app.may_list_queues() => Source::SIDEKIQS_DEFAULT,
         (Wanted::Sidekiqs, _) | (_, LastWord::File) => request.app_file(),
-        _ if draft.known.is_left_to_redis(request) => Source::Asked("the queues in Redis"),
+        _ if unchecked.known.is_left_to_redis(request) => Source::Asked("the queues in Redis"),
         _ if request.is_catch_all() => Source::Asked("the catalog"),
         _ => Source::Asked("the group"),
     }
 }
 
-fn redis(assignment: &Assignment, draft: &Draft) -> Row {
-    let (url, servers) = (&assignment.request.settings.redis_url, &draft.servers);
+fn redis(assignment: &Assignment, unchecked: &UncheckedPlan) -> Row {
+    let (url, servers) = (&assignment.request.settings.redis_url, &unchecked.servers);
     let parsed = url.as_ref().and_then(|url| url.parse::<RedisUrl>().ok());
     let (value, source) = match parsed {
         None => ("not set".to_owned(), "the worker's own settings".to_owned()),
@@ -177,7 +177,7 @@ fn redis(assignment: &Assignment, draft: &Draft) -> Row {
 }
 
 /// What a worker would warn of once it has booted, as far as the app's files show it.
-pub(super) fn doubts(assignment: &Assignment, known: &Known) -> Vec<String> {
+pub(super) fn warnings(assignment: &Assignment, known: &KnownQueues) -> Vec<String> {
     let request = &assignment.request;
     if !request.runs_sidekiq {
         return Vec::new();
@@ -203,7 +203,7 @@ pub(super) fn doubts(assignment: &Assignment, known: &Known) -> Vec<String> {
             request.app_file()
         )
     });
-    pool.into_iter().chain(limits).map(|doubt| format!("{}: {doubt}", request.title())).collect()
+    pool.into_iter().chain(limits).map(|note| format!("{}: {note}", request.title())).collect()
 }
 
 pub(super) fn count(number: usize, noun: &str) -> String {

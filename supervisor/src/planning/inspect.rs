@@ -4,9 +4,9 @@ use std::io::{self, BufWriter, Write};
 
 use anyhow::{Context, Result, ensure};
 
-use super::explain::{count, doubts, explain};
+use super::explain::{count, warnings, explain};
 use super::queues::Assignment;
-use super::{Draft, Purpose, verify};
+use super::{UncheckedPlan, Purpose, verify};
 use crate::args::Args;
 use crate::plan::Plan;
 
@@ -15,47 +15,47 @@ pub(crate) fn inspect(args: &Args) -> Result<bool> {
     if !(args.dryrun || args.list_queues || args.explain || args.check) {
         return Ok(false);
     }
-    let mut draft = Draft::new(args, Purpose::Inspection)?;
+    let mut unchecked = UncheckedPlan::new(args, Purpose::Inspection)?;
     if args.explain || args.check {
-        draft
+        unchecked
             .plan
             .warnings
-            .extend(draft.assignments.iter().flat_map(|one| doubts(one, &draft.known)));
+            .extend(unchecked.assignments.iter().flat_map(|one| warnings(one, &unchecked.known)));
     }
     let provisional = "the private Redis is not running, so the queues in it are not counted";
-    let provisional = draft.plan.provisional.then_some(provisional);
-    for warning in draft.plan.warnings.iter().map(String::as_str).chain(provisional) {
+    let provisional = unchecked.plan.provisional.then_some(provisional);
+    for warning in unchecked.plan.warnings.iter().map(String::as_str).chain(provisional) {
         let _ = writeln!(io::stderr(), "cluster: warning: {warning}");
     }
     if args.check {
-        verify::programs(&draft)?;
-        verify::paths(&draft)?;
-        let broken_jobs = verify::jobs(&draft);
+        verify::programs(&unchecked)?;
+        verify::paths(&unchecked)?;
+        let broken_jobs = verify::jobs(&unchecked);
         ensure!(broken_jobs.is_empty(), broken_jobs.join("\n"));
     }
-    match show(args, &draft, &mut BufWriter::new(io::stdout().lock())) {
+    match show(args, &unchecked, &mut BufWriter::new(io::stdout().lock())) {
         // The reader has seen enough, as `head` does.
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(true),
         outcome => outcome.map(|()| true).context("cannot write to stdout"),
     }
 }
 
-fn show(args: &Args, draft: &Draft, out: &mut impl Write) -> io::Result<()> {
+fn show(args: &Args, unchecked: &UncheckedPlan, out: &mut impl Write) -> io::Result<()> {
     if args.explain {
-        explain(draft, out)?;
+        explain(unchecked, out)?;
     }
     if args.dryrun {
-        commands(&draft.plan, out)?;
+        commands(&unchecked.plan, out)?;
     }
     if args.list_queues {
-        for served in draft.assignments.iter().map(Assignment::served) {
+        for served in unchecked.assignments.iter().map(Assignment::served) {
             let mut names: Vec<&str> = served.names().collect();
             names.sort_unstable();
             names.iter().try_for_each(|name| writeln!(out, "{name}"))?;
         }
     }
     if !(args.explain || args.dryrun || args.list_queues) {
-        let groups = &draft.plan.groups;
+        let groups = &unchecked.plan.groups;
         let workers = count(groups.iter().map(|group| group.processes as usize).sum(), "worker");
         writeln!(out, "ok: {workers} in {}", count(groups.len(), "group"))?;
     }

@@ -23,7 +23,7 @@ Describe your queues in cluster.toml:
 
 or pass --catalog FILE, which `clusterctl catalog -r APP` writes for a Ruby app.";
 
-pub(super) struct Known {
+pub(super) struct KnownQueues {
     pub(super) catalog: Catalog,
     /// The files that it came from; none if there is no catalog.
     pub(super) sources: Vec<PathBuf>,
@@ -38,7 +38,7 @@ pub(super) struct Known {
     pub(super) purpose: Purpose,
 }
 
-impl Known {
+impl KnownQueues {
     pub(super) fn load(
         args: &Args,
         config: &Config,

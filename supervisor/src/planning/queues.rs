@@ -7,7 +7,7 @@ use cluster_config::{
     Catalog, ListedQueue, Queue, QueueOrder, QueueSpec, Selection, SidekiqCapsule,
 };
 
-use super::known::Known;
+use super::known::KnownQueues;
 use super::requests::{Request, Wanted};
 use super::source::{Source, Sourced};
 use super::{ORIGIN, Purpose, Servers, threads};
@@ -39,7 +39,7 @@ pub(super) enum LastWord {
 
 pub(super) fn assign(
     requests: Vec<Request>,
-    known: &mut Known,
+    known: &mut KnownQueues,
     servers: &Servers,
     warnings: &mut Vec<String>,
 ) -> Result<Vec<Assignment>> {
@@ -65,7 +65,7 @@ pub(super) fn assign(
 impl Assignment {
     fn new(
         request: Request,
-        known: &mut Known,
+        known: &mut KnownQueues,
         servers: &Servers,
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
@@ -86,8 +86,8 @@ impl Assignment {
         let queues = queues.without(&select(exclude)).without(&reserved(&request, &capsules));
         let (queues, order) = arrange(queues, &request, &catalog, warnings)?;
         let weights = weights(&queues, &request, &catalog);
-        let doubts = spec.into_iter().chain(exclude).flat_map(|spec| spec.doubts(&catalog));
-        let doubts: Vec<String> = doubts.collect();
+        let notes = spec.into_iter().chain(exclude).flat_map(|spec| spec.doubts(&catalog));
+        let notes: Vec<String> = notes.collect();
 
         let last_word = last_word(&request, known, &order);
         // With no catalog, a negated group may yet find its queues in Redis.
@@ -98,13 +98,13 @@ impl Assignment {
         if queues.is_empty() && !is_left_to_capsules {
             match spec {
                 Some(spec) if spec.is_everything() && request.negate || !may_grow => {
-                    bail!(nothing_matches(spec, request.negate, &doubts));
+                    bail!(nothing_matches(spec, request.negate, &notes));
                 }
                 None if listed(&request).is_some() => bail!("`exclude` leaves no queue"),
                 _ => {}
             }
         }
-        warnings.extend(doubts.iter().map(|doubt| format!("{}: {doubt}", request.title())));
+        warnings.extend(notes.iter().map(|note| format!("{}: {note}", request.title())));
         let threads = threads::of(&request, queues.mentions());
         Ok(Self { request, queues, weights, order, threads, last_word, capsules, negated })
     }
@@ -283,7 +283,7 @@ fn weights(queues: &Selection, request: &Request, catalog: &Catalog) -> Vec<u32>
     mentions.map(|(name, n)| n.saturating_mul(weight(name).map_or(1, u16::from).into())).collect()
 }
 
-fn last_word(request: &Request, known: &Known, order: &Sourced<QueueOrder>) -> LastWord {
+fn last_word(request: &Request, known: &KnownQueues, order: &Sourced<QueueOrder>) -> LastWord {
     let is_changed = order.source.is_asked() || request.settings.exclude.is_some();
     let is_whole = request.is_catch_all() && !request.negate;
     match request.queues {
@@ -295,12 +295,12 @@ fn last_word(request: &Request, known: &Known, order: &Sourced<QueueOrder>) -> L
     }
 }
 
-fn capsule_queues(request: &Request, known: &Known) -> Result<Vec<Selection>> {
+fn capsule_queues(request: &Request, known: &KnownQueues) -> Result<Vec<Selection>> {
     let select = |capsule: &cluster_config::Capsule| {
         known.need_catalog(&capsule.queues)?;
         let queues = capsule.queues.select(&known.catalog);
-        let doubts = || capsule.queues.doubts(&known.catalog);
-        ensure!(!queues.is_empty(), nothing_matches(&capsule.queues, false, &doubts()));
+        let notes = || capsule.queues.doubts(&known.catalog);
+        ensure!(!queues.is_empty(), nothing_matches(&capsule.queues, false, &warnings()));
         queues.order(capsule.order, &known.catalog).map_err(Error::msg)?;
         Ok(queues)
     };
@@ -315,12 +315,12 @@ fn reserved(request: &Request, queues: &[Selection]) -> Selection {
     on_same_redis.flat_map(|(_, queues)| queues.names()).collect()
 }
 
-fn nothing_matches(spec: &QueueSpec, negated: bool, doubts: &[String]) -> String {
+fn nothing_matches(spec: &QueueSpec, negated: bool, notes: &[String]) -> String {
     let fault = match negated {
         true => format!("negating `{spec:.200}` leaves no queue"),
         false => format!("`{spec:.200}` matches no queue"),
     };
-    [&[fault], doubts].concat().join("; ")
+    [&[fault], notes].concat().join("; ")
 }
 
 fn a_few<'a>(mut names: impl Iterator<Item = &'a str>) -> String {

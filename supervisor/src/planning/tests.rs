@@ -10,7 +10,7 @@ fn groups(config: &str) -> Vec<Group> {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, config).unwrap();
     let args = Args::parse_from(["cluster", "-C", file.path().to_str().unwrap()]);
-    Draft::new(&args, Purpose::Start).unwrap().plan.groups
+    UncheckedPlan::new(&args, Purpose::Start).unwrap().plan.groups
 }
 
 #[test]
@@ -78,6 +78,6 @@ fn gitlabs_variables_set_the_watchdogs_clocks() {
     ] {
         let dog = groups(&format!("[[group]]\nqueues = 'a'\n[group.env]\n{variables}"))[0].watchdog;
         let seconds = [dog.grace_time, dog.check_interval, dog.shutdown_wait].map(|d| d.as_secs());
-        assert_eq!((seconds[0], seconds[1], seconds[2], dog.legacy), expected, "{variables}");
+        assert_eq!((seconds[0], seconds[1], seconds[2], dog.check_after_jobs), expected, "{variables}");
     }
 }

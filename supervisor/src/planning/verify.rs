@@ -7,14 +7,14 @@ use nix::unistd::{AccessFlags, SysconfVar, access, sysconf};
 
 use super::app::App;
 use super::requests::Request;
-use super::{Draft, ORIGIN};
+use super::{UncheckedPlan, ORIGIN};
 use crate::plan::{Group, WorkerKind};
 
-pub(super) fn programs(draft: &Draft) -> Result<()> {
-    for (group, assignment) in draft.plan.groups.iter().zip(&draft.assignments) {
+pub(super) fn programs(unchecked: &UncheckedPlan) -> Result<()> {
+    for (group, assignment) in unchecked.plan.groups.iter().zip(&unchecked.assignments) {
         workers(group, &assignment.request).with_context(|| assignment.request.title())?;
     }
-    let host = &draft.plan.host;
+    let host = &unchecked.plan.host;
     let exporter = host.exporter.iter().filter_map(|exporter| exporter.program.as_ref());
     for program in exporter.chain(host.admin.iter().map(|admin| &admin.program)) {
         runnable(program, None).context("the installation is incomplete")?;
@@ -28,19 +28,19 @@ pub(super) fn programs(draft: &Draft) -> Result<()> {
 }
 
 /// A message for each `[job.NAME]` whose program is missing, if a built-in worker will run.
-pub(super) fn jobs(draft: &Draft) -> Vec<String> {
+pub(super) fn jobs(unchecked: &UncheckedPlan) -> Vec<String> {
     let is_builtin = |group: &&Group| group.kind == WorkerKind::Builtin;
-    let Some(group) = draft.plan.groups.iter().find(is_builtin) else { return Vec::new() };
-    let faults = draft.config.jobs.iter().filter_map(|(name, job)| {
-        let fault = runnable(draft.config.command(&job.command).first()?, Some(group)).err()?;
+    let Some(group) = unchecked.plan.groups.iter().find(is_builtin) else { return Vec::new() };
+    let faults = unchecked.config.jobs.iter().filter_map(|(name, job)| {
+        let fault = runnable(unchecked.config.command(&job.command).first()?, Some(group)).err()?;
         Some(format!("job `{name}`: {fault}"))
     });
     faults.collect()
 }
 
 /// What a real start finds out by trying.
-pub(super) fn paths(draft: &Draft) -> Result<()> {
-    let host = &draft.plan.host;
+pub(super) fn paths(unchecked: &UncheckedPlan) -> Result<()> {
+    let host = &unchecked.plan.host;
     let state = host.state_dir.path();
     let nearest = state.ancestors().find(|ancestor| ancestor.exists());
     ensure!(nearest.is_some_and(is_open), "cannot write the state directory {}", state.display());

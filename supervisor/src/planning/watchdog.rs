@@ -29,7 +29,7 @@ pub(super) fn describe(settings: &Settings) -> Result<Watchdog> {
         grace_time: memory.grace_time.map_or(DEFAULT_GRACE_TIME, Duration::from),
         check_interval,
         shutdown_wait: memory.shutdown_wait.map_or(DEFAULT_SHUTDOWN_WAIT, Duration::from),
-        legacy: memory.legacy.unwrap_or(false),
+        check_after_jobs: memory.legacy.unwrap_or(false),
         max_age: settings.max_age.map(Duration::from).filter(|age| enabled && !age.is_zero()),
     })
 }

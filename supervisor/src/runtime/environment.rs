@@ -1,0 +1,137 @@
+//! The variables that the parent adds to a child's environment.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+
+use cluster_protocol::{StateDir, env};
+
+use super::run_dir::RunDir;
+use crate::state_machine::{ChildId, Role, Service};
+use crate::plan::{Group, Host, Ready, WorkerKind};
+
+pub(super) type Variables = BTreeMap<String, String>;
+
+/// What systemd, or a cluster that runs this one, meant for the parent alone.
+pub(super) const PRIVATE_VARIABLES: &[&str] = &[
+    env::NOTIFY_SOCKET,
+    "WATCHDOG_PID",
+    "WATCHDOG_USEC",
+    "LISTEN_FDS",
+    "LISTEN_FDNAMES",
+    "LISTEN_PID",
+    env::CAPSULES,
+    env::CONFIG,
+    env::DYNAMIC_EXCEPT,
+    env::JOBS,
+    env::HEALTH_FD,
+    env::LAUNCH_FILE,
+    env::LISTEN_FD,
+    env::METRICS_SOCKET,
+    env::MOLD_FD,
+    env::NUDGE_AFTER_JOBS,
+    env::QUEUES,
+    env::QUEUES_FILE,
+    env::REPORT_FILE,
+];
+
+/// The kernel refuses a variable of 128 KiB, name included.
+const MAX_VALUE_BYTES: usize = 127 << 10;
+
+pub(super) struct Environment<'a> {
+    pub(super) host: &'a Host,
+    pub(super) run_dir: &'a RunDir,
+}
+
+impl Environment<'_> {
+    pub(super) fn for_server(&self, id: ChildId, role: &Role) -> Variables {
+        let mut variables = self.common(id, role.kind());
+        if let (Role::Service(Service::Exporter), Some(exporter)) = (role, &self.host.exporter) {
+            set(&mut variables, env::WHOLE_REDIS, u8::from(exporter.whole_redis));
+        }
+        set_path(&mut variables, env::NOTIFY_SOCKET, &self.run_dir.notify_socket(id));
+        variables
+    }
+
+    pub(super) fn for_mold(&self, id: ChildId, group: &Group) -> io::Result<Variables> {
+        let mut variables = self.common(id, "mold");
+        variables.extend(group.mold.iter().flat_map(|mold| mold.env.clone()));
+        self.add_ruby_launcher(&mut variables, id, group)?;
+        Ok(variables)
+    }
+
+    pub(super) fn for_worker(
+        &self,
+        id: ChildId,
+        worker_id: u32,
+        group: &Group,
+    ) -> io::Result<Variables> {
+        let mut variables = self.common(id, "worker");
+        variables.extend(group.env.clone());
+        self.add_ruby_launcher(&mut variables, id, group)?;
+        set(&mut variables, env::WORKER_ID, worker_id);
+        set_path(&mut variables, env::NOTIFY_SOCKET, &self.run_dir.notify_socket(id));
+        set_path(&mut variables, env::REPORT_FILE, &self.run_dir.report_file(id));
+
+        let queues = group.queues.join(",");
+        if queues.len() <= MAX_VALUE_BYTES {
+            set(&mut variables, env::QUEUES, queues);
+        } else {
+            set_path(&mut variables, env::QUEUES_FILE, &self.run_dir.write_queues(id, &queues)?);
+        }
+        if group.watchdog.check_after_jobs && group.watchdog.limit.is_some() {
+            set(&mut variables, env::NUDGE_AFTER_JOBS, 1);
+        }
+        // Our own workers prove that they live by their report, which wakes nobody.
+        let may_ping = group.kind == WorkerKind::Command && group.ready == Ready::Notify;
+        if let Some(timeout) = group.hang_timeout.filter(|_| may_ping) {
+            set(&mut variables, "WATCHDOG_USEC", timeout.as_micros());
+        }
+        Ok(variables)
+    }
+
+    fn common(&self, id: ChildId, role: &str) -> Variables {
+        let host = self.host;
+        let mut variables = Variables::new();
+        set(&mut variables, env::ROLE, role);
+        set(&mut variables, env::LINEAGE, self.run_dir.lineage(id));
+        set(&mut variables, env::LOG_FORMAT, host.log_format.name());
+        set_path(&mut variables, env::STATE_DIR, host.state_dir.path());
+        set_path(&mut variables, "PWD", &host.directory);
+        if let Some(url) = &host.redis_url {
+            set(&mut variables, env::REDIS_URL, url);
+        }
+        if let Some(file) = &host.config_file {
+            set_path(&mut variables, env::CONFIG, file);
+        }
+        if host.exporter.is_some() {
+            let socket = host.state_dir.socket_path(StateDir::METRICS_SOCKET);
+            set_path(&mut variables, env::METRICS_SOCKET, &socket);
+        }
+        variables
+    }
+
+    fn add_ruby_launcher(
+        &self,
+        variables: &mut Variables,
+        id: ChildId,
+        group: &Group,
+    ) -> io::Result<()> {
+        if group.launcher.is_some() {
+            let entry = self.run_dir.ruby_library()?.join(crate::ruby::ENTRY);
+            let own = variables.remove("RUBYOPT").or_else(|| env::value("RUBYOPT"));
+            let options = format!("-r{} {}", entry.display(), own.unwrap_or_default());
+            set(variables, "RUBYOPT", options.trim_end());
+            set_path(variables, env::LAUNCH_FILE, &self.run_dir.launch_file(id));
+        }
+        Ok(())
+    }
+}
+
+fn set(variables: &mut Variables, name: &str, value: impl ToString) {
+    variables.insert(name.to_owned(), value.to_string());
+}
+
+fn set_path(variables: &mut Variables, name: &str, path: &Path) {
+    set(variables, name, path.display());
+}

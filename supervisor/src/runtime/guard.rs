@@ -1,0 +1,143 @@
+//! The guard: a sleeping fork that ends the cluster if the parent is killed.
+//!
+//! The kernel can send children TERM when their parent dies, but nothing else: it reaches neither
+//! forked workers nor grandchildren, and nobody would follow up with KILL.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
+use std::time::{Duration, Instant};
+
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::signal::{SigSet, Signal, kill, killpg};
+use nix::sys::signalfd::{SignalFd, siginfo};
+use nix::unistd::{Pid, geteuid, getpid, getppid};
+use serde::{Deserialize, Serialize};
+
+use super::children::Process;
+use super::descendants::{Entry, ProcessTable, kill_trees};
+use super::run_dir::RunDir;
+use super::sys::SpawnOptions;
+use super::{recovery, title};
+use crate::state_machine::{Role, Service};
+
+/// Beyond the timeout. Sidekiq needs three seconds, and Redis gets the last of the five.
+const WORKER_MARGIN: Duration = Duration::from_secs(4);
+const REDIS_MARGIN: Duration = Duration::from_millis(4900);
+
+/// The parent's children, kept up to date in memory that the guard reads only if it must.
+pub(super) struct ChildList(File);
+
+#[derive(Default, Serialize, Deserialize)]
+struct Members {
+    timeout: Duration,
+    spawned_workers: Vec<i32>,
+    forked_workers: Vec<i32>,
+    redis: Option<i32>,
+    others: Vec<i32>,
+}
+
+impl ChildList {
+    pub(super) fn new() -> io::Result<Self> {
+        Ok(Self(memfd_create("child_list", MFdFlags::MFD_CLOEXEC)?.into()))
+    }
+
+    pub(super) fn write<'a>(&self, timeout: Duration, children: impl Iterator<Item = &'a Process>) {
+        let mut members = Members { timeout, ..Members::default() };
+        for (child, pid) in children.filter_map(|child| Some((child, child.pid?))) {
+            match child.role {
+                Role::Worker { .. } if child.origin.is_some() => members.forked_workers.push(pid),
+                Role::Worker { .. } => {
+                    members.spawned_workers.push(pid);
+                    // Like a fork, it gets no signal from the kernel.
+                    members.forked_workers.extend(child.sidekiq.wrapped_pid());
+                }
+                Role::Service(Service::Redis) => members.redis = Some(pid),
+                Role::Service(Service::Guard) => {}
+                Role::Mold(_) | Role::Service(_) => members.others.push(pid),
+            }
+        }
+        let line = serde_json::to_string(&members).unwrap_or_default() + "\n";
+        if let Err(error) = self.0.write_all_at(line.as_bytes(), 0) {
+            tracing::warn!(%error, "cannot update the guard's list of children");
+        }
+    }
+
+    fn read(&self) -> Option<Members> {
+        serde_json::from_str(&BufReader::new(&self.0).lines().next()?.ok()?).ok()
+    }
+}
+
+pub(super) fn fork(child_list: &ChildList, run_dir: &RunDir) -> io::Result<i32> {
+    let parent = getpid();
+    // A signal that is harmless until the guard has blocked it.
+    let options =
+        SpawnOptions { on_parent_death: Some(Signal::SIGWINCH), keeps: vec![child_list.0.as_raw_fd()] };
+    options.fork(|| {
+        let every_signal = SigSet::all();
+        let _ = every_signal.thread_block();
+        title::set(c"cluster-guard");
+        let Ok(signals) = SignalFd::new(&every_signal) else { return false };
+        // A TERM that an init system sends to the whole service must leave the guard on duty.
+        let is_dismissal = |signal: siginfo| {
+            signal.ssi_signo == Signal::SIGTERM as u32 && signal.ssi_pid == parent.as_raw() as u32
+        };
+        while getppid() == parent {
+            if signals.read_signal().ok().flatten().is_some_and(is_dismissal) {
+                return true;
+            }
+        }
+        tracing::error!(pid = parent.as_raw(), "the parent was killed; stopping what it left");
+        tear_down(&child_list.read().unwrap_or_default(), run_dir);
+        true
+    })
+}
+
+fn tear_down(members: &Members, run_dir: &RunDir) {
+    let timed_out_at = Instant::now() + members.timeout;
+    let worker_pids = || members.spawned_workers.iter().chain(&members.forked_workers).copied();
+    let workers: Vec<Entry> = worker_pids().filter_map(Entry::of).collect();
+    let redis = members.redis.and_then(Entry::of);
+    for pid in worker_pids() {
+        // The others have had their TERM, and some programs take a second one as "hurry".
+        if members.forked_workers.contains(&pid) || has_changed_user(pid) {
+            let _ = kill(Pid::from_raw(pid), Signal::SIGTERM);
+        }
+        let _ = killpg(Pid::from_raw(pid), Signal::SIGCONT);
+    }
+
+    // Noted now, while they can still be found through their parents.
+    let sessions: BTreeSet<i32> = worker_pids().chain(members.others.iter().copied()).collect();
+    let family = ProcessTable::read().trees(|entry| sessions.contains(&entry.session));
+    wait_for(&workers, timed_out_at + WORKER_MARGIN);
+    kill_trees(|table, entry| {
+        family.contains(&entry.identity)
+            || table.is_left_in(&sessions, entry)
+            || entry.lineage().is_some_and(|lineage| run_dir.is_own_lineage(&lineage))
+    });
+
+    let _all_requeued =
+        run_dir.report_files().iter().all(|file| recovery::requeue(file, None, false));
+    run_dir.remove_if_settled();
+    for signal in [Signal::SIGTERM, Signal::SIGKILL] {
+        if let Some(redis) = redis.filter(Entry::is_alive) {
+            let _ = killpg(Pid::from_raw(redis.identity.pid), signal);
+            wait_for(&[redis], timed_out_at + REDIS_MARGIN);
+        }
+    }
+}
+
+/// The kernel forgets a process's parent-death signal when its user changes.
+fn has_changed_user(pid: i32) -> bool {
+    let status = procfs::process::Process::new(pid).and_then(|process| process.status());
+    status.is_ok_and(|status| status.euid != geteuid().as_raw())
+}
+
+/// They are not the guard's children, so it has to look.
+fn wait_for(processes: &[Entry], deadline: Instant) {
+    while processes.iter().any(Entry::is_alive) && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}

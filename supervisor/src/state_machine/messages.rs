@@ -1,0 +1,176 @@
+//! What goes into the machine, and what comes out.
+
+use std::fmt;
+use std::time::Duration;
+
+use cluster_protocol::control::{Measure, Reply};
+use cluster_protocol::in_force::InForce;
+use nix::sys::signal::Signal;
+
+use super::Role;
+use crate::plan::{Group, Policy, Watchdog};
+
+/// Never used twice, unlike a pid.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct ChildId(pub(crate) u64);
+
+/// A connection to the control socket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct ClientId(pub(crate) u64);
+
+/// The part of a plan that a rolling restart can change.
+#[derive(Clone)]
+pub(crate) struct PlanUpdate {
+    pub(crate) groups: Vec<Group>,
+    pub(crate) policy: Policy,
+    /// For whoever asked for the restart.
+    pub(crate) warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Order {
+    Restart { group: Option<String> },
+    Scale { group: String, processes: u32 },
+}
+
+pub(crate) enum Event {
+    Signal(Signal),
+    Stop,
+    Quiet(ClientId),
+    Order(ClientId, Order),
+    /// Answers [`Action::Plan`].
+    Planned(Result<PlanUpdate, String>),
+    /// Answers [`Action::Start`], as does an `Ended`.
+    Started {
+        child: ChildId,
+        pid: i32,
+    },
+    /// A mold has shown that it speaks the protocol.
+    Greeted(ChildId),
+    /// Comes just before a Sidekiq worker's `Ready`.
+    Described(ChildId, InForce),
+    Ready(ChildId),
+    /// The child runs, but cannot be what was asked for; the text follows its name in the log.
+    Unfit(ChildId, String),
+    /// `WATCHDOG=1`.
+    Pinged(ChildId),
+    /// The worker's report is worth reading.
+    Nudged(ChildId),
+    /// Answers [`Action::ReadReport`] at once; `None` if there is no report.
+    Reported {
+        child: ChildId,
+        activity: Option<Activity>,
+    },
+    /// Answers [`Action::Measure`] at once, unless the process is gone.
+    Measured {
+        child: ChildId,
+        bytes: u64,
+    },
+    Ended {
+        child: ChildId,
+        exit: ExitCause,
+        holds_claims: bool,
+    },
+    /// Answers [`Action::Clear`].
+    Cleared(ChildId),
+}
+
+/// The gist of a worker's report.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Activity {
+    pub(crate) age: Duration,
+    /// Quiet, with no job left.
+    pub(crate) drained: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum ExitCause {
+    Exited(i32),
+    Signalled(i32),
+    NeverStarted(String),
+}
+
+pub(crate) enum Action {
+    /// Spawn the child, or have `mold` fork it.
+    Start {
+        child: ChildId,
+        role: Role,
+        mold: Option<ChildId>,
+    },
+    Signal {
+        pid: i32,
+        signal: Signal,
+    },
+    SignalGroup {
+        pid: i32,
+        signal: Signal,
+    },
+    Mark(ChildId, Marker),
+    ReadReport(ChildId),
+    Measure {
+        child: ChildId,
+        pid: i32,
+        watchdog: Watchdog,
+    },
+    /// Log the breach, with the jobs that run at this moment.
+    LogBreach(ChildId, Breach),
+    /// Kill what the child left running, then requeue its claims; `blame` counts against them.
+    Clear {
+        child: ChildId,
+        blame: bool,
+    },
+    /// Read the arguments, config and catalog again.
+    Plan,
+    Reply(ClientId, Reply),
+    AnnounceReady,
+    /// The stop takes this long at the most.
+    AnnounceStopping(Duration),
+    Exit(Outcome),
+}
+
+/// A file beside a worker's report; see [`cluster_protocol::report`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Marker {
+    Quiet,
+    OverLimit,
+}
+
+/// The memory limit that a worker is recycled for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Breach {
+    pub(crate) measure: Measure,
+    pub(crate) bytes: u64,
+    pub(crate) limit: u64,
+    pub(crate) strikes: u32,
+    pub(crate) max_strikes: u64,
+    pub(crate) check_interval: Duration,
+}
+
+/// Why the cluster ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    Requested,
+    Failed,
+}
+
+impl Outcome {
+    pub(crate) fn exit_status(self) -> u8 {
+        match self {
+            Self::Requested => 0,
+            Self::Failed => 1,
+        }
+    }
+}
+
+impl fmt::Display for ExitCause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Exited(status) => write!(f, "exited with status {status}"),
+            Self::Signalled(number) => match Signal::try_from(*number) {
+                Ok(signal) => write!(f, "was killed by {signal} (signal {number})"),
+                Err(_) => write!(f, "was killed by signal {number}"),
+            },
+            Self::NeverStarted(error) => write!(f, "could not be started: {error}"),
+        }
+    }
+}

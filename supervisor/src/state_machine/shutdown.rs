@@ -1,0 +1,46 @@
+//! Stopping the whole cluster, in the order that loses nothing.
+
+use super::child::Reason;
+use super::{Action, StateMachine, Outcome, Phase, Role, Service};
+
+/// Children stop from the lowest tier up. Workers need Redis to hand back their jobs, probes
+/// need the exporter during a drain, and the guard is on duty until nobody else is left.
+fn tier(role: &Role) -> u8 {
+    match role {
+        Role::Worker { .. } => 0,
+        Role::Mold(_) | Role::Service(Service::Exporter | Service::Admin) => 1,
+        Role::Service(Service::Redis) => 2,
+        Role::Service(Service::Guard) => 3,
+    }
+}
+
+impl StateMachine {
+    /// The first reason to stop is the one that counts.
+    pub(super) fn stop(&mut self, outcome: Outcome) {
+        if !self.is_up() {
+            return;
+        }
+        self.phase = Phase::Stopping(outcome);
+        self.stop_lowest_tier();
+        tracing::info!("cluster stopping");
+        self.actions.push(Action::AnnounceStopping(self.time_to_stop()));
+        self.refuse_all_orders("the cluster is stopping");
+    }
+
+    pub(super) fn advance_shutdown(&mut self) {
+        let Phase::Stopping(outcome) = self.phase else { return };
+        self.stop_lowest_tier();
+        if self.children.is_empty() {
+            self.phase = Phase::Stopped;
+            self.actions.push(Action::Exit(outcome));
+        }
+    }
+
+    fn stop_lowest_tier(&mut self) {
+        let lowest = self.children.values().map(|child| tier(&child.role)).min();
+        for id in self.children_where(|child| Some(tier(&child.role)) == lowest) {
+            self.detach(id, Reason::Shutdown);
+            self.terminate(id);
+        }
+    }
+}

@@ -1,0 +1,230 @@
+//! Random orders of deaths, signals, restarts and deadlines. [`World`] checks the rules that hold
+//! at every step; the properties add what must be true in the end.
+
+use std::collections::BTreeSet;
+
+use nix::sys::signal::Signal::{self, *};
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::test_runner::RngSeed;
+
+use super::world::*;
+use crate::state_machine::{Event, Order, Outcome, Service};
+use crate::plan::{Group, OnExit};
+
+const SERVICES: &[Service] = &[Service::Guard, Service::Redis, Service::Exporter];
+const NAMES: [&str; 3] = ["a", "b", "c"];
+
+/// For each group: how it is started, and its processes.
+type Layout = Vec<(u8, u32)>;
+
+#[derive(Clone, Debug)]
+enum Step {
+    Wait(u64),
+    Boot(Index),
+    Obey(Index),
+    SetBusy(Index),
+    FinishJobs(Index),
+    Resize(Index, u64),
+    Restart(Option<&'static str>),
+    Crash(Index),
+    Freeze(Index),
+    Signal(Signal),
+    Scale(&'static str, u32),
+    Configure(Option<Layout>),
+    SlowRecovery(bool),
+}
+
+fn groups(layout: &Layout) -> Vec<Group> {
+    let make = |(name, (kind, count)): (&str, &(u8, u32))| {
+        [group, forked, plain][*kind as usize](name, *count)
+    };
+    NAMES.into_iter().zip(layout).map(make).collect()
+}
+
+fn layout() -> impl Strategy<Value = Layout> {
+    prop::collection::vec((0..3u8, 1..4u32), 1..=3)
+}
+
+/// Steps in which nothing goes wrong.
+fn routine(longest_wait: u64) -> impl Strategy<Value = Step> {
+    let any = any::<Index>;
+    prop_oneof![
+        3 => (1..=longest_wait).prop_map(Step::Wait),
+        6 => any().prop_map(Step::Boot),
+        4 => any().prop_map(Step::Obey),
+        1 => any().prop_map(Step::SetBusy),
+        2 => any().prop_map(Step::FinishJobs),
+        1 => (any(), select(vec![1, SOFT + 1])).prop_map(|(who, bytes)| Step::Resize(who, bytes)),
+        1 => prop::option::of(select(&NAMES[..])).prop_map(Step::Restart),
+    ]
+}
+
+fn anything() -> impl Strategy<Value = Step> {
+    prop_oneof![
+        30 => routine(20),
+        1 => (100..1000u64).prop_map(Step::Wait),
+        3 => any::<Index>().prop_map(Step::Crash),
+        1 => any::<Index>().prop_map(Step::Freeze),
+        1 => any::<Index>().prop_map(|who| Step::Resize(who, HARD + 1)),
+        1 => select(vec![SIGHUP, SIGUSR1, SIGUSR2, SIGTTIN]).prop_map(Step::Signal),
+        1 => (select(&NAMES[..]), 0..5u32).prop_map(|(name, count)| Step::Scale(name, count)),
+        1 => prop::option::of(layout()).prop_map(Step::Configure),
+        1 => any::<bool>().prop_map(Step::SlowRecovery),
+    ]
+}
+
+fn take(world: &mut World, step: &Step) {
+    let pick = |world: &World, who: &Index, wanted: fn(&Process) -> bool| {
+        let pids = world.pids(|process| process.alive && wanted(process));
+        (!pids.is_empty()).then(|| *who.get(&pids))
+    };
+    let mut with = |who, wanted, act: &dyn Fn(&mut World, usize)| {
+        pick(world, who, wanted).into_iter().for_each(|pid| act(world, pid));
+    };
+    match step {
+        Step::Boot(who) => with(who, |p| !p.ready, &World::boot),
+        Step::Obey(who) => with(who, |p| p.got(SIGTERM) || p.got(SIGKILL), &World::end),
+        Step::Crash(who) => with(who, |_| true, &World::end),
+        Step::FinishJobs(who) => with(who, |p| p.busy, &World::finish_jobs),
+        Step::SetBusy(who) => {
+            with(who, Process::is_fetching, &|w, pid| w.processes[pid].busy = true)
+        }
+        Step::Resize(who, bytes) => {
+            with(who, Process::is_worker, &|w, pid| w.processes[pid].bytes = *bytes)
+        }
+        Step::Freeze(who) => {
+            with(who, Process::is_worker, &|w, pid| w.processes[pid].frozen_at = Some(w.now))
+        }
+        Step::Wait(seconds) => drop(world.wait(secs(*seconds))),
+        Step::Signal(signal) => world.send(Event::Signal(*signal)),
+        Step::Restart(group) => world.order(Order::Restart { group: group.map(str::to_owned) }),
+        Step::Scale(group, processes) => {
+            world.order(Order::Scale { group: (*group).to_owned(), processes: *processes });
+        }
+        Step::Configure(Some(layout)) => world.configure(groups(layout)),
+        Step::Configure(None) => world.config = Err("invalid".to_owned()),
+        Step::SlowRecovery(true) => world.slow_recovery = true,
+        Step::SlowRecovery(false) => world.finish_recovery(),
+    }
+}
+
+/// Removes every cause of trouble, and gives the cluster time to notice.
+fn heal(world: &mut World) {
+    world.finish_recovery();
+    for process in &mut world.processes {
+        (process.bytes, process.frozen_at, process.busy) = (1, None, false);
+    }
+    for _ in 0..300 {
+        world.cooperate();
+        world.wait(secs(2));
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 96,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn a_stop_ends_in_time_even_if_nobody_obeys_term(
+        layout in layout(),
+        on_exit in select(vec![OnExit::Stop, OnExit::Restart]),
+        is_ready in any::<bool>(),
+        before in prop::collection::vec(prop_oneof![40 => anything(), 1 => Just(Step::Signal(SIGTSTP))], 0..80),
+        after in prop::collection::vec(anything(), 0..10),
+    ) {
+        let mut world = World::new(groups(&layout), on_exit, SERVICES);
+        if is_ready {
+            world.boot_all();
+        }
+        before.iter().for_each(|step| take(&mut world, step));
+        let was_up = world.machine.is_up();
+        world.send(Event::Signal(SIGTERM));
+        after.iter().for_each(|step| take(&mut world, step));
+        world.finish_recovery();
+
+        world.wait(secs(TIMEOUT + 5));
+        prop_assert_eq!(world.pids(|p| p.alive && p.is_worker() && !p.got(SIGKILL)), [0; 0]);
+        world.wait(secs(120));
+        prop_assert_eq!(world.outcome, Some(if was_up { Outcome::Requested } else { Outcome::Failed }));
+        prop_assert!(world.unanswered.is_empty());
+    }
+
+    #[test]
+    fn with_restarts_the_cluster_heals_from_anything(
+        layout in layout(),
+        steps in prop::collection::vec(anything(), 0..120),
+    ) {
+        let mut world = World::new(groups(&layout), OnExit::Restart, SERVICES);
+        world.boot_all();
+        steps.iter().for_each(|step| take(&mut world, step));
+        heal(&mut world);
+
+        let status = world.machine.status(1, world.now, |_| None);
+        let planned: usize = status.groups.iter().map(|group| group.processes as usize).sum();
+        prop_assert_eq!(world.outcome, None);
+        prop_assert!(world.unanswered.is_empty());
+        prop_assert_eq!(world.fetching().len(), planned);
+        prop_assert_eq!(world.alive().len(), planned + status.services.len());
+        prop_assert!(status.workers.windows(2).all(|pair| pair[0].worker_id < pair[1].worker_id));
+    }
+
+    #[test]
+    fn restarts_and_recycles_leave_no_gap_and_keep_to_the_surge(
+        layout in layout(),
+        steps in prop::collection::vec(routine(2), 0..120),
+    ) {
+        let mut groups = groups(&layout);
+        for group in &mut groups {
+            group.watchdog.grace_time = secs(2);
+            group.watchdog.max_age = Some(secs(20));
+        }
+        let planned: usize = groups.iter().map(|group| group.processes as usize).sum();
+        let mut world = World::running(groups.clone(), OnExit::Stop);
+        for step in &steps {
+            take(&mut world, step);
+            prop_assert!(world.pids(|p| p.alive && p.is_worker()).len() <= planned + 1);
+            for group in &groups {
+                let fetching = world.pids(|p| p.is_fetching() && p.role.works_in(&group.name));
+                prop_assert!(fetching.len() >= group.processes as usize);
+            }
+        }
+    }
+
+    #[test]
+    fn without_a_surge_a_worker_never_runs_beside_its_replacement(
+        layout in layout(),
+        steps in prop::collection::vec(anything(), 0..120),
+    ) {
+        let mut world = World::running(groups(&layout), OnExit::Restart);
+        world.machine.policy.surge = 0;
+        world.configure(groups(&layout));
+        let keeps_the_ids = |step: &&Step| !matches!(step, Step::Scale(..) | Step::Configure(_));
+        for step in steps.iter().filter(keeps_the_ids) {
+            take(&mut world, step);
+            let alive = world.processes.iter().filter(|process| process.alive);
+            let ids: Vec<u32> = alive.filter_map(|process| process.role.worker_id()).collect();
+            prop_assert_eq!(ids.len(), BTreeSet::from_iter(&ids).len());
+        }
+        heal(&mut world);
+        prop_assert_eq!(world.fetching().len(), layout.iter().map(|(_, n)| *n as usize).sum::<usize>());
+        prop_assert!(world.unanswered.is_empty());
+    }
+
+    #[test]
+    fn once_quiet_no_worker_ever_fetches(
+        layout in layout(),
+        steps in prop::collection::vec(anything(), 0..80),
+    ) {
+        let mut world = World::running(groups(&layout), OnExit::Restart);
+        world.send(Event::Signal(SIGTSTP));
+        for step in &steps {
+            take(&mut world, step);
+            prop_assert_eq!(world.fetching(), [0; 0]);
+        }
+    }
+}

@@ -1,0 +1,333 @@
+//! A pretend shell with pretend processes. It checks, after every step, what must always hold.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use cluster_protocol::control::{Measure, MemoryLimit, Reply};
+use nix::sys::signal::Signal::{self, *};
+
+use crate::state_machine::*;
+use crate::plan::{Group, Mold, OnExit, Policy, Ready, Watchdog, WorkerKind};
+
+pub(super) const TIMEOUT: u64 = 25;
+pub(super) const SOFT: u64 = 100;
+pub(super) const HARD: u64 = 200;
+
+pub(super) fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+pub(super) fn group(name: &str, processes: u32) -> Group {
+    let limit =
+        MemoryLimit { measure: Measure::Rss, soft_bytes: Some(SOFT), hard_bytes: Some(HARD) };
+    Group {
+        name: name.to_owned(),
+        kind: WorkerKind::Sidekiq,
+        queues: vec![name.to_owned()],
+        processes,
+        concurrency: 2,
+        command: vec!["work".to_owned()],
+        env: BTreeMap::new(),
+        mold: None,
+        launcher: None,
+        ready: Ready::Notify,
+        quiet_signal: Some(SIGTSTP as i32),
+        boot_timeout: secs(300),
+        hang_timeout: Some(secs(60)),
+        timeout: secs(TIMEOUT),
+        drain_timeout: None,
+        watchdog: Watchdog {
+            limit: Some(limit),
+            subprocesses: false,
+            grace_time: secs(900),
+            check_interval: secs(3),
+            shutdown_wait: secs(30),
+            check_after_jobs: false,
+            max_age: None,
+        },
+    }
+}
+
+pub(super) fn forked(name: &str, processes: u32) -> Group {
+    Group {
+        mold: Some(Mold { command: Vec::new(), env: BTreeMap::new(), launcher: None }),
+        ..group(name, processes)
+    }
+}
+
+pub(super) fn plain(name: &str, processes: u32) -> Group {
+    let group = group(name, processes);
+    let watchdog = Watchdog { limit: None, ..group.watchdog };
+    Group {
+        kind: WorkerKind::Command,
+        ready: Ready::Started,
+        quiet_signal: None,
+        watchdog,
+        ..group
+    }
+}
+
+pub(super) struct Process {
+    pub(super) id: ChildId,
+    pub(super) role: Role,
+    pub(super) signals: Vec<Signal>,
+    pub(super) ready: bool,
+    pub(super) alive: bool,
+    pub(super) bytes: u64,
+    pub(super) busy: bool,
+    pub(super) frozen_at: Option<Instant>,
+    pub(super) blamed: Option<bool>,
+}
+
+impl Process {
+    pub(super) fn got(&self, signal: Signal) -> bool {
+        self.signals.contains(&signal)
+    }
+
+    pub(super) fn is_worker(&self) -> bool {
+        self.role.worker_id().is_some()
+    }
+
+    pub(super) fn is_fetching(&self) -> bool {
+        let is_held = [SIGTSTP, SIGTERM, SIGKILL].into_iter().any(|signal| self.got(signal));
+        self.is_worker() && self.alive && self.ready && !is_held
+    }
+}
+
+pub(super) struct World {
+    pub(super) machine: StateMachine,
+    pub(super) now: Instant,
+    /// Indexed by pid.
+    pub(super) processes: Vec<Process>,
+    /// What the config says now.
+    pub(super) config: Result<PlanUpdate, String>,
+    /// The size of new workers.
+    pub(super) boot_bytes: u64,
+    pub(super) outcome: Option<Outcome>,
+    pub(super) announced_ready: bool,
+    stopping: bool,
+    pub(super) unanswered: BTreeSet<ClientId>,
+    pub(super) answers: Vec<Reply>,
+    clients: u64,
+    /// While set, ended children wait in `uncleared`.
+    pub(super) slow_recovery: bool,
+    uncleared: Vec<ChildId>,
+}
+
+impl World {
+    pub(super) fn new(groups: Vec<Group>, on_exit: OnExit, services: &[Service]) -> Self {
+        let policy = Policy { on_exit, surge: 1, reload_signal: None };
+        let update = PlanUpdate { groups, policy, warnings: Vec::new() };
+        let now = Instant::now();
+        let mut world = Self {
+            machine: StateMachine::new(update.clone(), services, false, now),
+            now,
+            processes: Vec::new(),
+            config: Ok(update),
+            boot_bytes: 1,
+            outcome: None,
+            announced_ready: false,
+            stopping: false,
+            unanswered: BTreeSet::new(),
+            answers: Vec::new(),
+            clients: 0,
+            slow_recovery: false,
+            uncleared: Vec::new(),
+        };
+        world.act();
+        world
+    }
+
+    pub(super) fn running(groups: Vec<Group>, on_exit: OnExit) -> Self {
+        let mut world = Self::new(groups, on_exit, &[]);
+        world.boot_all();
+        assert!(world.announced_ready);
+        world
+    }
+
+    pub(super) fn pids(&self, wanted: impl Fn(&Process) -> bool) -> Vec<usize> {
+        (0..self.processes.len()).filter(|pid| wanted(&self.processes[*pid])).collect()
+    }
+
+    pub(super) fn alive(&self) -> Vec<usize> {
+        self.pids(|process| process.alive)
+    }
+
+    pub(super) fn fetching(&self) -> Vec<usize> {
+        self.pids(Process::is_fetching)
+    }
+
+    pub(super) fn send(&mut self, event: Event) {
+        self.machine.handle(event, self.now);
+        self.act();
+    }
+
+    pub(super) fn order(&mut self, order: Order) {
+        self.clients += 1;
+        self.unanswered.insert(ClientId(self.clients));
+        self.send(Event::Order(ClientId(self.clients), order));
+    }
+
+    pub(super) fn restart(&mut self) {
+        self.order(Order::Restart { group: None });
+    }
+
+    pub(super) fn configure(&mut self, groups: Vec<Group>) {
+        self.config =
+            Ok(PlanUpdate { groups, policy: self.machine.policy.clone(), warnings: Vec::new() });
+    }
+
+    pub(super) fn boot(&mut self, pid: usize) {
+        self.processes[pid].ready = true;
+        self.send(Event::Ready(self.processes[pid].id));
+    }
+
+    pub(super) fn boot_all(&mut self) {
+        while let Some(pid) = self.pids(|p| p.alive && !p.ready).first() {
+            self.boot(*pid);
+        }
+    }
+
+    pub(super) fn end(&mut self, pid: usize) {
+        let process = &mut self.processes[pid];
+        process.alive = false;
+        let (child, holds_claims) = (process.id, process.busy);
+        self.send(Event::Ended { child, exit: ExitCause::Exited(1), holds_claims });
+    }
+
+    pub(super) fn finish_jobs(&mut self, pid: usize) {
+        self.processes[pid].busy = false;
+        self.send(Event::Nudged(self.processes[pid].id));
+    }
+
+    pub(super) fn finish_recovery(&mut self) {
+        self.slow_recovery = false;
+        for child in std::mem::take(&mut self.uncleared) {
+            self.send(Event::Cleared(child));
+        }
+    }
+
+    /// Everyone boots and obeys TERM until nothing more happens at this moment.
+    pub(super) fn cooperate(&mut self) {
+        self.boot_all();
+        while let Some(pid) = self.pids(|p| p.alive && (p.got(SIGTERM) || p.got(SIGKILL))).first() {
+            self.end(*pid);
+            self.boot_all();
+        }
+    }
+
+    /// Lets time pass, waking the machine at its deadlines. Returns how often that was.
+    pub(super) fn wait(&mut self, span: Duration) -> usize {
+        let until = self.now + span;
+        let mut wakeups = 0;
+        while let Some(deadline) = self.machine.deadline().filter(|deadline| *deadline <= until) {
+            (self.now, wakeups) = (deadline, wakeups + 1);
+            self.act();
+        }
+        self.now = until;
+        wakeups
+    }
+
+    fn act(&mut self) {
+        for _ in 0..1000 {
+            let actions = self.machine.poll(self.now);
+            if actions.is_empty() {
+                let deadline = self.machine.deadline();
+                return assert!(deadline.is_none_or(|at| at > self.now), "the loop would spin");
+            }
+            actions.into_iter().for_each(|action| self.perform(action));
+        }
+        panic!("the machine never comes to rest");
+    }
+
+    fn perform(&mut self, action: Action) {
+        assert!(
+            self.outcome.is_none() || matches!(action, Action::Reply(..) | Action::ReadReport(_))
+        );
+        let event = match action {
+            Action::Start { child, role, mold } => Some(self.start(child, role, mold)),
+            Action::Signal { pid, signal } | Action::SignalGroup { pid, signal } => {
+                return self.deliver(pid as usize, signal);
+            }
+            Action::ReadReport(child) => {
+                Some(Event::Reported { child, activity: self.activity(child) })
+            }
+            Action::Measure { child, pid, .. } => {
+                Some(Event::Measured { child, bytes: self.processes[pid as usize].bytes })
+            }
+            Action::Clear { child, blame } => {
+                let process =
+                    self.processes.iter_mut().find(|process| process.id == child).unwrap();
+                assert!(!process.alive || process.got(SIGKILL), "cleared a live process");
+                assert_eq!(process.blamed.replace(blame), None, "cleared twice");
+                process.alive = false;
+                if self.slow_recovery {
+                    return self.uncleared.push(child);
+                }
+                Some(Event::Cleared(child))
+            }
+            Action::Plan => Some(Event::Planned(self.config.clone())),
+            Action::Reply(_, Reply::Progress { .. }) | Action::Mark(..) | Action::LogBreach(..) => {
+                None
+            }
+            Action::Reply(client, reply) => {
+                assert!(self.unanswered.remove(&client), "answered twice");
+                return self.answers.push(reply);
+            }
+            Action::AnnounceReady => {
+                return assert!(!std::mem::replace(&mut self.announced_ready, true));
+            }
+            Action::AnnounceStopping(_) => {
+                return assert!(!std::mem::replace(&mut self.stopping, true));
+            }
+            Action::Exit(outcome) => {
+                assert_eq!(self.alive(), [0; 0], "exited before its children");
+                return self.outcome = Some(outcome);
+            }
+        };
+        event.into_iter().for_each(|event| self.machine.handle(event, self.now));
+    }
+
+    fn start(&mut self, id: ChildId, role: Role, mold: Option<ChildId>) -> Event {
+        assert!(!self.stopping, "started a child during the stop");
+        let is_forked = role.worker_id().is_some() && role.group().unwrap().mold.is_some();
+        let has_ready_mold =
+            self.processes.iter().any(|p| Some(p.id) == mold && p.alive && p.ready);
+        assert_eq!(is_forked, has_ready_mold);
+        self.processes.push(Process {
+            id,
+            ready: role.is_ready_once_started(),
+            role,
+            signals: Vec::new(),
+            alive: true,
+            bytes: self.boot_bytes,
+            busy: false,
+            frozen_at: None,
+            blamed: None,
+        });
+        Event::Started { child: id, pid: self.processes.len() as i32 - 1 }
+    }
+
+    fn deliver(&mut self, pid: usize, signal: Signal) {
+        let has_workers = self.processes.iter().any(|process| process.alive && process.is_worker());
+        let process = &mut self.processes[pid];
+        assert!(process.alive, "{signal} to a pid that may be a stranger's");
+        if ![SIGTERM, SIGCONT, SIGKILL].contains(&signal) {
+            assert!(process.ready && process.is_worker(), "{signal} to a process without a trap");
+        }
+        assert!(signal != SIGTERM || !process.got(SIGTERM), "TERM twice");
+        let stops_service = signal == SIGTERM && matches!(process.role, Role::Service(_));
+        assert!(
+            !(self.stopping && stops_service && has_workers),
+            "stopped a service before a worker"
+        );
+        process.signals.push(signal);
+    }
+
+    fn activity(&self, child: ChildId) -> Option<Activity> {
+        let process = self.processes.iter().find(|process| process.id == child)?;
+        let age = process.frozen_at.map_or(Duration::ZERO, |at| self.now - at);
+        let activity = Activity { age, drained: process.got(SIGTSTP) && !process.busy };
+        (process.role.group()?.kind != WorkerKind::Command).then_some(activity)
+    }
+}
