@@ -6,11 +6,11 @@
 //! Internal to `cluster`: the command line is stable, these types are not.
 
 mod args;
-mod state_machine;
 mod plan;
 mod planning;
 mod ruby;
 mod runtime;
+mod state_machine;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

@@ -9,14 +9,14 @@ mod children;
 mod control;
 mod descendants;
 mod environment;
-mod helpers;
 mod guard;
+mod helpers;
 mod launch;
 mod memory;
 mod pidfile;
-mod resources;
 mod private_redis;
 mod recovery;
+mod resources;
 mod run_dir;
 mod sidekiq;
 mod sys;
@@ -37,17 +37,17 @@ use nix::unistd::{Pid, getpid};
 use self::children::Process;
 use self::control::ControlServer;
 use self::descendants::{PreexistingChildren, ProcessTable};
-use self::helpers::Helpers;
 use self::guard::ChildList;
+use self::helpers::Helpers;
 use self::resources::Resources;
 pub(crate) use self::sys::Signals;
 use self::systemd::Systemd;
 pub(crate) use self::title::hide_passwords;
 use crate::args::Args;
-use crate::state_machine::{
-    Action, ChildId, ClientId, Event, StateMachine, Order, Outcome, PlanUpdate, Service,
-};
 use crate::plan::{Host, Plan};
+use crate::state_machine::{
+    Action, ChildId, ClientId, Event, Order, Outcome, PlanUpdate, Service, StateMachine,
+};
 
 pub(crate) struct Runtime {
     args: Args,

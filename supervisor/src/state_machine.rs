@@ -29,7 +29,8 @@ use cluster_protocol::control::Reply;
 
 use self::child::{Child, Reason};
 pub(crate) use self::messages::{
-    Action, Activity, Breach, ChildId, ClientId, ExitCause, Event, Marker, Order, Outcome, PlanUpdate,
+    Action, Activity, Breach, ChildId, ClientId, Event, ExitCause, Marker, Order, Outcome,
+    PlanUpdate,
 };
 use self::rollout::Rollout;
 pub(crate) use self::slot::{GroupSpec, Role, Service};

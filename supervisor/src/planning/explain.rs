@@ -12,14 +12,15 @@ use super::known::KnownQueues;
 use super::queues::{Assignment, LastWord, is_limited};
 use super::requests::Wanted;
 use super::source::Source;
-use super::{UncheckedPlan, ORIGIN, variable};
+use super::{ORIGIN, UncheckedPlan, variable};
 use crate::plan::{Group, WorkerKind};
 
 type Row = (&'static str, String, String);
 
 pub(super) fn explain(unchecked: &UncheckedPlan, out: &mut impl Write) -> io::Result<()> {
     let catalog = &unchecked.known.catalog;
-    let sources: Vec<_> = unchecked.known.sources.iter().map(|path| path.to_string_lossy()).collect();
+    let sources: Vec<_> =
+        unchecked.known.sources.iter().map(|path| path.to_string_lossy()).collect();
     match sources.join(", ") {
         sources if sources.is_empty() => writeln!(out, "Catalog: none")?,
         sources => {

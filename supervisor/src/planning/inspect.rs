@@ -4,9 +4,9 @@ use std::io::{self, BufWriter, Write};
 
 use anyhow::{Context, Result, ensure};
 
-use super::explain::{count, warnings, explain};
+use super::explain::{count, explain, warnings};
 use super::queues::Assignment;
-use super::{UncheckedPlan, Purpose, verify};
+use super::{Purpose, UncheckedPlan, verify};
 use crate::args::Args;
 use crate::plan::Plan;
 

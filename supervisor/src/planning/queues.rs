@@ -300,7 +300,7 @@ fn capsule_queues(request: &Request, known: &KnownQueues) -> Result<Vec<Selectio
         known.need_catalog(&capsule.queues)?;
         let queues = capsule.queues.select(&known.catalog);
         let notes = || capsule.queues.doubts(&known.catalog);
-        ensure!(!queues.is_empty(), nothing_matches(&capsule.queues, false, &warnings()));
+        ensure!(!queues.is_empty(), nothing_matches(&capsule.queues, false, &notes()));
         queues.order(capsule.order, &known.catalog).map_err(Error::msg)?;
         Ok(queues)
     };

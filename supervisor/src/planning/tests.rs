@@ -78,6 +78,10 @@ fn gitlabs_variables_set_the_watchdogs_clocks() {
     ] {
         let dog = groups(&format!("[[group]]\nqueues = 'a'\n[group.env]\n{variables}"))[0].watchdog;
         let seconds = [dog.grace_time, dog.check_interval, dog.shutdown_wait].map(|d| d.as_secs());
-        assert_eq!((seconds[0], seconds[1], seconds[2], dog.check_after_jobs), expected, "{variables}");
+        assert_eq!(
+            (seconds[0], seconds[1], seconds[2], dog.check_after_jobs),
+            expected,
+            "{variables}"
+        );
     }
 }

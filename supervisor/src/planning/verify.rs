@@ -7,7 +7,7 @@ use nix::unistd::{AccessFlags, SysconfVar, access, sysconf};
 
 use super::app::App;
 use super::requests::Request;
-use super::{UncheckedPlan, ORIGIN};
+use super::{ORIGIN, UncheckedPlan};
 use crate::plan::{Group, WorkerKind};
 
 pub(super) fn programs(unchecked: &UncheckedPlan) -> Result<()> {

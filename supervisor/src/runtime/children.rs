@@ -12,7 +12,7 @@ use nix::unistd::{Pid, getpid};
 use super::channel::Channel;
 use super::sidekiq::{self, Sidekiq};
 use super::{Runtime, sys};
-use crate::state_machine::{ChildId, ExitCause, Event, Role, Service};
+use crate::state_machine::{ChildId, Event, ExitCause, Role, Service};
 
 const MAX_MOLD_LINE_BYTES: usize = 64 << 10;
 /// A child that floods its sockets gets this many reads before the others have their turn.

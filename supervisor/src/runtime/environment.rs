@@ -7,8 +7,8 @@ use std::path::Path;
 use cluster_protocol::{StateDir, env};
 
 use super::run_dir::RunDir;
-use crate::state_machine::{ChildId, Role, Service};
 use crate::plan::{Group, Host, Ready, WorkerKind};
+use crate::state_machine::{ChildId, Role, Service};
 
 pub(super) type Variables = BTreeMap<String, String>;
 

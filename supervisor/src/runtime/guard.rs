@@ -73,8 +73,10 @@ impl ChildList {
 pub(super) fn fork(child_list: &ChildList, run_dir: &RunDir) -> io::Result<i32> {
     let parent = getpid();
     // A signal that is harmless until the guard has blocked it.
-    let options =
-        SpawnOptions { on_parent_death: Some(Signal::SIGWINCH), keeps: vec![child_list.0.as_raw_fd()] };
+    let options = SpawnOptions {
+        on_parent_death: Some(Signal::SIGWINCH),
+        keeps: vec![child_list.0.as_raw_fd()],
+    };
     options.fork(|| {
         let every_signal = SigSet::all();
         let _ = every_signal.thread_block();

@@ -15,9 +15,9 @@ use super::children::Process;
 use super::descendants::kill_trees;
 use super::sys::{self, SpawnOptions};
 use super::{Runtime, private_redis, recovery};
-use crate::state_machine::{ChildId, ExitCause, Event, PlanUpdate, Role};
 use crate::plan::{Host, Plan};
 use crate::planning;
+use crate::state_machine::{ChildId, Event, ExitCause, PlanUpdate, Role};
 
 const PLANNING_TIMEOUT_SECONDS: u32 = 60;
 /// A replacement waits for this. Claims that it leaves are recovered when their heartbeat lapses.
@@ -125,8 +125,7 @@ impl Runtime {
         let sessions: BTreeSet<i32> = batch.iter().map(|dead| dead.session).collect();
         // Not a mold's lineage: /proc still shows that for the workers forked from it.
         let workers = || batch.iter().filter(|dead| dead.worker_name.is_some());
-        let lineages: Vec<String> =
-            workers().map(|dead| run_dir.lineage(dead.child)).collect();
+        let lineages: Vec<String> = workers().map(|dead| run_dir.lineage(dead.child)).collect();
         let siblings: BTreeSet<i32> =
             self.children.values().filter_map(|child| child.pid).collect();
         kill_trees(|table, entry| {

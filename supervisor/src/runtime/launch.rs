@@ -17,8 +17,8 @@ use super::environment::{Environment, PRIVATE_VARIABLES, Variables};
 use super::sidekiq::Sidekiq;
 use super::sys::{self, SpawnOptions};
 use super::{Runtime, guard, private_redis, title};
-use crate::state_machine::{ChildId, ExitCause, Role, Service};
 use crate::plan::Group;
+use crate::state_machine::{ChildId, ExitCause, Role, Service};
 
 impl Runtime {
     pub(super) fn start(&mut self, id: ChildId, role: Role, origin: Option<ChildId>) {
@@ -54,7 +54,8 @@ impl Runtime {
                     return self.order_fork(mold, id, command, variables).map(|()| None);
                 }
                 process.sidekiq = Sidekiq::expected_in(&spec.group);
-                let options = SpawnOptions { on_parent_death: Some(Signal::SIGTERM), keeps: Vec::new() };
+                let options =
+                    SpawnOptions { on_parent_death: Some(Signal::SIGTERM), keeps: Vec::new() };
                 self.spawn(options, &command, &variables)?
             }
             Role::Mold(group) => self.spawn_mold(id, &group, process)?,
@@ -115,8 +116,10 @@ impl Runtime {
         }
         process.sidekiq = Sidekiq::expected_in(group);
         variables.insert(env::MOLD_FD.to_owned(), theirs.as_raw_fd().to_string());
-        let options =
-            SpawnOptions { on_parent_death: Some(Signal::SIGTERM), keeps: vec![theirs.as_raw_fd()] };
+        let options = SpawnOptions {
+            on_parent_death: Some(Signal::SIGTERM),
+            keeps: vec![theirs.as_raw_fd()],
+        };
         self.spawn(options, &mold.command, &variables)
     }
 
@@ -147,7 +150,8 @@ impl Runtime {
     ) -> anyhow::Result<i32> {
         let mut variables = self.environment().for_server(id, role);
         // Killed outright if the parent dies, so that the next start finds the port free.
-        let mut options = SpawnOptions { on_parent_death: Some(Signal::SIGKILL), keeps: Vec::new() };
+        let mut options =
+            SpawnOptions { on_parent_death: Some(Signal::SIGKILL), keeps: Vec::new() };
         for (name, listener) in listeners {
             if let Some(fd) = listener.as_ref().map(AsRawFd::as_raw_fd) {
                 variables.insert((*name).to_owned(), fd.to_string());

@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 
 use super::children::Process;
 use super::descendants::ProcessTable;
-use crate::state_machine::Breach;
 use crate::plan::Watchdog;
+use crate::state_machine::Breach;
 
 /// A worker's size, or an upper bound of it that is within its limits.
 pub(super) fn measure(

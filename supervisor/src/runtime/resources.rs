@@ -55,7 +55,8 @@ impl Resources {
                 let _ = fs::remove_dir(path);
             }
         })?;
-        let control = resources.write_state_files(catalog_json, jobs_json).with_context(unusable)?;
+        let control =
+            resources.write_state_files(catalog_json, jobs_json).with_context(unusable)?;
         Ok((resources, control))
     }
 

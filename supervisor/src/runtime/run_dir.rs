@@ -14,8 +14,8 @@ use cluster_protocol::StateDir;
 use cluster_protocol::in_force::InForce;
 use cluster_protocol::report::{self, Report};
 
-use crate::state_machine::{Activity, ChildId, Marker};
 use crate::plan::Launcher;
+use crate::state_machine::{Activity, ChildId, Marker};
 
 const PREFIX: &str = "run-";
 const REPORT: &str = "report";

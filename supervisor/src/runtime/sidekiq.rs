@@ -9,8 +9,8 @@ use nix::unistd::getpid;
 
 use super::Runtime;
 use super::descendants::{Entry, ProcessTable};
-use crate::state_machine::{ChildId, Event};
 use crate::plan::{Group, Ready};
+use crate::state_machine::{ChildId, Event};
 
 /// The launcher's first message, followed by its pid.
 pub(super) const HELLO: &str = "X_LAUNCHER=";

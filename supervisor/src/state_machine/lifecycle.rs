@@ -9,7 +9,9 @@ use nix::sys::signal::Signal;
 
 use super::child::{Reason, State};
 use super::slot::{GREETING_TIMEOUT, SETTLING_TIME};
-use super::{Action, Activity, ChildId, ExitCause, StateMachine, Outcome, Phase, GroupSpec, Role, Service};
+use super::{
+    Action, Activity, ChildId, ExitCause, GroupSpec, Outcome, Phase, Role, Service, StateMachine,
+};
 use crate::plan::{OnExit, Ready, WorkerKind};
 
 /// Beyond the timeout: Sidekiq takes up to three more seconds to requeue and unwind its jobs.

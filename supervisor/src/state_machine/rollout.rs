@@ -11,7 +11,7 @@ use cluster_protocol::control::Reply;
 
 use super::child::Reason;
 use super::slot::{Handover, SlotId};
-use super::{Action, ClientId, StateMachine, Order, Phase, GroupSpec, PlanUpdate, Role};
+use super::{Action, ClientId, GroupSpec, Order, Phase, PlanUpdate, Role, StateMachine};
 use crate::plan::Policy;
 
 const MAX_WAITING_ORDERS: usize = 16;
@@ -210,7 +210,12 @@ impl StateMachine {
         }
     }
 
-    fn begin_replacing(&mut self, groups: Vec<Rc<GroupSpec>>, surplus: Vec<SlotId>, policy: Policy) {
+    fn begin_replacing(
+        &mut self,
+        groups: Vec<Rc<GroupSpec>>,
+        surplus: Vec<SlotId>,
+        policy: Policy,
+    ) {
         let old_policy = std::mem::replace(&mut self.policy, policy);
         if let Some(rollout) = &mut self.rollout {
             rollout.stage = Stage::Replacing { groups, surplus, old_policy };
@@ -231,8 +236,7 @@ impl StateMachine {
         let stage = std::mem::replace(&mut rollout.stage, Stage::Draining);
         if let Stage::Replacing { groups, surplus, .. } = stage {
             surplus.into_iter().for_each(|slot| self.remove_slot(slot));
-            let sizes =
-                groups.iter().map(|spec| (spec, self.slots_of(&spec.group.name).len()));
+            let sizes = groups.iter().map(|spec| (spec, self.slots_of(&spec.group.name).len()));
             let by_hand = sizes.filter(|(spec, size)| *size != spec.processes());
             self.sizes_by_hand =
                 by_hand.map(|(spec, size)| (spec.group.name.clone(), size)).collect();

@@ -1,7 +1,7 @@
 //! Stopping the whole cluster, in the order that loses nothing.
 
 use super::child::Reason;
-use super::{Action, StateMachine, Outcome, Phase, Role, Service};
+use super::{Action, Outcome, Phase, Role, Service, StateMachine};
 
 /// Children stop from the lowest tier up. Workers need Redis to hand back their jobs, probes
 /// need the exporter during a drain, and the guard is on duty until nobody else is left.

@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 
-use super::{Action, ChildId, StateMachine, Marker, Order, Outcome};
+use super::{Action, ChildId, Marker, Order, Outcome, StateMachine};
 
 impl StateMachine {
     pub(super) fn on_signal(&mut self, signal: Signal) {

@@ -11,7 +11,7 @@ use cluster_protocol::report::Report;
 
 use super::child::{Child, State};
 use super::slot::Slot;
-use super::{ChildId, StateMachine, Phase, GroupSpec, Role};
+use super::{ChildId, GroupSpec, Phase, Role, StateMachine};
 
 impl StateMachine {
     pub(crate) fn status(

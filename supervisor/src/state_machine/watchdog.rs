@@ -6,7 +6,7 @@ use cluster_protocol::control::MemoryLimit;
 
 use super::child::{Child, Reason, State};
 use super::slot::{Handover, growing_delay};
-use super::{Action, Breach, ChildId, StateMachine, Marker};
+use super::{Action, Breach, ChildId, Marker, StateMachine};
 use crate::plan::Watchdog;
 
 /// When workers are over the limit from their first check, a new one will not help: each is
@@ -64,7 +64,12 @@ impl StateMachine {
     }
 
     pub(super) fn measure_after_job(&mut self, id: ChildId) {
-        if self.children.get(&id).and_then(Child::limits).is_some_and(|(dog, _)| dog.check_after_jobs) {
+        if self
+            .children
+            .get(&id)
+            .and_then(Child::limits)
+            .is_some_and(|(dog, _)| dog.check_after_jobs)
+        {
             self.measure(id);
         }
     }

@@ -9,8 +9,8 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
 use super::world::*;
-use crate::state_machine::{Event, Order, Outcome, Service};
 use crate::plan::{Group, OnExit};
+use crate::state_machine::{Event, Order, Outcome, Service};
 
 const SERVICES: &[Service] = &[Service::Guard, Service::Redis, Service::Exporter];
 const NAMES: [&str; 3] = ["a", "b", "c"];

@@ -7,10 +7,10 @@ use cluster_protocol::in_force::InForce;
 use nix::sys::signal::Signal::*;
 
 use super::world::*;
-use crate::state_machine::slot::MAX_RETRY_DELAY;
-use crate::state_machine::{Event, Order, Outcome, Service};
 use crate::plan::Group;
 use crate::plan::OnExit::{Restart, Stop};
+use crate::state_machine::slot::MAX_RETRY_DELAY;
+use crate::state_machine::{Event, Order, Outcome, Service};
 
 const MOMENT: Duration = Duration::from_millis(1);
 

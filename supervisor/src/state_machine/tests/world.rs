@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use cluster_protocol::control::{Measure, MemoryLimit, Reply};
 use nix::sys::signal::Signal::{self, *};
 
-use crate::state_machine::*;
 use crate::plan::{Group, Mold, OnExit, Policy, Ready, Watchdog, WorkerKind};
+use crate::state_machine::*;
 
 pub(super) const TIMEOUT: u64 = 25;
 pub(super) const SOFT: u64 = 100;

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::child::{Child, Reason, State};
-use super::{Action, ChildId, StateMachine, Marker, Phase};
+use super::{Action, ChildId, Marker, Phase, StateMachine};
 use crate::plan::{Group, Ready, WorkerKind};
 
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(500);
