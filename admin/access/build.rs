@@ -40,7 +40,8 @@ fn entries(map: &Yaml) -> impl Iterator<Item = (&str, &Yaml)> {
 }
 
 fn declaration(name: &str, entry: &Yaml, permissions: &str, implied: bool) -> String {
-    let (description, boundaries) = (description(entry), slice("Boundary", &entry["boundaries"]));
+    let (description, boundaries) =
+        (description(entry), slice("BoundaryKind", &entry["boundaries"]));
     format!(
         "Declaration {{ name: {name:?}, description: {description:?}, boundaries: {boundaries},
             permissions: {permissions}, implied: {implied} }},"

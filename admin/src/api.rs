@@ -12,26 +12,27 @@ mod workers;
 
 use std::cell::RefCell;
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::LazyLock;
 
-use cluster_access::Journal;
+use cluster_access::JsonLog;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 pub(crate) use self::openapi::description;
-pub(crate) use self::route::Registry;
-use self::route::Route;
+use self::route::{Registry, Route};
 use crate::auth::Caller;
-use crate::http::{Refusal, Request, Response, Result};
-use crate::live::{Event, Subject};
-use crate::node::Node;
+use crate::events::{Event, Subject};
+use crate::http::{ApiError, Request, Response, Result};
+use crate::state::AppState;
 use crate::viewer::Viewer;
 
 const PREFIX: &str = "/api/v1";
 
+static ROUTES: LazyLock<Registry> = LazyLock::new(Registry::complete);
+
 impl Registry {
-    pub(crate) fn complete() -> Self {
+    fn complete() -> Self {
         let parts = [
             queues::routes,
             jobs::routes,
@@ -47,7 +48,7 @@ impl Registry {
 /// A request that has found its route.
 struct Call<'a> {
     viewer: Viewer,
-    node: &'a Arc<Node>,
+    state: &'a AppState,
     request: &'a Request,
     route: &'a Route,
     parameters: HashMap<&'static str, String>,
@@ -75,16 +76,16 @@ impl Call<'_> {
     fn announce(&self, subject: Subject, action: &str) {
         let correlation_id = self.request.correlation_id.clone();
         let event = Event { subject, action: action.to_owned(), correlation_id, count: 1 };
-        if let Err(refusal) = event.publish(self.node) {
-            tracing::warn!(error = refusal.reason, "cannot publish an event");
+        if let Err(error) = self.state.redis.publish(&event) {
+            tracing::warn!(error = error.reason, "cannot publish an event");
         }
     }
 
     fn audit_entry(&self, outcome: &Result<Response>) -> Value {
-        let status = outcome.as_ref().map_or_else(|refusal| refusal.status, Response::status);
+        let status = outcome.as_ref().map_or_else(|error| error.status, Response::status);
         let (caller, request) = (&self.viewer.caller, self.request);
         json!({
-            "action": self.route.name, "actor": caller.owner.name(), "token_id": caller.token_id,
+            "action": self.route.name, "actor": caller.principal.name(), "token_id": caller.token_id,
             "method": request.method().as_str(), "path": request.path_for_logs(),
             "status": status.as_u16(), "details": self.details.take(), "address": request.address,
             "correlation_id": request.correlation_id,
@@ -93,18 +94,19 @@ impl Call<'_> {
 }
 
 pub(crate) fn handle(
-    node: &Arc<Node>,
+    state: &AppState,
     request: &Request,
     caller: Caller,
     body: &[u8],
 ) -> Result<Response> {
-    let (route, parameters) = node.routes.find(request.method(), request.path())?;
-    let viewer = Viewer::new(node, caller, request);
-    let call = Call { viewer, node, request, route, parameters, body, details: RefCell::default() };
+    let (route, parameters) = ROUTES.find(request.method(), request.path())?;
+    let viewer = state.viewer(caller, request);
+    let call =
+        Call { viewer, state, request, route, parameters, body, details: RefCell::default() };
     if request.changes_nothing() {
         return route.serve(&call);
     }
-    let mut audit = Journal::audit(node.state_dir.path()).map_err(Refusal::fault)?;
+    let mut audit = JsonLog::audit(state.state_dir.path()).map_err(ApiError::fault)?;
     let outcome = route.serve(&call);
     let entry = call.audit_entry(&outcome);
     if let Err(error) = audit.record(&entry) {

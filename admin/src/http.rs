@@ -1,12 +1,9 @@
-//! From a connection to a handler, and back.
+//! Requests, responses and errors, for every layer above.
 
-mod assets;
-mod exchange;
+mod error;
 mod request;
 mod response;
-mod server;
 
-pub(crate) use self::assets::{page_or_asset, refusal_page};
-pub(crate) use self::request::{Peer, Request, check_correlation_id};
-pub(crate) use self::response::{Body, Refusal, Response, Result, json, redirect, respond};
-pub(crate) use self::server::{Door, Server};
+pub(crate) use self::error::{ApiError, Result, error_page};
+pub(crate) use self::request::{Listener, Peer, Request, check_correlation_id};
+pub(crate) use self::response::{Body, HTML, Response, json, redirect, respond};

@@ -4,25 +4,41 @@
 //!
 //! One thread runs the connections. Handlers are plain blocking functions on a bounded pool, since
 //! the store is synchronous. Every decision about a queue goes through one type, `Viewer`.
+//!
+//! The modules form layers, and each imports only from the layers below it:
+//!
+//! | Layer | Modules |
+//! |---|---|
+//! | Running | `start`, over `server` |
+//! | Routes | `api`, over `state` |
+//! | What goes on now | `live` |
+//! | Who may do what | `viewer`, over `auth` and `policy` |
+//! | Data | `redis`, over `events`; `live_config` |
+//! | Plumbing | `blocking_pool`, over `http`; `tls`, over `reloading` |
+//! | Helpers | `sync`, `sys`, `text` |
 
 mod api;
 mod auth;
+mod blocking_pool;
+mod events;
 mod http;
 mod live;
-mod node;
+mod live_config;
 mod policy;
 mod redis;
-mod site;
+mod reloading;
+mod server;
 mod start;
+mod state;
+mod sync;
 mod sys;
+mod text;
 mod tls;
 mod viewer;
-mod watched;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use clap::{Parser, Subcommand};
 use cluster_config::Listen;
@@ -77,17 +93,4 @@ pub fn main() -> ExitCode {
         },
         |()| ExitCode::SUCCESS,
     )
-}
-
-/// A panic fails one request; the tables behind these locks stay usable.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// At most `characters` of `text`, with an ellipsis if there was more.
-fn shorten(text: &str, characters: usize) -> String {
-    match text.char_indices().nth(characters) {
-        Some((end, _)) => format!("{}…", &text[..end]),
-        None => text.to_owned(),
-    }
 }

@@ -1,19 +1,19 @@
 //! What is going on now, and the streams that follow it.
 //!
-//! While any stream is open, one thread of the node samples Redis and the parent into a snapshot.
+//! While any stream is open, one thread samples Redis and the parent into a snapshot.
 //! Each stream sends its viewer's share of what differs from what it sent last. So the cost in
 //! Redis does not grow with subscribers or with traffic, and a slow subscriber merely skips states.
 //! Changes made through the API of any host also arrive as events, at once and with their
 //! correlation ids.
 
+mod broadcaster;
 mod cluster;
-mod event;
-mod hub;
 mod queue;
+mod sampler;
 mod stream;
 
+pub(crate) use self::broadcaster::Broadcaster;
 pub(crate) use self::cluster::{Cluster, STATUS_TIMEOUT};
-pub(crate) use self::event::{Event, Subject};
-pub(crate) use self::hub::{Hub, start};
-pub(crate) use self::queue::{Census, Queue, Totals};
+pub(crate) use self::queue::{Queue, QueueIndex, Totals};
+pub(crate) use self::sampler::Sampler;
 pub(crate) use self::stream::open_stream;

@@ -11,7 +11,7 @@ use cluster_config::admin::Identity;
 use serde::Serialize;
 
 use self::client::Client;
-use crate::lock;
+use crate::sync::lock;
 
 const CACHE_TIME: Duration = Duration::from_secs(6 * 60 * 60);
 
@@ -26,36 +26,36 @@ pub(crate) struct Question {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Verdict {
+pub(crate) enum Decision {
     Granted,
     /// With the reason to show.
     Denied(String),
-    /// The service gave no verdict. That denies too, but is not remembered.
+    /// The service gave no decision. That denies too, but is not remembered.
     Failed(String),
 }
 
-struct Answer {
-    verdict: Verdict,
+struct CachedDecision {
+    decision: Decision,
     at: Instant,
 }
 
-impl Answer {
+impl CachedDecision {
     /// A failure serves only those who were already waiting for it.
     fn serves(&self, asked_at: Instant) -> bool {
-        match self.verdict {
-            Verdict::Granted | Verdict::Denied(_) => asked_at < self.at + CACHE_TIME,
-            Verdict::Failed(_) => asked_at <= self.at,
+        match self.decision {
+            Decision::Granted | Decision::Denied(_) => asked_at < self.at + CACHE_TIME,
+            Decision::Failed(_) => asked_at <= self.at,
         }
     }
 }
 
 /// Locked while the service is being asked, so that parallel requests ask once.
-type Slot = Arc<tokio::sync::Mutex<Option<Answer>>>;
+type CacheEntry = Arc<tokio::sync::Mutex<Option<CachedDecision>>>;
 
 pub(crate) struct Policy {
     client: Client,
     /// By person and label.
-    answers: Mutex<HashMap<(String, String), Slot>>,
+    cache: Mutex<HashMap<(String, String), CacheEntry>>,
 }
 
 impl Policy {
@@ -63,31 +63,31 @@ impl Policy {
     pub(crate) fn new(config: &Config) -> anyhow::Result<Option<Self>> {
         let Some(settings) = &config.admin.external_authorization else { return Ok(None) };
         let client = settings.url.clone().map(|url| Client::new(config, settings, url));
-        Ok(client.transpose()?.map(|client| Self { client, answers: Mutex::default() }))
+        Ok(client.transpose()?.map(|client| Self { client, cache: Mutex::default() }))
     }
 
-    /// The verdict, and whether it is an earlier one.
-    pub(crate) async fn decide(&self, question: &Question) -> (Verdict, bool) {
-        let (asked_at, slot) = (Instant::now(), self.slot(question));
-        let mut slot = slot.lock().await;
-        if let Some(answer) = slot.as_ref().filter(|answer| answer.serves(asked_at)) {
-            return (answer.verdict.clone(), true);
+    /// The decision, and whether it is an earlier one.
+    pub(crate) async fn decide(&self, question: &Question) -> (Decision, bool) {
+        let (asked_at, entry) = (Instant::now(), self.entry(question));
+        let mut entry = entry.lock().await;
+        if let Some(cached) = entry.as_ref().filter(|cached| cached.serves(asked_at)) {
+            return (cached.decision.clone(), true);
         }
-        let verdict = self.client.ask(question).await;
-        *slot = Some(Answer { verdict: verdict.clone(), at: Instant::now() });
-        (verdict, false)
+        let decision = self.client.ask(question).await;
+        *entry = Some(CachedDecision { decision: decision.clone(), at: Instant::now() });
+        (decision, false)
     }
 
-    fn slot(&self, question: &Question) -> Slot {
+    fn entry(&self, question: &Question) -> CacheEntry {
         let key = (question.user_identifier.clone(), question.project_classification_label.clone());
-        let (mut answers, now) = (lock(&self.answers), Instant::now());
-        if !answers.contains_key(&key) {
-            let useful = |slot: &Slot| {
-                slot.try_lock().is_ok_and(|it| it.as_ref().is_some_and(|it| it.serves(now)))
+        let (mut cache, now) = (lock(&self.cache), Instant::now());
+        if !cache.contains_key(&key) {
+            let useful = |entry: &CacheEntry| {
+                entry.try_lock().is_ok_and(|it| it.as_ref().is_some_and(|it| it.serves(now)))
             };
-            answers.retain(|_, slot| Arc::strong_count(slot) > 1 || useful(slot));
+            cache.retain(|_, entry| Arc::strong_count(entry) > 1 || useful(entry));
         }
-        Arc::clone(answers.entry(key).or_default())
+        Arc::clone(cache.entry(key).or_default())
     }
 }
 
@@ -96,18 +96,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn verdicts_last_six_hours_and_failures_not_at_all() {
+    fn decisions_last_six_hours_and_failures_not_at_all() {
         let at = Instant::now();
-        for (verdict, seconds, serves) in [
-            (Verdict::Granted, 6 * 3600 - 1, true),
-            (Verdict::Granted, 6 * 3600, false),
-            (Verdict::Denied(String::new()), 6 * 3600 - 1, true),
-            (Verdict::Denied(String::new()), 6 * 3600, false),
-            (Verdict::Failed(String::new()), 0, true),
-            (Verdict::Failed(String::new()), 1, false),
+        for (decision, seconds, serves) in [
+            (Decision::Granted, 6 * 3600 - 1, true),
+            (Decision::Granted, 6 * 3600, false),
+            (Decision::Denied(String::new()), 6 * 3600 - 1, true),
+            (Decision::Denied(String::new()), 6 * 3600, false),
+            (Decision::Failed(String::new()), 0, true),
+            (Decision::Failed(String::new()), 1, false),
         ] {
             let asked_at = at + Duration::from_secs(seconds);
-            assert_eq!(Answer { verdict, at }.serves(asked_at), serves, "{seconds}");
+            assert_eq!(CachedDecision { decision, at }.serves(asked_at), serves, "{seconds}");
         }
     }
 }

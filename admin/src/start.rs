@@ -6,16 +6,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use cluster_access::Journal;
+use cluster_access::JsonLog;
 use cluster_client::Inputs;
 use cluster_config::Config;
 use cluster_logging::Format;
 use cluster_protocol::StateDir;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::http::{Door, Server};
-use crate::node::Node;
-use crate::{Args, live, sys, tls};
+use crate::http::Listener;
+use crate::server::Server;
+use crate::state::AppState;
+use crate::{Args, sys, tls};
 
 const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8083);
 /// How long requests under way may take to finish at a stop.
@@ -23,7 +24,7 @@ const DRAIN_TIME: Duration = Duration::from_secs(2);
 
 pub(crate) fn serve(args: &Args) -> anyhow::Result<()> {
     sys::keep_heap_small();
-    let inherited = inherited_listener()?;
+    let inherited = cluster_protocol::listener::inherit(cluster_protocol::env::LISTEN_FD)?;
     let config = Config::find(args.config.as_deref())?;
     let format = args.log_format.or_else(Format::from_env).or(config.log_format);
     cluster_logging::init_without_waiting(format.unwrap_or_else(Format::detect));
@@ -41,19 +42,19 @@ async fn run(args: &Args, config: &Config, listener: TcpListener) -> anyhow::Res
     let (settings, address) = (&config.admin, listener.local_addr()?);
     let state_dir = StateDir::locate(args.state_dir.as_deref(), config.state_dir.as_deref());
     state_dir.create().with_context(|| format!("cannot use {}", state_dir.path().display()))?;
-    Journal::audit(state_dir.path())?;
+    JsonLog::audit(state_dir.path())?;
     let redis = redis_inputs(args, config).following(&state_dir);
-    let node = Arc::new(Node::new(config, &args.catalog, state_dir, redis, address.port())?);
+    let state = Arc::new(AppState::new(config, &args.catalog, state_dir, redis, address.port())?);
 
-    let server = Server::new(Arc::clone(&node));
+    let server = Server::new(Arc::clone(&state));
     let certificate = settings.tls.as_ref().map(|files| tls::server(config, files, None));
-    server.listen(listener, Door::Dashboard, certificate.transpose()?)?;
+    server.listen(listener, Listener::Dashboard, certificate.transpose()?)?;
     if let Some(smartcard) = &settings.smartcard {
         let certificate = settings.smartcard_tls();
         let certificate = certificate.map(|it| tls::server(config, it, Some(&smartcard.ca_file)));
-        server.listen(bind(smartcard.listen)?, Door::Cards, certificate.transpose()?)?;
+        server.listen(bind(smartcard.listen)?, Listener::Cards, certificate.transpose()?)?;
     }
-    live::start(&node)?;
+    state.start_sampler()?;
 
     let scheme = if settings.tls.is_some() { "https" } else { "http" };
     let url = settings.url.as_ref().map_or(format!("{scheme}://{address}"), ToString::to_string);
@@ -63,15 +64,9 @@ async fn run(args: &Args, config: &Config, listener: TcpListener) -> anyhow::Res
         _ = term.recv() => {}
         _ = interrupt.recv() => {}
     }
-    node.hub.close();
+    state.broadcaster.close();
     let _ = tokio::time::timeout(DRAIN_TIME, server.drain()).await;
     Ok(())
-}
-
-fn inherited_listener() -> anyhow::Result<Option<TcpListener>> {
-    let name = cluster_protocol::env::LISTEN_FD;
-    let take = |fd: String| anyhow::Ok(sys::inherit_listener(fd.parse()?)?);
-    env::var(name).ok().map(take).transpose().with_context(|| format!("{name} is no listener"))
 }
 
 fn own_listener(args: &Args, config: &Config) -> anyhow::Result<TcpListener> {

@@ -1,5 +1,7 @@
 //! Certificates and keys from files, and the TLS settings made of them.
 
+mod client_auth;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -15,8 +17,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::NoServerSessionStorage;
 use rustls::{ClientConfig, ConfigBuilder, RootCertStore, ServerConfig};
 
-use crate::auth::card::AnyCard;
-use crate::watched::Watched;
+use self::client_auth::AnyCertificate;
+use crate::reloading::Reloading;
 
 pub(crate) fn provider() -> Arc<CryptoProvider> {
     #[allow(deprecated, reason = "its post-quantum successor takes minutes to build")]
@@ -28,15 +30,17 @@ pub(crate) fn server(
     config: &Config,
     files: &Tls,
     card_ca: Option<&Path>,
-) -> anyhow::Result<Watched<ServerConfig>> {
+) -> anyhow::Result<Reloading<ServerConfig>> {
     let (chain, key) = (config.resolve(&files.certificate), config.resolve(&files.key));
     let card_ca = card_ca.map(|file| config.resolve(file));
     let watched: Vec<PathBuf> = [&chain, &key].into_iter().chain(&card_ca).cloned().collect();
-    Watched::new(watched, move || {
+    Reloading::new(watched, move || {
         let builder = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?;
         let builder = match &card_ca {
-            Some(ca) => builder.with_client_cert_verifier(Arc::new(AnyCard::new(&roots(ca)?))),
+            Some(ca) => {
+                builder.with_client_cert_verifier(Arc::new(AnyCertificate::new(&roots(ca)?)))
+            }
             None => builder.with_no_client_auth(),
         };
         let mut server = builder

@@ -1,6 +1,6 @@
 /** The API as the signed-in person, and the shapes of its answers. */
 
-import { Refusal, request } from "./http.js";
+import { ApiError, request } from "./http.js";
 
 /**
  * @typedef {{permission: string, boundary: string, name?: string}} Grant
@@ -38,7 +38,7 @@ export function api(method, path, body) {
 
 /** @param {unknown} error */
 function leaveIfSignedOut(error) {
-  if (!(error instanceof Refusal && error.status === 401)) throw error;
+  if (!(error instanceof ApiError && error.status === 401)) throw error;
   location.replace(`/sign-in${location.hash}`);
   return new Promise(() => {});
 }

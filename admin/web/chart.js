@@ -24,11 +24,11 @@ function ceiling(value, unit) {
 }
 
 /**
- * @param {{title: string, figure: string, note: string, series: Series[], limits?: number[],
+ * @param {{title: string, headline: string, note: string, series: Series[], limits?: number[],
  *   format: (value: number) => string, unit?: number}} chart
  * @returns {HTMLElement}
  */
-export function chart({ title, figure, note, series, limits = [], format, unit = 1 }) {
+export function chart({ title, headline, note, series, limits = [], format, unit = 1 }) {
   const samples = live.history;
   const end = samples.at(-1)?.time ?? 0;
   const span = Math.max(MIN_SECONDS, end - (samples[0]?.time ?? end));
@@ -53,8 +53,8 @@ export function chart({ title, figure, note, series, limits = [], format, unit =
   const frame = { viewBox: "0 0 100 100", preserveAspectRatio: "none" };
   return h("section.card.chart", { key: title },
     h("h2", {}, title),
-    h("p.figure", {}, h("strong", {}, figure), h("span", {}, note)),
-    h("div.plot", { role: "img", "aria-label": `${title}: ${figure} ${note}` },
+    h("p.headline", {}, h("strong", {}, headline), h("span", {}, note)),
+    h("div.plot", { role: "img", "aria-label": `${title}: ${headline} ${note}` },
       h("div.scale", {}, [top, top / 2, 0].map((mark) => h("span", {}, mark ? format(mark) : "0"))),
       h("svg", frame,
         [top, top / 2, 0].map((mark) => level("line.rule", mark)),

@@ -1,7 +1,7 @@
 /** JSON over HTTP. */
 
-/** The server's refusal, in its own words. */
-export class Refusal extends Error {
+/** An error, in the server's own words. */
+export class ApiError extends Error {
   /**
    * @param {number} status
    * @param {string} message
@@ -21,9 +21,9 @@ export class Refusal extends Error {
 export async function request(method, path, { body, headers } = {}) {
   const options = { method, body, headers: { "Content-Type": "application/json", ...headers } };
   const response = await fetch(path, options).catch(() => {
-    throw new Refusal(0, "The server cannot be reached.");
+    throw new ApiError(0, "The server cannot be reached.");
   });
   const answer = await response.json().catch(() => ({}));
   if (response.ok) return answer;
-  throw new Refusal(response.status, answer.error ?? `The server answered ${response.status}.`);
+  throw new ApiError(response.status, answer.error ?? `The server answered ${response.status}.`);
 }

@@ -36,7 +36,7 @@ function totals() {
 const throughput = (latest) =>
   chart({
     title: "Throughput",
-    figure: `${latest.done === undefined ? "–" : compact(latest.done)} jobs/s`,
+    headline: `${latest.done === undefined ? "–" : compact(latest.done)} jobs/s`,
     note: latest.failing ? `${compact(latest.failing)} failing` : "",
     format: compact,
     series: [
@@ -49,7 +49,7 @@ const throughput = (latest) =>
 const waiting = (latest) =>
   chart({
     title: "Latency",
-    figure: duration(latest.latency),
+    headline: duration(latest.latency),
     note: "longest wait",
     format: duration,
     series: [{ tone: "violet", fill: true, value: (sample) => sample.latency }],
@@ -62,7 +62,7 @@ function memory({ groups, workers }) {
   const lowest = limits.length ? `, limit ${bytes(Math.min(...limits))}` : "";
   return chart({
     title: "Memory",
-    figure: bytes(Math.max(...workers.map((worker) => worker.memory_bytes ?? 0))),
+    headline: bytes(Math.max(...workers.map((worker) => worker.memory_bytes ?? 0))),
     note: `largest worker${lowest}`,
     format: bytes,
     unit: 2 ** 20,

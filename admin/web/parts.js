@@ -121,9 +121,9 @@ export const button = (text, change, { style = "plain", about } = {}) =>
 export const card = (title, aside, ...body) =>
   h("section.card", { key: title }, h("header", {}, h("h2", {}, title), aside), body);
 
-/** @param {[name: string, value: Child, href?: string | false][]} figures */
-export const stats = (figures) =>
-  h("div.card.stats", { key: "stats" }, figures.map(([name, value, href]) =>
+/** @param {[name: string, value: Child, href?: string | false][]} entries */
+export const stats = (entries) =>
+  h("div.card.stats", { key: "stats" }, entries.map(([name, value, href]) =>
     h(href ? "a" : "div", { href, key: name }, h("span", {}, name), h("strong", {}, value))));
 
 /**

@@ -1,4 +1,4 @@
-/** One queue: its figures, its controls and its jobs. */
+/** One queue: its size, its controls and its jobs. */
 
 import { api, may, url } from "./api.js";
 import { h } from "./dom.js";

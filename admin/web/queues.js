@@ -108,7 +108,7 @@ export function queuesPage() {
       h("header.filter", {}, box()),
       matches.error
         ? h("pre.problem", { role: "alert" }, matches.error)
-        : h("p.verdict", { role: "status", key: "verdict" },
+        : h("p.match-summary", { role: "status", key: "match-summary" },
           h("span", {}, selector.trim() ? `Matches ${count(matched.length)} of ${total}` : total),
           unserved.length > 0 &&
             h("button.chip.bad", { "aria-pressed": String(onlyUnserved), onclick: toggleUnserved },

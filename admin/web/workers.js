@@ -74,12 +74,12 @@ export function workerTable({ groups, workers }) {
 }
 
 /** @type {(method: string, path: string, body?: object) => Promise<string>} */
-const order = async (method, path, body) => (await api(method, path, body)).message;
+const send = async (method, path, body) => (await api(method, path, body)).message;
 
 /** @param {string} [group] */
 function restart(group) {
   notify("Restarting…");
-  return order("POST", "/workers/restart", { group });
+  return send("POST", "/workers/restart", { group });
 }
 
 /** @param {Group} group */
@@ -87,7 +87,7 @@ function scale({ name, processes }) {
   const number = { name: "processes", type: "number", min: 0, value: processes, required: true };
   /** @param {FormData} form */
   const submit = (form) =>
-    order("PATCH", url`/groups/${name}`, { processes: Number(form.get("processes")) });
+    send("PATCH", url`/groups/${name}`, { processes: Number(form.get("processes")) });
   return ask({ title: `Scale ${name}`, verb: "Scale", body: field("Workers", number), submit });
 }
 
@@ -108,8 +108,8 @@ const groupTable = (groups) =>
 
 /** @type {(about: string, path: string) => import("./dom.js").Child} */
 const quietAndStop = (about, path) => [
-  may("quiet_worker") && guarded("Quiet", about, QUIET, () => order("POST", `${path}/quiet`)),
-  may("stop_worker") && guarded("Stop", about, STOP, () => order("POST", `${path}/stop`)),
+  may("quiet_worker") && guarded("Quiet", about, QUIET, () => send("POST", `${path}/quiet`)),
+  may("stop_worker") && guarded("Stop", about, STOP, () => send("POST", `${path}/stop`)),
 ];
 
 /** @param {Process[]} processes */
@@ -142,11 +142,11 @@ const runningTable = (jobs) =>
  */
 export function workersPage(left) {
   /** @type {(path: string) => Remote<any>} */
-  const watch = (path) => new Remote(() => path).reloadEvery(RELOAD_SECONDS, left);
+  const poll = (path) => new Remote(() => path).reloadEvery(RELOAD_SECONDS, left);
   // The event stream carries the workers, but only for those who may read queues.
-  const fetched = may("read_queue") ? null : watch("/workers");
-  const fleet = watch("/processes");
-  const running = may("read_job") && watch("/jobs/running");
+  const fetched = may("read_queue") ? null : poll("/workers");
+  const allHosts = poll("/processes");
+  const running = may("read_job") && poll("/jobs/running");
   /** @returns {Cluster | null} */
   const supervised = () => {
     const cluster = fetched?.data ?? live.cluster;
@@ -158,11 +158,11 @@ export function workersPage(left) {
   ];
   const view = () => {
     const cluster = supervised();
-    const size = fleet.data && counted(fleet.data.processes.length, "process", "processes");
+    const size = allHosts.data && counted(allHosts.data.processes.length, "process", "processes");
     return [
       cluster && card("Groups on this host", note(cluster.state), groupTable(cluster.groups)),
       cluster && card("Workers on this host", null, workerTable(cluster)),
-      card("Processes on all hosts", note(size), fleet.show(({ processes }) =>
+      card("Processes on all hosts", note(size), allHosts.show(({ processes }) =>
         processes.length ? processTable(processes) : empty("No process has a heartbeat."))),
       running && card("Running jobs", note("as of each heartbeat"), running.show(({ jobs }) =>
         jobs.length ? runningTable(jobs) : empty("No job is running."))),

@@ -106,7 +106,7 @@ pub fn choose(inputs: &Inputs) -> Choice {
         // A cluster that has ended leaves no password behind.
         let set_now = variable.iter().flat_map(|choice| &choice.url).chain(&configured);
         set_now.filter(|_| !is_running).for_each(|url| record.restore_passwords(url));
-        Some(Run { record, is_running })
+        Some(LastRun { record, is_running })
     });
     let choice = match (run, variable) {
         (Some(run), Some(variable)) => Some(run.against(variable)),
@@ -123,12 +123,12 @@ pub fn choose(inputs: &Inputs) -> Choice {
 }
 
 /// The cluster that runs now, or ran last.
-struct Run {
+struct LastRun {
     record: Record,
     is_running: bool,
 }
 
-impl Run {
+impl LastRun {
     /// `None` if it has nothing to say.
     fn alone(&self, configured: Option<&str>) -> Option<Choice> {
         let Self { record, is_running } = self;

@@ -21,7 +21,7 @@ impl Follower {
     }
 
     /// The choice: at the first call, and whenever the state directory has changed since.
-    pub fn news(&mut self) -> Option<Choice> {
+    pub fn changed(&mut self) -> Option<Choice> {
         let files = self.inputs.cluster().into_iter().flat_map(|state_dir| {
             [state_dir.redis_record_file(), state_dir.path().join(StateDir::CONTROL_SOCKET)]
         });

@@ -1,6 +1,7 @@
 //! The catalog: the queues that exist, and what is known about each.
 
 mod gitlab;
+mod merge;
 mod queue;
 
 use std::collections::BTreeMap;

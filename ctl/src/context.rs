@@ -13,7 +13,7 @@ use cluster_store::SHORT_TIMEOUT;
 use crate::{Args, output};
 
 /// How long a command waits for booting workers to say which Redis they use.
-const BOOT_PATIENCE: Duration = Duration::from_secs(20);
+const BOOT_TIMEOUT: Duration = Duration::from_secs(20);
 const BOOT_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(crate) struct Context {
@@ -36,12 +36,12 @@ impl Context {
         self.config.as_ref().map_err(|error| anyhow!("{error}"))
     }
 
-    /// Chooses the Redis, and warns of whatever is doubtful about it.
+    /// Chooses the Redis, and warns of whatever may be wrong with it.
     pub(crate) fn redis(&self) -> anyhow::Result<Choice> {
         let inputs = Inputs::new(self.redis_flag.as_deref(), self.config.as_ref().ok());
         let inputs = inputs.following(&self.state_dir);
         let mut choice = choose(&inputs);
-        let deadline = Instant::now() + BOOT_PATIENCE;
+        let deadline = Instant::now() + BOOT_TIMEOUT;
         let mut is_first_wait = true;
         while !choice.awaited.is_empty() {
             let may_come = Instant::now() < deadline && self.is_booting(&choice.awaited);

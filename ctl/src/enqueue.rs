@@ -48,7 +48,7 @@ pub(crate) fn run(context: &Context, args: &Args) -> anyhow::Result<()> {
     } else {
         let catalog = Catalog::in_force(&context.state_dir)?.unwrap_or_default();
         let mut servers = Servers::open(choice)?;
-        let first = servers.share(&[queue.to_owned()], &catalog)?.into_iter().next();
+        let first = servers.by_server(&[queue.to_owned()], &catalog)?.into_iter().next();
         job.enqueue(first.context("no Redis has this queue")?.connection, delay)?;
     }
     match context.json {

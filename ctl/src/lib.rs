@@ -1,12 +1,12 @@
-//! `clusterctl`: asks and orders a running cluster and its Redis.
+//! `clusterctl`: controls a running cluster and its Redis.
 //!
 //! Internal to `cluster`: the command line in `docs/clusterctl.md` is stable, these types are not.
 
 mod catalog;
 mod context;
 mod enqueue;
-mod fleet;
-mod orders;
+
+mod control;
 mod output;
 mod queues;
 mod servers;
@@ -78,11 +78,11 @@ pub fn main() -> ExitCode {
         Verb::Queue(verb) => queues::run(&context, &verb),
         Verb::Catalog(args) => catalog::run(&context, &args),
         Verb::Token(verb) => token::run(&context, verb),
-        Verb::Quiet => orders::give(&context, &Request::Quiet),
-        Verb::Stop => orders::give(&context, &Request::Stop),
-        Verb::Restart { group } => orders::give(&context, &Request::Restart { group }),
+        Verb::Quiet => control::send(&context, &Request::Quiet),
+        Verb::Stop => control::send(&context, &Request::Stop),
+        Verb::Restart { group } => control::send(&context, &Request::Restart { group }),
         Verb::Scale { group, processes } => {
-            orders::give(&context, &Request::Scale { group, processes })
+            control::send(&context, &Request::Scale { group, processes })
         }
     };
     match result {

@@ -1,16 +1,17 @@
 //! The verbs about queues, which need only Redis.
 
+mod change;
 mod list;
-mod steer;
+mod warnings;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::ensure;
 use cluster_config::units::parse_duration;
-use cluster_config::{Catalog, Queue, QueueSpec};
+use cluster_config::{Catalog, Config, Queue, QueueSpec};
 
-use self::steer::{Change, Limit};
+use self::change::{Change, Limit};
 use crate::context::Context;
 use crate::output;
 use crate::servers::Servers;
@@ -80,7 +81,7 @@ pub(crate) fn run(context: &Context, verb: &Verb) -> anyhow::Result<()> {
     let catalog = known_queues(context, target, &servers)?;
     let queues = select(&target.queues, &catalog)?;
     let change = match verb {
-        Verb::Queues(_) => return list::show(context, servers.share(&queues, &catalog)?),
+        Verb::Queues(_) => return list::show(context, servers.by_server(&queues, &catalog)?),
         Verb::Pause { time, .. } => Change::Pause(*time),
         Verb::Unpause(_) => Change::Unpause,
         Verb::Limit { limit, process: false, .. } => Change::Limit(*limit),
@@ -91,7 +92,7 @@ pub(crate) fn run(context: &Context, verb: &Verb) -> anyhow::Result<()> {
         Verb::Unblock { default: true, .. } => Change::ResetBlock,
     };
     ensure!(!queues.is_empty(), "no queue is known yet; name one");
-    steer::apply(context, servers.share(&queues, &catalog)?, &queues, &change)
+    change::apply(context, servers.by_server(&queues, &catalog)?, &queues, &change)
 }
 
 /// The catalog, and the queues that only Redis or a live process knows.
@@ -111,11 +112,13 @@ fn known_queues(context: &Context, target: &Target, servers: &Servers) -> anyhow
 
 fn declared(context: &Context, target: &Target) -> anyhow::Result<Catalog> {
     if !target.catalog.is_empty() {
-        return Ok(Catalog::from_yaml_files(&target.catalog)?);
+        // A broken config must not keep anyone from using a catalog of their own.
+        let no_config = Config::default();
+        return Ok(Catalog::merge(context.config().unwrap_or(&no_config), &target.catalog)?.0);
     }
     let catalog = match Catalog::in_force(&context.state_dir)? {
         Some(catalog) => catalog,
-        None => context.config()?.catalog()?,
+        None => Catalog::merge(context.config()?, &[])?.0,
     };
     if !catalog.is_empty() {
         return Ok(catalog);
@@ -125,7 +128,7 @@ fn declared(context: &Context, target: &Target) -> anyhow::Result<Catalog> {
 }
 
 fn select(spec: &QueueSpec, catalog: &Catalog) -> anyhow::Result<Vec<String>> {
-    spec.doubts(catalog).iter().for_each(|doubt| output::warning(doubt));
+    spec.doubts(catalog).iter().for_each(|warning| output::warning(warning));
     let queues: Vec<String> = spec.select(catalog).names().map(str::to_owned).collect();
     ensure!(
         !queues.is_empty() || spec.is_everything(),

@@ -3,9 +3,9 @@
 use anyhow::{Context as _, anyhow};
 use cluster_client::{Choice, Server};
 use cluster_config::Catalog;
+use cluster_store::inspect::Serving;
 use cluster_store::{Connection, RedisUrl, SHORT_TIMEOUT, queue_names};
 
-use crate::fleet::Fleet;
 use crate::output;
 
 pub(crate) struct Servers {
@@ -17,15 +17,15 @@ pub(crate) struct Servers {
 
 struct Opened {
     connection: Connection,
-    fleet: Fleet,
+    serving: Serving,
     /// The queues that a job was ever pushed to.
     names: Vec<String>,
 }
 
 /// One server, and those of a command's queues that are on it.
-pub(crate) struct Share<'a> {
+pub(crate) struct ServerQueues<'a> {
     pub(crate) connection: &'a mut Connection,
-    pub(crate) fleet: &'a Fleet,
+    pub(crate) serving: &'a Serving,
     pub(crate) queues: Vec<String>,
     /// The server's address, if there are several.
     pub(crate) label: Option<String>,
@@ -43,30 +43,32 @@ impl Servers {
     /// Every queue that a group, a live process or a Redis knows.
     pub(crate) fn queues(&self) -> impl Iterator<Item = &str> {
         let stored = self.opened.iter().flatten().flat_map(|opened| {
-            opened.names.iter().map(String::as_str).chain(opened.fleet.queues())
+            let served =
+                opened.serving.by_queue.iter().filter(|(_, capacity)| capacity.fetching > 0);
+            opened.names.iter().chain(served.map(|(name, _)| name)).map(String::as_str)
         });
         stored.chain(self.planned.iter().flat_map(|server| &server.queues).map(String::as_str))
     }
 
-    /// Deals the queues out, the main server first. Fails if one of them is on a server that is
+    /// Sorts the queues by server, the main server first. Fails if one of them is on a server that is
     /// down.
-    pub(crate) fn share(
+    pub(crate) fn by_server(
         &mut self,
         queues: &[String],
         catalog: &Catalog,
-    ) -> anyhow::Result<Vec<Share<'_>>> {
-        let mut dealt = vec![Vec::new(); self.opened.len()];
+    ) -> anyhow::Result<Vec<ServerQueues<'_>>> {
+        let mut assigned = vec![Vec::new(); self.opened.len()];
         for queue in queues {
-            self.places(queue, catalog).into_iter().for_each(|at| dealt[at].push(queue.clone()));
+            self.places(queue, catalog).into_iter().for_each(|at| assigned[at].push(queue.clone()));
         }
         let has_several = self.opened.len() > 1;
-        let mut shares = Vec::new();
-        for (opened, queues) in self.opened.iter_mut().zip(dealt) {
+        let mut servers = Vec::new();
+        for (opened, queues) in self.opened.iter_mut().zip(assigned) {
             match (opened, queues.first()) {
                 (Ok(_), None) => {}
-                (Ok(Opened { connection, fleet, .. }), Some(_)) => {
+                (Ok(Opened { connection, serving, .. }), Some(_)) => {
                     let label = has_several.then(|| connection.url().to_string());
-                    shares.push(Share { connection, fleet, queues, label });
+                    servers.push(ServerQueues { connection, serving, queues, label });
                 }
                 (Err(error), None) => output::warning(&format!("{error:#}")),
                 (Err(error), Some(queue)) => {
@@ -74,7 +76,7 @@ impl Servers {
                 }
             }
         }
-        Ok(shares)
+        Ok(servers)
     }
 
     /// Where it is served, else where it has had jobs, else the main server.
@@ -83,7 +85,7 @@ impl Servers {
         let opened = |at: usize| self.opened[at].as_ref().ok();
         let is_served = |at: &usize| {
             self.planned[*at].serves(queue, catalog)
-                || opened(*at).is_some_and(|opened| opened.fleet.serving(queue) > 0)
+                || opened(*at).is_some_and(|opened| opened.serving.of(queue).fetching > 0)
         };
         let is_known = |at: &usize| {
             opened(*at).is_some_and(|opened| opened.names.iter().any(|name| name == queue))
@@ -97,7 +99,7 @@ impl Servers {
 impl Opened {
     fn at(url: &RedisUrl) -> anyhow::Result<Self> {
         let mut connection = Connection::open(url, SHORT_TIMEOUT)?;
-        let (fleet, names) = (Fleet::read(&mut connection)?, queue_names(&mut connection)?);
-        Ok(Self { connection, fleet, names })
+        let (serving, names) = (Serving::read(&mut connection)?, queue_names(&mut connection)?);
+        Ok(Self { connection, serving, names })
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context as _, bail};
 use cluster_access::{
-    DEFAULT_LIFETIME, Declaration, Grants, Issuer, Journal, NewToken, Owner, Scope, Token,
+    Boundary, DEFAULT_LIFETIME, Declaration, Grants, Issuer, JsonLog, NewToken, Principal, Token,
     TokenError, Tokens, timestamp,
 };
 use serde_json::{Value, json};
@@ -26,20 +26,20 @@ pub(crate) enum Verb {
         #[arg(required_unless_present = "user", conflicts_with = "user")]
         id: Option<String>,
         /// Every token of this person instead
-        #[arg(long, value_name = "EMAIL", value_parser = Owner::user)]
-        user: Option<Owner>,
+        #[arg(long, value_name = "EMAIL", value_parser = Principal::user)]
+        user: Option<Principal>,
     },
 }
 
 #[derive(clap::Args)]
 pub(crate) struct Create {
     /// The person whose token it is
-    #[arg(long, value_name = "EMAIL", value_parser = Owner::user)]
+    #[arg(long, value_name = "EMAIL", value_parser = Principal::user)]
     #[arg(required_unless_present = "service", conflicts_with = "service")]
-    user: Option<Owner>,
+    user: Option<Principal>,
     /// The name of a service, for a token that belongs to no person
-    #[arg(long, value_name = "NAME", value_parser = Owner::service)]
-    service: Option<Owner>,
+    #[arg(long, value_name = "NAME", value_parser = Principal::service)]
+    service: Option<Principal>,
     /// Permissions or bundles (repeatable)
     #[arg(long, value_name = "P", required = true, num_args = 1.., value_delimiter = ',')]
     permission: Vec<String>,
@@ -77,21 +77,21 @@ fn permissions_help() -> String {
 pub(crate) fn run(context: &Context, verb: Verb) -> anyhow::Result<()> {
     let tokens = Tokens::of(context.state_dir.path());
     match verb {
-        Verb::Create(wish) => create(context, &tokens, wish),
+        Verb::Create(request) => create(context, &tokens, request),
         Verb::List => list(context, &tokens),
         Verb::Revoke { id, user } => revoke(context, &tokens, id, user.as_ref()),
     }
 }
 
-fn create(context: &Context, tokens: &Tokens, wish: Create) -> anyhow::Result<()> {
-    let queues = wish.queue.into_iter().map(Scope::Queue);
-    let mut scopes: Vec<Scope> =
-        queues.chain(wish.namespace.into_iter().map(Scope::Namespace)).collect();
-    if scopes.is_empty() {
-        scopes.push(if wish.own { Scope::User } else { Scope::Instance });
+fn create(context: &Context, tokens: &Tokens, request: Create) -> anyhow::Result<()> {
+    let queues = request.queue.into_iter().map(Boundary::Queue);
+    let mut boundaries: Vec<Boundary> =
+        queues.chain(request.namespace.into_iter().map(Boundary::Namespace)).collect();
+    if boundaries.is_empty() {
+        boundaries.push(if request.own { Boundary::User } else { Boundary::Instance });
     }
     let mut grants = Grants::default();
-    scopes.iter().try_for_each(|scope| grants.add(&wish.permission, scope))?;
+    boundaries.iter().try_for_each(|boundary| grants.add(&request.permission, boundary))?;
 
     // A broken config may name another state directory.
     context.config()?;
@@ -99,11 +99,11 @@ fn create(context: &Context, tokens: &Tokens, wish: Create) -> anyhow::Result<()
     context.state_dir.create().with_context(|| format!("cannot use {}", directory.display()))?;
     let mut audit = open_audit(context, tokens)?;
     let (token, text) = tokens.create(NewToken {
-        description: wish.description.unwrap_or_default(),
-        owner: wish.user.or(wish.service).context("give --user or --service")?,
+        description: request.description.unwrap_or_default(),
+        principal: request.user.or(request.service).context("give --user or --service")?,
         issuer: Issuer::Operator,
         grants,
-        lifetime: wish.expires.map_or(Some(DEFAULT_LIFETIME), |expiry| expiry.0),
+        lifetime: request.expires.map_or(Some(DEFAULT_LIFETIME), |expiry| expiry.0),
     })?;
     record(&mut audit, "create_token", token.audit_details())?;
     if context.json {
@@ -125,7 +125,13 @@ fn list(context: &Context, tokens: &Tokens) -> anyhow::Result<()> {
     }
     let rows = all.iter().map(|token| {
         let grants = Vec::from_iter(token.grants.iter().map(ToString::to_string)).join(", ");
-        [token.id.clone(), token.owner.name(), expires(token), token.description.clone(), grants]
+        [
+            token.id.clone(),
+            token.principal.name(),
+            expires(token),
+            token.description.clone(),
+            grants,
+        ]
     });
     output::line(&output::table(["ID", "OWNER", "EXPIRES", "DESCRIPTION", "PERMISSIONS"], rows))
 }
@@ -134,7 +140,7 @@ fn revoke(
     context: &Context,
     tokens: &Tokens,
     id: Option<String>,
-    owner: Option<&Owner>,
+    principal: Option<&Principal>,
 ) -> anyhow::Result<()> {
     let ids = match id {
         // Whoever finds a leaked token has the token, not its id.
@@ -143,7 +149,7 @@ fn revoke(
             .list()?
             .0
             .into_iter()
-            .filter(|it| Some(&it.owner) == owner)
+            .filter(|it| Some(&it.principal) == principal)
             .map(|it| it.id)
             .collect(),
     };
@@ -169,12 +175,12 @@ fn expires(token: &Token) -> String {
     token.expires_at.map_or("never".to_owned(), |end| timestamp(end) + note)
 }
 
-fn open_audit(context: &Context, tokens: &Tokens) -> anyhow::Result<Journal> {
-    tokens.check_owner()?;
-    Ok(Journal::audit(context.state_dir.path())?)
+fn open_audit(context: &Context, tokens: &Tokens) -> anyhow::Result<JsonLog> {
+    tokens.check_unix_user()?;
+    Ok(JsonLog::audit(context.state_dir.path())?)
 }
 
-fn record(audit: &mut Journal, action: &str, details: Value) -> anyhow::Result<()> {
+fn record(audit: &mut JsonLog, action: &str, details: Value) -> anyhow::Result<()> {
     let entry = json!({ "action": action, "actor": "clusterctl", "details": details });
     audit.record(entry).context("cannot write the audit log")
 }

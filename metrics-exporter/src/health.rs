@@ -7,15 +7,15 @@ use cluster_protocol::control::{ChildState, ClusterState, Status};
 use crate::http::{self, Reply};
 
 /// Good or bad, each with its reason.
-pub(crate) type Verdict = Result<String, String>;
+pub(crate) type Health = Result<String, String>;
 
 /// Alive is any cluster whose parent answers: a restart would cure nothing else, and would cut a
 /// drain short.
-pub(crate) fn liveness(status: &Status) -> Verdict {
+pub(crate) fn liveness(status: &Status) -> Health {
     Ok(format!("the cluster is {}", status.state.name()))
 }
 
-pub(crate) fn readiness(status: &Status) -> Verdict {
+pub(crate) fn readiness(status: &Status) -> Health {
     if matches!(status.state, ClusterState::Quiet | ClusterState::Stopping) {
         return Err(format!("the cluster is {}", status.state.name()));
     }
@@ -31,8 +31,8 @@ pub(crate) fn readiness(status: &Status) -> Verdict {
     }
 }
 
-pub(crate) fn answer(verdict: Verdict, reply: Reply<'_>) -> io::Result<()> {
-    let (code, status, reason) = match verdict {
+pub(crate) fn answer(health: Health, reply: Reply<'_>) -> io::Result<()> {
+    let (code, status, reason) = match health {
         Ok(reason) => (http::OK, "ok", reason),
         Err(reason) => (http::UNAVAILABLE, "failed", reason),
     };

@@ -48,7 +48,7 @@ where
         let (stream, route) = (Arc::new(stream), route.clone());
         let handle = Arc::downgrade(&stream);
         let spawned = thread::Builder::new().name("http".into()).spawn(move || {
-            if let Err(error) = converse(&stream, route) {
+            if let Err(error) = serve_connection(&stream, route) {
                 tracing::debug!(%error, "client lost");
             }
         });
@@ -59,7 +59,7 @@ where
     }
 }
 
-fn converse(
+fn serve_connection(
     stream: &TcpStream,
     route: impl Fn(&str, Reply<'_>) -> io::Result<()>,
 ) -> io::Result<()> {
@@ -102,7 +102,7 @@ fn read_request(mut input: impl Read) -> io::Result<Result<Request, &'static str
         let mut parsed = httparse::Request::new(&mut headers);
         match parsed.parse(&head) {
             Ok(httparse::Status::Partial) => {}
-            Ok(httparse::Status::Complete(_)) => return Ok(understand(&parsed)),
+            Ok(httparse::Status::Complete(_)) => return Ok(request_from(&parsed)),
             Err(httparse::Error::TooManyHeaders) => break,
             Err(_) => return Ok(Err(BAD_REQUEST)),
         }
@@ -110,7 +110,7 @@ fn read_request(mut input: impl Read) -> io::Result<Result<Request, &'static str
     Ok(Err(HEAD_TOO_LARGE))
 }
 
-fn understand(parsed: &httparse::Request<'_, '_>) -> Result<Request, &'static str> {
+fn request_from(parsed: &httparse::Request<'_, '_>) -> Result<Request, &'static str> {
     let head_only = match parsed.method {
         Some("GET") => false,
         Some("HEAD") => true,

@@ -223,7 +223,7 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(7), ..Default::default() })]
 
         #[test]
-        fn no_batch_makes_a_figure_go_back(
+        fn no_batch_makes_a_metric_go_back(
             waits in prop::collection::vec((-1e308..1e308, prop::collection::vec(any::<u64>(), 0..14)), 1..6),
         ) {
             let (mut totals, mut before) = (JobTotals::default(), Histogram::default());

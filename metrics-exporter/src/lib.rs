@@ -7,11 +7,11 @@ mod catalog;
 mod exposition;
 #[cfg(test)]
 mod fixtures;
-mod fleet;
 mod health;
 mod http;
 mod jobs;
 mod processes;
+mod redis_metrics;
 mod redis_reader;
 mod routes;
 mod setup;
@@ -81,8 +81,8 @@ fn start_threads(setup: Setup) -> io::Result<Arc<Sources>> {
     let (parent, job_socket) = parent.unzip();
     let catalog = Arc::new(catalog);
     let redis = Redis::new(redis, Arc::clone(&catalog));
-    let (totals, meter) = Default::default();
-    let sources = Arc::new(Sources { parent, redis, whole_redis, catalog, totals, meter });
+    let (totals, usage_tracker) = Default::default();
+    let sources = Arc::new(Sources { parent, redis, whole_redis, catalog, totals, usage_tracker });
 
     if let Some(socket) = job_socket {
         let sources = Arc::clone(&sources);

@@ -9,7 +9,7 @@ use cluster_protocol::usage::Memory;
 
 use crate::exposition::{Exposition, Labels, single};
 use crate::lock;
-use crate::usage::{Meter, Slot, Usage};
+use crate::usage::{Member, Usage, UsageTracker};
 
 /// Reported from zero, since `increase` does not see the first step of a new series.
 const RESTART_REASONS: [&str; 5] = ["age", "crash", "deploy", "hung", "memory"];
@@ -17,48 +17,49 @@ const RESTART_REASONS: [&str; 5] = ["age", "crash", "deploy", "hung", "memory"];
 pub(crate) fn write(
     out: &mut Exposition<'_>,
     status: &Status,
-    meter: &Mutex<Meter>,
+    usage_tracker: &Mutex<UsageTracker>,
 ) -> io::Result<()> {
-    let (workers, services) = (worker_slots(status), service_slots(status));
+    let (workers, services) = (worker_members(status), service_members(status));
     let pids = |workers: &[&WorkerStatus]| workers.iter().filter_map(|one| one.pid).collect();
-    let mut slots: Vec<_> = workers.iter().map(|(slot, all)| (slot.clone(), pids(all))).collect();
-    slots.extend(services);
-    let usage = lock(meter).read(&slots);
-    let usage: Vec<_> = slots.iter().map(|(slot, _)| labels(slot)).zip(usage).collect();
+    let mut members: Vec<_> =
+        workers.iter().map(|(member, all)| (member.clone(), pids(all))).collect();
+    members.extend(services);
+    let usage = lock(usage_tracker).read(&members);
+    let usage: Vec<_> = members.iter().map(|(member, _)| labels(member)).zip(usage).collect();
     let (of_workers, of_services) = usage.split_at(workers.len());
 
     write_cluster(out, status)?;
     write_groups(out, &status.groups)?;
-    let workers: Vec<_> = workers.into_iter().map(|(slot, all)| (labels(&slot), all)).collect();
+    let workers: Vec<_> = workers.into_iter().map(|(member, all)| (labels(&member), all)).collect();
     write_workers(out, &workers)?;
     write_usage(out, "cluster_worker", of_workers)?;
     write_usage(out, "cluster_service", of_services)
 }
 
-/// A slot has two workers while one replaces the other.
-fn worker_slots(status: &Status) -> BTreeMap<Slot, Vec<&WorkerStatus>> {
-    let mut slots = BTreeMap::<_, Vec<_>>::new();
+/// A member has two workers while one replaces the other.
+fn worker_members(status: &Status) -> BTreeMap<Member, Vec<&WorkerStatus>> {
+    let mut members = BTreeMap::<_, Vec<_>>::new();
     for worker in &status.workers {
-        let slot = Slot::Worker { group: worker.group.clone(), worker_id: worker.worker_id };
-        slots.entry(slot).or_default().push(worker);
+        let member = Member::Worker { group: worker.group.clone(), worker_id: worker.worker_id };
+        members.entry(member).or_default().push(worker);
     }
-    slots
+    members
 }
 
-fn service_slots(status: &Status) -> BTreeMap<Slot, Vec<i32>> {
-    let mut slots = BTreeMap::from([(Slot::Service("parent".into()), vec![status.pid])]);
+fn service_members(status: &Status) -> BTreeMap<Member, Vec<i32>> {
+    let mut members = BTreeMap::from([(Member::Service("parent".into()), vec![status.pid])]);
     for service in &status.services {
-        slots.entry(Slot::Service(service.name.clone())).or_default().extend(service.pid);
+        members.entry(Member::Service(service.name.clone())).or_default().extend(service.pid);
     }
-    slots
+    members
 }
 
-fn labels(slot: &Slot) -> Labels {
-    match slot {
-        Slot::Worker { group, worker_id } => {
+fn labels(member: &Member) -> Labels {
+    match member {
+        Member::Worker { group, worker_id } => {
             Labels::one("group", group).and("worker_id", &worker_id.to_string())
         }
-        Slot::Service(name) => Labels::one("service", name),
+        Member::Service(name) => Labels::one("service", name),
     }
 }
 
@@ -92,15 +93,15 @@ fn write_groups(out: &mut Exposition<'_>, groups: &[GroupStatus]) -> io::Result<
 
 fn write_workers(
     out: &mut Exposition<'_>,
-    slots: &[(Labels, Vec<&WorkerStatus>)],
+    members: &[(Labels, Vec<&WorkerStatus>)],
 ) -> io::Result<()> {
     let each = |value: fn(&[&WorkerStatus]) -> Option<usize>| {
-        slots.iter().filter_map(move |(labels, workers)| Some((labels, value(workers)? as f64)))
+        members.iter().filter_map(move |(labels, workers)| Some((labels, value(workers)? as f64)))
     };
     let up = each(|all| Some(usize::from(all.iter().any(|worker| has_booted(worker)))));
     out.gauge("cluster_worker_up", "1 if the worker has booted and is not stopping.", up)?;
 
-    let states = slots.iter().flat_map(|(labels, workers)| {
+    let states = members.iter().flat_map(|(labels, workers)| {
         ChildState::ALL.map(|state| {
             let count = workers.iter().filter(|worker| worker.state == state).count();
             (labels.clone().and("state", state.name()), count as f64)
@@ -117,7 +118,7 @@ fn write_workers(
     let help = "Checks in a row that found the worker above its soft memory limit.";
     out.gauge("cluster_worker_watchdog_strikes", help, strikes)?;
 
-    let restarts = slots.iter().flat_map(|(labels, workers)| {
+    let restarts = members.iter().flat_map(|(labels, workers)| {
         let reasons = restarts(workers).into_iter();
         reasons.map(|(reason, count)| (labels.clone().and("reason", reason), count as f64))
     });

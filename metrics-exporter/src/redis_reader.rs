@@ -2,31 +2,32 @@
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{self, Receiver, SyncSender};
+
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use cluster_client::{Follower, Inputs};
 use cluster_store::{Connection, RedisUrl, SHORT_TIMEOUT, redis};
+use crossbeam_channel::{Receiver, Sender};
 
-use crate::fleet::Fleet;
+use crate::redis_metrics::RedisMetrics;
 use crate::{catalog, lock};
 
 /// How long a scrape waits for Redis.
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The same while Redis is known to be down or slow.
-const PATIENCE_IN_AN_OUTAGE: Duration = Duration::from_millis(200);
+const TIMEOUT_IN_AN_OUTAGE: Duration = Duration::from_millis(200);
 
-/// Far more than there can be clients; it only fills with questions that were given up on.
-const MAX_QUESTIONS: usize = 256;
+/// Far more than there can be clients; it only fills with requests that were given up on.
+const MAX_REQUESTS: usize = 256;
 
 /// The whole-Redis values if they were asked for, or why there are none.
-pub(crate) type Answer = Result<Option<Arc<Fleet>>, String>;
+pub(crate) type Answer = Result<Option<Arc<RedisMetrics>>, String>;
 
-struct Question {
-    wants_fleet: bool,
-    reply: SyncSender<Answer>,
+struct ReadRequest {
+    wants_metrics: bool,
+    reply: Sender<Answer>,
 }
 
 /// The Redis to watch, which a cluster's workers may name late, and anew at a rolling restart.
@@ -38,7 +39,7 @@ pub(crate) struct Redis {
 /// Its thread ends when it is dropped.
 struct RedisReader {
     url: RedisUrl,
-    questions: SyncSender<Question>,
+    requests: Sender<ReadRequest>,
     in_outage: Arc<AtomicBool>,
 }
 
@@ -54,9 +55,9 @@ impl Redis {
     }
 
     /// `None` while nobody has named a Redis.
-    pub(crate) fn ask(&self, wants_fleet: bool) -> Option<Pending> {
+    pub(crate) fn ask(&self, wants_metrics: bool) -> Option<Pending> {
         let (follower, reader) = &mut *lock(&self.current);
-        if let Some(choice) = follower.news() {
+        if let Some(choice) = follower.changed() {
             let url: Option<RedisUrl> = choice.named().and_then(|url| url.parse().ok());
             if url.as_ref() != reader.as_ref().map(|reader| &reader.url) {
                 let failed = |error: &_| tracing::warn!(%error, "cannot start to read Redis");
@@ -64,14 +65,14 @@ impl Redis {
                 *reader = url.and_then(|url| start(url).inspect_err(failed).ok());
             }
         }
-        Some(reader.as_ref()?.ask(wants_fleet))
+        Some(reader.as_ref()?.ask(wants_metrics))
     }
 }
 
 impl RedisReader {
     fn start(url: &RedisUrl, catalog: Arc<catalog::Source>) -> io::Result<Self> {
-        let (questions, inbox) = mpsc::sync_channel(MAX_QUESTIONS);
-        let reader = Self { url: url.clone(), questions, in_outage: Arc::default() };
+        let (requests, inbox) = crossbeam_channel::bounded(MAX_REQUESTS);
+        let reader = Self { url: url.clone(), requests, in_outage: Arc::default() };
         let mut thread = Thread {
             connection: Connection::lazy(url, SHORT_TIMEOUT),
             catalog,
@@ -82,19 +83,18 @@ impl RedisReader {
         Ok(reader)
     }
 
-    fn ask(&self, wants_fleet: bool) -> Pending {
-        let (reply, answer) = mpsc::sync_channel(1);
-        let _ = self.questions.try_send(Question { wants_fleet, reply });
+    fn ask(&self, wants_metrics: bool) -> Pending {
+        let (reply, answer) = crossbeam_channel::bounded(1);
+        let _ = self.requests.try_send(ReadRequest { wants_metrics, reply });
         let in_outage = self.in_outage.load(Ordering::Relaxed);
-        let patience = if in_outage { PATIENCE_IN_AN_OUTAGE } else { PATIENCE };
-        Pending { answer, deadline: Instant::now() + patience }
+        let timeout = if in_outage { TIMEOUT_IN_AN_OUTAGE } else { TIMEOUT };
+        Pending { answer, deadline: Instant::now() + timeout }
     }
 }
 
 impl Pending {
     pub(crate) fn wait(self) -> Answer {
-        let answer =
-            self.answer.recv_timeout(self.deadline.saturating_duration_since(Instant::now()));
+        let answer = self.answer.recv_deadline(self.deadline);
         answer.unwrap_or_else(|_| Err("Redis did not answer in time".into()))
     }
 }
@@ -108,24 +108,26 @@ struct Thread {
 
 impl Thread {
     /// One reading answers everyone who asked before it began.
-    fn answer(&mut self, inbox: &Receiver<Question>) {
+    fn answer(&mut self, inbox: &Receiver<ReadRequest>) {
         while let Ok(first) = inbox.recv() {
-            let questions: Vec<Question> = [first].into_iter().chain(inbox.try_iter()).collect();
+            let requests: Vec<ReadRequest> = [first].into_iter().chain(inbox.try_iter()).collect();
             let started = Instant::now();
-            let answer = self.read(questions.iter().any(|question| question.wants_fleet));
+            let answer = self.read(requests.iter().any(|request| request.wants_metrics));
             let answer = answer.map_err(|error| error.to_string());
             self.note(&answer, started);
-            for question in questions {
-                let _ = question.reply.try_send(answer.clone());
+            for request in requests {
+                let _ = request.reply.try_send(answer.clone());
             }
         }
     }
 
-    fn read(&mut self, wants_fleet: bool) -> cluster_store::Result<Option<Arc<Fleet>>> {
+    fn read(&mut self, wants_metrics: bool) -> cluster_store::Result<Option<Arc<RedisMetrics>>> {
         self.connection.allow_retry();
         self.connection.connect()?;
-        if wants_fleet {
-            return Ok(Some(Fleet::read(&mut self.connection, &self.catalog.current())?.into()));
+        if wants_metrics {
+            return Ok(Some(
+                RedisMetrics::read(&mut self.connection, &self.catalog.current())?.into(),
+            ));
         }
         redis::cmd("PING").exec(&mut self.connection)?;
         Ok(None)
@@ -135,7 +137,7 @@ impl Thread {
     fn note(&mut self, answer: &Answer, started: Instant) {
         let fault = match answer {
             Err(error) => Some(error.clone()),
-            Ok(_) if started.elapsed() > PATIENCE => Some(format!("it took over {PATIENCE:?}")),
+            Ok(_) if started.elapsed() > TIMEOUT => Some(format!("it took over {TIMEOUT:?}")),
             Ok(_) => None,
         };
         match (fault, self.down_since) {

@@ -8,15 +8,15 @@ use cluster_protocol::StateDir;
 use cluster_protocol::control::{self, Status};
 
 use crate::exposition::{self, Exposition, Labels, single};
-use crate::health::{self, Verdict};
+use crate::health::{self, Health};
 use crate::http::{self, Reply};
 use crate::jobs::JobTotals;
 use crate::redis_reader::{Pending, Redis};
-use crate::usage::Meter;
+use crate::usage::UsageTracker;
 use crate::{catalog, lock, processes, sys};
 
 /// The parent never waits on anything, so a longer silence means that it is frozen.
-const PARENT_PATIENCE: Duration = Duration::from_secs(3);
+const PARENT_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(crate) struct Sources {
     /// `None` when the exporter runs alone.
@@ -25,7 +25,7 @@ pub(crate) struct Sources {
     pub(crate) whole_redis: bool,
     pub(crate) catalog: Arc<catalog::Source>,
     pub(crate) totals: Mutex<JobTotals>,
-    pub(crate) meter: Mutex<Meter>,
+    pub(crate) usage_tracker: Mutex<UsageTracker>,
 }
 
 impl Sources {
@@ -49,14 +49,14 @@ impl Sources {
         }
     }
 
-    fn liveness(&self) -> Verdict {
+    fn liveness(&self) -> Health {
         match self.status() {
             Some(status) => health::liveness(&status?),
             None => Ok("the exporter is running".into()),
         }
     }
 
-    fn readiness(&self) -> Verdict {
+    fn readiness(&self) -> Health {
         if let Some(status) = self.status() {
             return health::readiness(&status?);
         }
@@ -66,7 +66,7 @@ impl Sources {
     }
 
     fn status(&self) -> Option<Result<Status, String>> {
-        let status = control::status(self.parent.as_ref()?, PARENT_PATIENCE);
+        let status = control::status(self.parent.as_ref()?, PARENT_TIMEOUT);
         Some(status.map_err(|error| error.to_string()))
     }
 
@@ -82,7 +82,7 @@ impl Sources {
             let up = single(status.is_some().into());
             out.gauge("cluster_parent_up", "1 if the parent answered.", up)?;
             if let Some(status) = &status {
-                processes::write(out, status, &self.meter)?;
+                processes::write(out, status, &self.usage_tracker)?;
             }
             let jobs = lock(&self.totals).snapshot(status.as_ref(), &attributes);
             drop(status);
@@ -94,8 +94,8 @@ impl Sources {
                 "1 if Redis answered in time.",
                 single(answer.is_ok().into()),
             )?;
-            if let Ok(Some(fleet)) = answer {
-                fleet.write(out, &attributes)?;
+            if let Ok(Some(metrics)) = answer {
+                metrics.write(out, &attributes)?;
             }
         }
         Ok(())

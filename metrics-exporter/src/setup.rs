@@ -9,11 +9,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use cluster_client::{Inputs, PRIVATE, choose};
 use cluster_config::{Catalog, Config, Listen};
-use cluster_protocol::{StateDir, env as names};
+use cluster_protocol::{StateDir, env as names, listener};
 use cluster_store::RedisUrl;
 
 use crate::catalog::{self, Attributes};
-use crate::sys;
 
 const DEFAULT_LISTEN: ([u8; 4], u16) = ([127, 0, 0, 1], 8082);
 
@@ -61,8 +60,9 @@ pub(crate) struct Setup {
 
 impl Setup {
     pub(crate) fn for_parent() -> Result<Self> {
-        let listener = inherited(names::LISTEN_FD)?.context("the parent passed no listener")?;
-        let health_listener = inherited(names::HEALTH_FD)?;
+        let listener =
+            listener::inherit(names::LISTEN_FD)?.context("the parent passed no listener")?;
+        let health_listener = listener::inherit(names::HEALTH_FD)?;
         let state_dir = StateDir::locate(None, None);
         let socket = bind_job_socket(&state_dir)
             .with_context(|| format!("cannot make a socket in {}", state_dir.path().display()))?;
@@ -84,8 +84,7 @@ impl Setup {
         anyhow::ensure!(url != PRIVATE, "a private Redis is watched by its cluster's own exporter");
         url.parse::<RedisUrl>()?;
 
-        let mut catalog = config.catalog()?;
-        catalog.extend(Catalog::from_yaml_files(&args.catalog)?.queues().iter().cloned());
+        let catalog = Catalog::default().extended(&config, &args.catalog)?;
 
         let listen = args.metrics_listen.or(config.metrics.listen);
         let listen = listen.map_or(Some(DEFAULT_LISTEN.into()), |listen| listen.0);
@@ -101,11 +100,6 @@ impl Setup {
             catalog: catalog::Source::Fixed(Arc::new(Attributes::new(&catalog))),
         })
     }
-}
-
-fn inherited(name: &str) -> Result<Option<TcpListener>> {
-    let take = |fd: String| anyhow::Ok(sys::inherit_listener(fd.parse()?)?);
-    names::value(name).map(take).transpose().with_context(|| format!("{name} names no listener"))
 }
 
 fn bind(address: SocketAddr) -> Result<TcpListener> {

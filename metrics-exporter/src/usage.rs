@@ -9,43 +9,43 @@ use cluster_protocol::usage::{self, Memory};
 /// them, stalest first, and repeats the last reading for the rest.
 const PAGE_WALK_BUDGET: Duration = Duration::from_millis(30);
 
-/// A role that processes take turns in.
+/// A worker or a service of the cluster, whichever processes it has had.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Slot {
+pub(crate) enum Member {
     Worker { group: String, worker_id: u32 },
     Service(String),
 }
 
-/// The sum over a slot's processes.
+/// The sum over a member's processes.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Usage {
-    /// `None` while the slot has no process.
+    /// `None` while the member has no process.
     pub(crate) memory: Option<Memory>,
-    /// Includes the slot's earlier processes, as far as they were seen.
+    /// Includes the member's earlier processes, as far as they were seen.
     pub(crate) cpu_seconds: f64,
 }
 
 #[derive(Default)]
-pub(crate) struct Meter {
-    cpu: BTreeMap<Slot, CpuAccount>,
+pub(crate) struct UsageTracker {
+    cpu: BTreeMap<Member, CpuAccount>,
     walks: HashMap<i32, (Instant, Memory)>,
 }
 
 /// In whole milliseconds, so that the order of adding cannot make a total smaller.
 #[derive(Default)]
 struct CpuAccount {
-    of_the_dead: u64,
-    of_the_living: HashMap<i32, u64>,
+    of_exited: u64,
+    of_running: HashMap<i32, u64>,
 }
 
-impl Meter {
-    pub(crate) fn read(&mut self, slots: &[(Slot, Vec<i32>)]) -> Vec<Usage> {
-        self.walk_pages(slots.iter().flat_map(|(_, pids)| pids).copied().collect());
-        let usage = |(slot, pids): &(Slot, Vec<i32>)| Usage {
+impl UsageTracker {
+    pub(crate) fn read(&mut self, members: &[(Member, Vec<i32>)]) -> Vec<Usage> {
+        self.walk_pages(members.iter().flat_map(|(_, pids)| pids).copied().collect());
+        let usage = |(member, pids): &(Member, Vec<i32>)| Usage {
             memory: pids.iter().filter_map(|pid| self.memory(*pid)).reduce(add),
-            cpu_seconds: self.cpu.entry(slot.clone()).or_default().update(pids),
+            cpu_seconds: self.cpu.entry(member.clone()).or_default().update(pids),
         };
-        slots.iter().map(usage).collect()
+        members.iter().map(usage).collect()
     }
 
     fn walk_pages(&mut self, mut pids: Vec<i32>) {
@@ -77,14 +77,14 @@ impl CpuAccount {
     fn update(&mut self, pids: &[i32]) -> f64 {
         for pid in pids {
             if let Some(seconds) = usage::cpu_seconds(*pid) {
-                let millis = self.of_the_living.entry(*pid).or_default();
+                let millis = self.of_running.entry(*pid).or_default();
                 *millis = ((seconds * 1e3).round() as u64).max(*millis);
             }
         }
         // Absence from `pids` is not enough: a scrape that overlaps another may have an older list.
         let gone = |pid: &i32, _: &mut u64| !pids.contains(pid) && usage::rss(*pid).is_none();
-        self.of_the_dead += self.of_the_living.extract_if(gone).map(|(_, ms)| ms).sum::<u64>();
-        (self.of_the_dead + self.of_the_living.values().sum::<u64>()) as f64 / 1e3
+        self.of_exited += self.of_running.extract_if(gone).map(|(_, ms)| ms).sum::<u64>();
+        (self.of_exited + self.of_running.values().sum::<u64>()) as f64 / 1e3
     }
 }
 
@@ -97,19 +97,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_slot_keeps_the_cpu_time_of_a_process_that_has_gone() {
+    fn a_member_keeps_the_cpu_time_of_a_process_that_has_gone() {
         let script = "i=0; while [ $i -lt 50000 ]; do i=$((i+1)); done; read -r _";
         let mut child =
             Command::new("sh").args(["-c", script]).stdin(Stdio::piped()).spawn().unwrap();
-        let (mut meter, slot) = (Meter::default(), Slot::Service("mold".into()));
+        let (mut usage_tracker, member) = (UsageTracker::default(), Member::Service("mold".into()));
         let alive = eventually("CPU time", || {
-            let usage = meter.read(&[(slot.clone(), vec![child.id() as i32])])[0];
+            let usage = usage_tracker.read(&[(member.clone(), vec![child.id() as i32])])[0];
             (usage.cpu_seconds > 0.0).then_some(usage)
         });
         child.kill().unwrap();
         child.wait().unwrap();
 
-        let gone = meter.read(&[(slot, vec![])])[0];
+        let gone = usage_tracker.read(&[(member, vec![])])[0];
         assert!(alive.memory.is_some() && gone.memory.is_none());
         assert_eq!(gone.cpu_seconds, alive.cpu_seconds);
     }

@@ -6,6 +6,7 @@
 mod jobs;
 mod processes;
 mod queues;
+mod serving;
 
 use redis::{ConnectionLike, FromRedisValue, Value};
 
@@ -14,6 +15,7 @@ pub use self::processes::{
     Process, Running, Signal, for_each_process, processes, running_jobs, signal,
 };
 pub use self::queues::{Queue, queues};
+pub use self::serving::{BusyCounts, Capacity, IgnoringLimits, Serving};
 use crate::{Connection, Result, keys};
 
 /// The totals of one Redis. Those over queues and processes are sums of [`queues`] and

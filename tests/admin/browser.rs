@@ -23,7 +23,7 @@ fn rows_are(browser: &Browser, names: &[&str]) {
 }
 
 #[test]
-fn an_operator_watches_and_steers_a_cluster_on_a_desktop_and_a_phone() {
+fn an_operator_watches_and_controls_a_cluster_on_a_desktop_and_a_phone() {
     let redis = Redis::start();
     let admin = Admin::supervised(app!(), &redis, &format!("{CATALOG}{GROUP}"), &[]);
     heartbeat(&redis, "far:7:a", &["mailers"]);

@@ -13,14 +13,14 @@ const ANN: &str = "ann@example.com";
 const ANNS_SUBJECT: &str = "/CN=Ann/emailAddress=Ann@example.com";
 
 /// A server with TLS and a listener for the cards of its authority.
-pub(crate) struct Site {
+pub(crate) struct CardServer {
     pub(crate) admin: Admin,
     pub(crate) redis: Redis,
     card_url: String,
     trust: Vec<String>,
 }
 
-impl Site {
+impl CardServer {
     /// `config` goes on in `[admin.smartcard]`.
     pub(crate) fn new(ca: &Authority, config: &str) -> Self {
         let (port, tls, ca_file) = (free_port(), ca.tls_section(), ca.path("ca.pem"));
@@ -88,24 +88,25 @@ fn only_a_sound_card_signs_in_on_our_own_listener() {
     let (ca, impostor) = (Authority::new(), Authority::new());
     ca.issue("ann", ANNS_SUBJECT, CLIENT);
     let bad = bad_cards(&ca, &impostor);
-    let site = Site::new(
+    let server = CardServer::new(
         &ca,
         &format!("crl_file = '{}'\n{}", ca.path("crl.pem"), user(ANN, &["observer"])),
     );
     for (card, reason) in bad {
-        let outcome = site.holder_of(card);
+        let outcome = server.holder_of(card);
         assert!(outcome.contains(reason), "{outcome}, not {reason}");
     }
-    let forged = site.holder_of(vec!["--header".into(), as_header(&ca, "ann")]);
+    let forged = server.holder_of(vec!["--header".into(), as_header(&ca, "ann")]);
     assert!(forged.contains("only from a trusted proxy"), "{forged}");
 
-    let ann = site.visitor(ca.card("ann"));
+    let ann = server.visitor(ca.card("ann"));
     assert_eq!(outcome(&ann), ANN);
     ann.get("/api/v1/workers").is(200);
-    site.visitor(Vec::new()).sign_in(ANN, PASSWORD).is(200);
+    server.visitor(Vec::new()).sign_in(ANN, PASSWORD).is(200);
     assert!(
-        site.admin
-            .journal("audit.log")
+        server
+            .admin
+            .json_log("audit.log")
             .iter()
             .any(|it| it["method"] == "smartcard" && it["actor"] == ANN)
     );
@@ -116,12 +117,12 @@ fn a_new_stale_or_broken_revocation_list_counts_without_a_restart() {
     let ca = Authority::new();
     ca.issue("ann", ANNS_SUBJECT, CLIENT);
     ca.publish_revocations(&[]);
-    let site = Site::new(&ca, &format!("crl_file = '{}'", ca.path("crl.pem")));
+    let server = CardServer::new(&ca, &format!("crl_file = '{}'", ca.path("crl.pem")));
     let becomes = |wanted: &str| {
         // The server leaves a file alone while it may still be being written.
         let list = File::open(ca.path("crl.pem")).unwrap();
         list.set_modified(SystemTime::now() - Duration::from_secs(1)).unwrap();
-        let outcome = site.holder_of(ca.card("ann"));
+        let outcome = server.holder_of(ca.card("ann"));
         assert!(outcome.contains(wanted), "{outcome}, not {wanted}");
     };
     becomes(ANN);
@@ -146,28 +147,28 @@ fn a_new_stale_or_broken_revocation_list_counts_without_a_restart() {
 fn only_the_card_listener_asks_and_its_ticket_works_once_in_one_browser() {
     let ca = Authority::new();
     ca.issue("ann", ANNS_SUBJECT, CLIENT);
-    let site = Site::new(&ca, "");
+    let server = CardServer::new(&ca, "");
     let asks = |url: &str| {
         let handshake =
             run(tool("openssl").args(["s_client", "-msg", "-connect", &url["https://".len()..]]));
         handshake.stdout.contains("CertificateRequest")
     };
-    assert_eq!([asks(&site.admin.url), asks(&site.card_url)], [false, true]);
+    assert_eq!([asks(&server.admin.url), asks(&server.card_url)], [false, true]);
 
-    let (ann, other) = (site.visitor(ca.card("ann")), site.visitor(Vec::new()));
+    let (ann, other) = (server.visitor(ca.card("ann")), server.visitor(Vec::new()));
     let ticket = || ann.get(ann.get("/auth/card").header("location")).header("location").to_owned();
     other.get("/auth/card");
     other.get(&ticket()).refuses(403, "another browser");
     let own = ticket();
     assert_eq!([ann.get(&own).status, ann.get(&own).status], [303, 403]);
-    ann.get(&format!("{}/api/v1/user", site.card_url)).is(404);
-    assert!(!site.admin.process.output().contains(own.rsplit('=').next().unwrap()));
+    ann.get(&format!("{}/api/v1/user", server.card_url)).is(404);
+    assert!(!server.admin.process.output().contains(own.rsplit('=').next().unwrap()));
 }
 
 #[test]
 fn alternative_names_pick_the_email_and_a_newcomer_has_no_password() {
     let ca = Authority::new();
-    let site = Site::new(
+    let server = CardServer::new(
         &ca,
         &format!("san_extensions = true\npermissions = ['read_queue']\n{}", user(ANN, &[])),
     );
@@ -181,17 +182,17 @@ fn alternative_names_pick_the_email_and_a_newcomer_has_no_password() {
         ("URI:https://127.0.0.1/", "need one email"),
     ] {
         ca.issue("card", ANNS_SUBJECT, &format!("{CLIENT}\nsubjectAltName = {names}"));
-        assert!(site.holder_of(ca.card("card")).contains(holder), "{names}");
+        assert!(server.holder_of(ca.card("card")).contains(holder), "{names}");
     }
     ca.issue("new", "/CN=New", &format!("{CLIENT}\nsubjectAltName = email:new@example.com"));
-    let newcomer = site.visitor(ca.card("new"));
+    let newcomer = server.visitor(ca.card("new"));
     newcomer.sign_in_by_card().is(200);
     assert_eq!(
         [newcomer.get("/api/v1/queues").status, newcomer.get("/api/v1/workers").status],
         [200, 403]
     );
     for password in ["", PASSWORD] {
-        site.visitor(Vec::new()).sign_in("new@example.com", password).is(401);
+        server.visitor(Vec::new()).sign_in("new@example.com", password).is(401);
     }
 }
 
@@ -199,15 +200,16 @@ fn alternative_names_pick_the_email_and_a_newcomer_has_no_password() {
 fn tokens_can_be_tied_to_a_live_card_session() {
     let ca = Authority::new();
     ca.issue("ann", ANNS_SUBJECT, CLIENT);
-    let site = Site::new(&ca, &format!("required_for_tokens = true\n{}", user(ANN, &["observer"])));
+    let server =
+        CardServer::new(&ca, &format!("required_for_tokens = true\n{}", user(ANN, &["observer"])));
     let [anns, bobs, services] =
         ["--user ann@example.com", "--user bob@example.com", "--service ci"]
-            .map(|owner| site.admin.token(&format!("{owner} --permission read_queue")));
-    let request = |token: &str, line: &str| site.admin.api(line).args(ca.trust()).bearer(token);
-    site.visitor(Vec::new()).sign_in(ANN, PASSWORD).is(200);
+            .map(|owner| server.admin.token(&format!("{owner} --permission read_queue")));
+    let request = |token: &str, line: &str| server.admin.api(line).args(ca.trust()).bearer(token);
+    server.visitor(Vec::new()).sign_in(ANN, PASSWORD).is(200);
     request(&anns, "GET /queues").send().refuses(401, "smart card");
 
-    let ann = site.visitor(ca.card("ann"));
+    let ann = server.visitor(ca.card("ann"));
     ann.sign_in_by_card().is(200);
     assert_eq!(
         [&anns, &bobs, &services].map(|it| request(it, "GET /queues").send().status),
@@ -295,10 +297,10 @@ fn a_key_held_in_softhsm_signs_in_through_pkcs11() {
     ));
     std::fs::remove_file(ca.path("ann.key")).unwrap();
 
-    let site = Site::new(&ca, "");
+    let server = CardServer::new(&ca, "");
     let sign_in = |pin: &str| {
         let key = format!("pkcs11:token=card;object=ann;type=private;pin-value={pin}");
-        let visitor = site.visitor(Vec::new());
+        let visitor = server.visitor(Vec::new());
         let begun = visitor.get("/auth/card");
         let with_card =
             visitor.request("GET", begun.header("location")).args(["--cert", &ca.path("ann.pem")]);

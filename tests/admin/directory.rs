@@ -3,7 +3,7 @@
 use cluster_test_support::{Process, Signal, free_port, run, tool};
 use serde_json::json;
 
-use crate::cards::Site;
+use crate::cards::CardServer;
 use crate::pki::{Authority, CLIENT};
 use crate::policy::Service;
 
@@ -106,13 +106,13 @@ fn a_card_is_found_by_exact_match_and_its_holder_gets_permissions_from_the_confi
     let (directory, service) = (Directory::start(&ca, &people), Service::start());
     let ldap = directory.section(&ca, "smartcard_auth = 'optional'\npermissions = ['read_queue']");
     let listed = "[[admin.user]]\nemail = 'ann@example.com'\npermissions = ['observer']";
-    let site = Site::new(&ca, &format!("{ldap}\n{listed}\n{}", service.section("")));
+    let server = CardServer::new(&ca, &format!("{ldap}\n{listed}\n{}", service.section("")));
     for card in ["shared", "gone", "stray"] {
-        assert!(site.holder_of(ca.card(card)).contains(NOBODY), "{card}");
+        assert!(server.holder_of(ca.card(card)).contains(NOBODY), "{card}");
     }
-    site.redis.enqueue("a", "A", json!([]));
+    server.redis.enqueue("a", "A", json!([]));
     for (name, workers) in [("ann", 200), ("bob", 403)] {
-        let visitor = site.visitor(ca.card(name));
+        let visitor = server.visitor(ca.card(name));
         visitor.sign_in_by_card().is(200);
         assert_eq!(
             [visitor.get("/api/v1/queues/a").status, visitor.get("/api/v1/workers").status],
@@ -143,9 +143,9 @@ fn smartcard_auth_decides_which_ways_in_the_directory_has() {
             &format!("ldaps://127.0.0.1:{}", directory.secure),
             &format!("ldap://127.0.0.1:{}", directory.plain),
         );
-        let site = Site::new(&ca, &starting_tls);
-        assert_eq!(site.holder_of(ca.card("ann")), by_card, "{mode}");
-        let sign_in = |login, password| site.visitor(Vec::new()).sign_in(login, password).status;
+        let server = CardServer::new(&ca, &starting_tls);
+        assert_eq!(server.holder_of(ca.card("ann")), by_card, "{mode}");
+        let sign_in = |login, password| server.visitor(Vec::new()).sign_in(login, password).status;
         assert_eq!(
             [sign_in("ann", "ann-secret"), sign_in("ann@example.com", "ann-secret")],
             [by_password; 2]
@@ -184,18 +184,18 @@ fn each_active_directory_format_finds_its_own_person() {
     people.push(("jo", mapped(r#"X509:<S>C=US,S=Ohio,CN="Doe, Jo (IT)""#)));
     people.push(("described", format!("description: X509:<S>{SUBJECT}")));
     let directory = Directory::start(&ca, &people);
-    let site = |format: &str, more: &str| {
+    let server = |format: &str, more: &str| {
         let settings =
             format!("smartcard_auth = 'required'\nsmartcard_ad_cert_format = '{format}'\n{more}");
-        Site::new(&ca, &directory.section(&ca, &settings))
+        CardServer::new(&ca, &directory.section(&ca, &settings))
     };
     for (format, _) in formats {
-        let site = site(format, "");
-        assert_eq!(site.holder_of(ca.card("card")), format!("{format}@example.com"));
-        assert!(!site.holder_of(ca.card("wildcard")).contains('@'), "{format}");
+        let server = server(format, "");
+        assert_eq!(server.holder_of(ca.card("card")), format!("{format}@example.com"));
+        assert!(!server.holder_of(ca.card("wildcard")).contains('@'), "{format}");
     }
-    assert_eq!(site("subject", "").holder_of(ca.card("punctuated")), "jo@example.com");
-    let elsewhere = site("subject", "smartcard_ad_cert_field = 'description'");
+    assert_eq!(server("subject", "").holder_of(ca.card("punctuated")), "jo@example.com");
+    let elsewhere = server("subject", "smartcard_ad_cert_field = 'description'");
     assert_eq!(elsewhere.holder_of(ca.card("card")), "described@example.com");
 }
 
@@ -205,15 +205,16 @@ fn a_directory_that_is_untrusted_frozen_or_down_lets_nobody_in() {
     let (ca, other) = (Authority::new(), Authority::new());
     let mut directory = Directory::start(&ca, &[("ann", stored_card(&ca, "ann"))]);
     let section = directory.section(&ca, "smartcard_auth = 'optional'\ntimeout = '1s'");
-    let distrustful = Site::new(&ca, &section.replace(&ca.path("ca.pem"), &other.path("ca.pem")));
+    let distrustful =
+        CardServer::new(&ca, &section.replace(&ca.path("ca.pem"), &other.path("ca.pem")));
     assert_eq!(distrustful.holder_of(ca.card("ann")), SILENT);
 
-    let site = Site::new(&ca, &section);
+    let server = CardServer::new(&ca, &section);
     directory.server.signal(Signal::SIGSTOP);
-    assert_eq!(site.holder_of(ca.card("ann")), SILENT);
+    assert_eq!(server.holder_of(ca.card("ann")), SILENT);
     directory.server.signal(Signal::SIGKILL);
     directory.server.wait();
-    assert_eq!(site.holder_of(ca.card("ann")), SILENT);
-    site.visitor(Vec::new()).sign_in("ann", "ann-secret").refuses(403, SILENT);
-    assert!(!site.admin.process.output().contains("-secret"));
+    assert_eq!(server.holder_of(ca.card("ann")), SILENT);
+    server.visitor(Vec::new()).sign_in("ann", "ann-secret").refuses(403, SILENT);
+    assert!(!server.admin.process.output().contains("-secret"));
 }

@@ -90,7 +90,7 @@ fn reader(admin: &Admin, name: &str) -> String {
 }
 
 #[test]
-fn the_service_is_asked_after_our_own_check_and_its_verdicts_are_cached_and_logged() {
+fn the_service_is_asked_after_our_own_check_and_its_decisions_are_cached_and_logged() {
     let service = Service::start();
     service.answer("secret", 403, r#"{"reason": "Ask <b>security</b>"}"#);
     let bob = "[[admin.user]]\nemail = 'bob@example.com'\nidentities = [{ provider = 'saml', extern_uid = 'b1' }]";
@@ -116,7 +116,7 @@ fn the_service_is_asked_after_our_own_check_and_its_verdicts_are_cached_and_logg
         (&questions[0], &questions[2]["identities"]),
         (&first, &json!([{ "provider": "saml", "extern_uid": "b1" }]))
     );
-    let log = json!(admin.journal(LOG));
+    let log = json!(admin.json_log(LOG));
     assert_eq!(each(&log, "access"), ["granted", "denied", "denied"].repeat(3));
     assert_eq!(
         json!([log[1]["user"], log[1]["label"], log[1]["cached"], log[2]["cached"]]),

@@ -152,7 +152,7 @@ fn every_change_is_audited_and_none_is_made_without_the_log() {
         .is(201);
     admin.call(&token, "GET /queues").is(200);
     admin.call(&token, "POST /queues/b/pause").is(403);
-    let [minted, enqueued, refused] = <[_; 3]>::try_from(admin.journal("audit.log")).unwrap();
+    let [minted, enqueued, refused] = <[_; 3]>::try_from(admin.json_log("audit.log")).unwrap();
     assert_eq!(
         [&enqueued["action"], &enqueued["actor"], &enqueued["correlation_id"]],
         ["create_job", "ann@example.com", "r-1"]

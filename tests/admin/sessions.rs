@@ -33,7 +33,7 @@ fn a_password_starts_a_session_that_signing_out_ends() {
     replay().is(200);
     visitor.change("POST", "/auth/sign-out").send().is(200);
     replay().refuses(401, "session has ended");
-    let audit = json!(admin.journal("audit.log"));
+    let audit = json!(admin.json_log("audit.log"));
     assert_eq!(
         each(&audit, "action"),
         ["failed_sign_in", "failed_sign_in", "failed_sign_in", "sign_in", "sign_out"]
@@ -60,7 +60,7 @@ fn another_site_cannot_use_or_start_a_session() {
         .send()
         .is(403);
     foreign(visitor.change("POST", pause)).refuses(403, "another site");
-    visitor.change("POST", pause).header("Sec-Fetch-Site", "same-site").send().is(403);
+    visitor.change("POST", pause).header("Sec-Fetch-CardServer", "same-site").send().is(403);
     assert_eq!(redis.count(&["EXISTS", "limit_fetch:pause:a"]), 0);
     visitor.change("POST", pause).header("Origin", &admin.url).send().is(200);
 }

@@ -59,7 +59,7 @@ fn revoking_ends_requests_streams_and_sessions() {
     assert!(admin.app.ctl(&["token", "revoke", id]).fails(1).contains("no token with that id"));
     assert!(
         admin
-            .journal("audit.log")
+            .json_log("audit.log")
             .iter()
             .any(|it| it["action"] == "revoke_token" && it["details"]["id"] == id)
     );

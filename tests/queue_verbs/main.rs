@@ -1,7 +1,7 @@
 //! `clusterctl enqueue` and the verbs about queues, against nothing but Redis and stock Sidekiq.
 
+mod changes;
 mod enqueue;
-mod steering;
 
 use cluster_test_support::{App, Finished, Redis, app};
 use serde_json::Value;

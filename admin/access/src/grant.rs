@@ -5,12 +5,12 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Boundary, Declaration, Permission};
+use crate::{BoundaryKind, Declaration, Permission};
 
-/// A boundary with its name: how far a grant reaches.
+/// How far a grant reaches.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(tag = "boundary", content = "name", rename_all = "snake_case")]
-pub enum Scope {
+pub enum Boundary {
     Instance,
     /// The queue of this name and every queue called `NAME:...`.
     Namespace(String),
@@ -19,10 +19,10 @@ pub enum Scope {
     User,
 }
 
-impl Scope {
+impl Boundary {
     /// `None` unless exactly the boundaries that need a name have one.
-    pub fn new(boundary: &str, name: Option<String>) -> Option<Self> {
-        match (boundary, name) {
+    pub fn new(kind: &str, name: Option<String>) -> Option<Self> {
+        match (kind, name) {
             ("instance", None) => Some(Self::Instance),
             ("namespace", Some(name)) => Some(Self::Namespace(name)),
             ("queue", Some(name)) => Some(Self::Queue(name)),
@@ -38,12 +38,12 @@ impl Scope {
         }
     }
 
-    pub fn boundary(&self) -> Boundary {
+    pub fn kind(&self) -> BoundaryKind {
         match self {
-            Self::Instance => Boundary::Instance,
-            Self::Namespace(_) => Boundary::Namespace,
-            Self::Queue(_) => Boundary::Queue,
-            Self::User => Boundary::User,
+            Self::Instance => BoundaryKind::Instance,
+            Self::Namespace(_) => BoundaryKind::Namespace,
+            Self::Queue(_) => BoundaryKind::Queue,
+            Self::User => BoundaryKind::User,
         }
     }
 
@@ -68,7 +68,7 @@ impl Scope {
     }
 }
 
-impl fmt::Display for Scope {
+impl fmt::Display for Boundary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Instance => f.write_str("the whole instance"),
@@ -83,17 +83,17 @@ impl fmt::Display for Scope {
 pub struct Grant {
     pub permission: Permission,
     #[serde(flatten)]
-    pub scope: Scope,
+    pub boundary: Boundary,
 }
 
 impl fmt::Display for Grant {
     /// As the config spells it.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.permission)?;
-        if self.scope != Scope::Instance {
-            write!(f, " on {}", self.scope.boundary().name())?;
+        if self.boundary != Boundary::Instance {
+            write!(f, " on {}", self.boundary.kind().name())?;
         }
-        self.scope.name().map_or(Ok(()), |name| write!(f, " {name}"))
+        self.boundary.name().map_or(Ok(()), |name| write!(f, " {name}"))
     }
 }
 
@@ -105,8 +105,8 @@ pub struct Grants(BTreeSet<Grant>);
 pub enum GrantError {
     #[error("{name:?} is no permission or bundle; did you mean {nearest}?")]
     Unknown { name: String, nearest: &'static str },
-    #[error("{name} cannot be granted on {scope}; its boundaries are: {allowed}")]
-    WrongBoundary { name: &'static str, scope: Scope, allowed: String },
+    #[error("{name} cannot be granted on {boundary}; its boundaries are: {allowed}")]
+    WrongBoundary { name: &'static str, boundary: Boundary, allowed: String },
     #[error(
         "{0:?} cannot name a boundary: give one plain name (a namespace `a` covers `a` and `a:*`)"
     )]
@@ -115,20 +115,21 @@ pub enum GrantError {
 
 impl Grants {
     /// Adds the permissions and bundles with these names.
-    pub fn add(&mut self, names: &[String], scope: &Scope) -> Result<(), GrantError> {
-        if let Some(name) = scope.name()
+    pub fn add(&mut self, names: &[String], boundary: &Boundary) -> Result<(), GrantError> {
+        if let Some(name) = boundary.name()
             && (name.trim().is_empty() || name.ends_with(['*', ':']))
         {
             return Err(GrantError::BadName(name.to_owned()));
         }
         for name in names {
             let declared = declared(name.trim())?;
-            if !declared.boundaries.contains(&scope.boundary()) {
+            if !declared.boundaries.contains(&boundary.kind()) {
                 let allowed: Vec<_> = declared.boundaries.iter().map(|it| it.name()).collect();
-                let (name, scope, allowed) = (declared.name, scope.clone(), allowed.join(", "));
-                return Err(GrantError::WrongBoundary { name, scope, allowed });
+                let (name, boundary, allowed) =
+                    (declared.name, boundary.clone(), allowed.join(", "));
+                return Err(GrantError::WrongBoundary { name, boundary, allowed });
             }
-            let grant = |&permission| Grant { permission, scope: scope.clone() };
+            let grant = |&permission| Grant { permission, boundary: boundary.clone() };
             self.0.extend(declared.permissions.iter().map(grant));
         }
         Ok(())
@@ -142,27 +143,28 @@ impl Grants {
         self.0.is_empty()
     }
 
-    pub fn allow(&self, permission: Permission, scope: &Scope) -> bool {
-        permission.declaration().implied || self.scopes(permission).any(|own| own.contains(scope))
+    pub fn allow(&self, permission: Permission, boundary: &Boundary) -> bool {
+        permission.declaration().implied
+            || self.boundaries(permission).any(|own| own.contains(boundary))
     }
 
     pub fn allow_queue(&self, permission: Permission, queue: &str) -> bool {
-        self.scopes(permission).any(|own| own.has_queue(queue))
+        self.boundaries(permission).any(|own| own.has_queue(queue))
     }
 
     /// Whether the permission is held within any boundary at all.
     pub fn allow_somewhere(&self, permission: Permission) -> bool {
-        self.scopes(permission).next().is_some()
+        self.boundaries(permission).next().is_some()
     }
 
     /// Those of these grants that `ceiling` allows too.
     pub fn within(mut self, ceiling: &Self) -> Self {
-        self.0.retain(|grant| ceiling.allow(grant.permission, &grant.scope));
+        self.0.retain(|grant| ceiling.allow(grant.permission, &grant.boundary));
         self
     }
 
-    fn scopes(&self, permission: Permission) -> impl Iterator<Item = &Scope> {
-        self.iter().filter(move |grant| grant.permission == permission).map(|grant| &grant.scope)
+    fn boundaries(&self, permission: Permission) -> impl Iterator<Item = &Boundary> {
+        self.iter().filter(move |grant| grant.permission == permission).map(|grant| &grant.boundary)
     }
 }
 
@@ -182,42 +184,42 @@ mod tests {
 
     use super::*;
 
-    fn grants(name: &str, scope: Scope) -> Result<Grants, GrantError> {
+    fn grants(name: &str, boundary: Boundary) -> Result<Grants, GrantError> {
         let mut grants = Grants::default();
-        grants.add(&[name.to_owned()], &scope).map(|()| grants)
+        grants.add(&[name.to_owned()], &boundary).map(|()| grants)
     }
 
     #[test]
     fn a_namespace_ends_at_a_colon() {
-        let held = grants("queue_reader", Scope::Namespace("cron".into())).unwrap();
+        let held = grants("queue_reader", Boundary::Namespace("cron".into())).unwrap();
         for (queue, allowed) in
             [("cron", true), ("cron:a", true), ("cronjob", false), ("x:cron", false), ("", false)]
         {
             assert_eq!(held.allow_queue(Permission::ReadJob, queue), allowed, "{queue}");
         }
         assert!(!held.allow_queue(Permission::DeleteJob, "cron"));
-        assert!(!held.allow(Permission::ReadJob, &Scope::Instance));
+        assert!(!held.allow(Permission::ReadJob, &Boundary::Instance));
     }
 
     #[test]
     fn a_bad_grant_is_refused_with_its_fix() {
-        for (name, scope, hint) in [
-            ("read_queues", Scope::Instance, "did you mean read_queue?"),
-            ("read_worker", Scope::Queue("a".into()), "its boundaries are: instance"),
-            ("read_job", Scope::Namespace("a:*".into()), "give one plain name"),
-            ("read_job", Scope::Queue(" ".into()), "give one plain name"),
+        for (name, boundary, hint) in [
+            ("read_queues", Boundary::Instance, "did you mean read_queue?"),
+            ("read_worker", Boundary::Queue("a".into()), "its boundaries are: instance"),
+            ("read_job", Boundary::Namespace("a:*".into()), "give one plain name"),
+            ("read_job", Boundary::Queue(" ".into()), "give one plain name"),
         ] {
-            let error = grants(name, scope).unwrap_err().to_string();
+            let error = grants(name, boundary).unwrap_err().to_string();
             assert!(error.contains(hint), "{error}");
         }
     }
 
-    fn scope() -> impl Strategy<Value = Scope> {
+    fn boundary() -> impl Strategy<Value = Boundary> {
         let name = "[ab](:?[ab]){0,2}";
         prop_oneof![
-            Just(Scope::Instance),
-            name.prop_map(Scope::Namespace),
-            name.prop_map(Scope::Queue)
+            Just(Boundary::Instance),
+            name.prop_map(Boundary::Namespace),
+            name.prop_map(Boundary::Queue)
         ]
     }
 
@@ -228,7 +230,7 @@ mod tests {
 
         #[test]
         fn capped_grants_reach_no_queue_beyond_their_ceiling(
-            asked in scope(), ceiling in scope(), queue in "[ab:]{0,5}",
+            asked in boundary(), ceiling in boundary(), queue in "[ab:]{0,5}",
         ) {
             let ceiling = grants("read_job", ceiling).unwrap();
             let capped = grants("read_job", asked).unwrap().within(&ceiling);

@@ -4,15 +4,15 @@
 //! use it without an HTTP server or an async runtime.
 
 mod grant;
-mod journal;
+mod json_log;
 mod permission;
 pub mod secret;
 mod token;
 
-pub use crate::grant::{Grant, GrantError, Grants, Scope};
-pub use crate::journal::{Journal, timestamp};
-pub use crate::permission::{BUNDLES, Boundary, Declaration, PERMISSIONS, Permission};
+pub use crate::grant::{Boundary, Grant, GrantError, Grants};
+pub use crate::json_log::{JsonLog, timestamp};
+pub use crate::permission::{BUNDLES, BoundaryKind, Declaration, PERMISSIONS, Permission};
 pub use crate::token::{
-    DEFAULT_LIFETIME, Issuer, NewToken, Owner, Token, TokenError, Tokens, normal_email,
+    DEFAULT_LIFETIME, Issuer, NewToken, Principal, Token, TokenError, Tokens, normal_email,
     without_tokens,
 };

@@ -8,14 +8,14 @@ include!(concat!(env!("OUT_DIR"), "/permissions.rs"));
 
 /// What a grant can be limited to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Boundary {
+pub enum BoundaryKind {
     Instance,
     Namespace,
     Queue,
     User,
 }
 
-impl Boundary {
+impl BoundaryKind {
     pub fn name(self) -> &'static str {
         match self {
             Self::Instance => "instance",
@@ -31,7 +31,7 @@ impl Boundary {
 pub struct Declaration {
     pub name: &'static str,
     pub description: &'static str,
-    pub boundaries: &'static [Boundary],
+    pub boundaries: &'static [BoundaryKind],
     /// A bundle's members, or the permission itself.
     pub permissions: &'static [Permission],
     /// Everyone who is signed in holds it.

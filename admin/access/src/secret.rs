@@ -6,14 +6,10 @@ use sha2::{Digest, Sha256};
 pub fn random() -> String {
     let mut bytes = [0; 32];
     getrandom::fill(&mut bytes).expect("the kernel gives random bytes");
-    hex(&bytes)
+    hex::encode(bytes)
 }
 
 /// SHA-256, in hex. How long a comparison of two digests takes says nothing about their inputs.
 pub fn digest(input: impl AsRef<[u8]>) -> String {
-    hex(&Sha256::digest(input))
-}
-
-pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+    hex::encode(Sha256::digest(input))
 }

@@ -20,15 +20,16 @@ const PREFIX: &str = "clt_";
 const ID_LENGTH: usize = 16;
 const MAX_NAME_BYTES: usize = 254;
 
+/// Whom a token or a session acts for. The API calls a token's principal its `owner`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Owner {
+pub enum Principal {
     /// A person, by email in lower case.
     User(String),
     Service(String),
 }
 
-impl Owner {
+impl Principal {
     pub fn user(email: &str) -> Result<Self, TokenError> {
         normal_email(email).map(Self::User).ok_or_else(|| {
             TokenError::Invalid(format!("{email:?} is no email address, like alice@example.com"))
@@ -90,7 +91,8 @@ pub struct Token {
     pub id: String,
     sha256: String,
     pub description: String,
-    pub owner: Owner,
+    #[serde(rename = "owner")]
+    pub principal: Principal,
     pub issuer: Issuer,
     pub grants: Grants,
     /// Seconds since the epoch.
@@ -105,9 +107,9 @@ impl Token {
 
     /// What may be shown and logged.
     pub fn audit_details(&self) -> serde_json::Value {
-        let Self { id, owner, description, grants, created_at, expires_at, .. } = self;
+        let Self { id, principal, description, grants, created_at, expires_at, .. } = self;
         serde_json::json!({
-            "id": id, "owner": owner.name(), "description": description, "grants": grants,
+            "id": id, "owner": principal.name(), "description": description, "grants": grants,
             "created_at": created_at, "expires_at": expires_at,
         })
     }
@@ -116,7 +118,7 @@ impl Token {
 #[derive(Debug)]
 pub struct NewToken {
     pub description: String,
-    pub owner: Owner,
+    pub principal: Principal,
     pub issuer: Issuer,
     pub grants: Grants,
     /// `None` for a token that never expires.
@@ -149,7 +151,7 @@ impl Tokens {
     }
 
     /// Fails unless files written by this process would be readable by the state's owner.
-    pub fn check_owner(&self) -> Result<(), TokenError> {
+    pub fn check_unix_user(&self) -> Result<(), TokenError> {
         let path = self.state_dir.clone();
         let meta = fs::metadata(&path).map_err(at(&path))?;
         // A volume that root owns is often opened to a service's group instead.
@@ -161,7 +163,7 @@ impl Tokens {
 
     /// Returns the record and the token itself, which is stored nowhere.
     pub fn create(&self, new: NewToken) -> Result<(Token, String), TokenError> {
-        let NewToken { description, owner, issuer, grants, lifetime } = new;
+        let NewToken { description, principal, issuer, grants, lifetime } = new;
         let invalid = |reason: &str| Err(TokenError::Invalid(reason.to_owned()));
         if grants.is_empty() {
             return invalid("a token needs at least one permission");
@@ -180,7 +182,7 @@ impl Tokens {
             id: sha256[..ID_LENGTH].to_owned(),
             sha256,
             description,
-            owner,
+            principal,
             issuer,
             grants,
             created_at: now().as_secs(),
@@ -279,16 +281,16 @@ fn now() -> Duration {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Permission, Scope};
+    use crate::{Boundary, Permission};
 
     fn store_with_one() -> (tempfile::TempDir, Tokens, Token, String) {
         let dir = tempfile::tempdir().unwrap();
         let tokens = Tokens::of(dir.path());
         let mut grants = Grants::default();
-        grants.add(&["read_job".into()], &Scope::Queue("a".into())).unwrap();
-        let owner = Owner::user(" Alice@Example.com").unwrap();
+        grants.add(&["read_job".into()], &Boundary::Queue("a".into())).unwrap();
+        let principal = Principal::user(" Alice@Example.com").unwrap();
         let (description, issuer) = (String::new(), Issuer::Operator);
-        let new = NewToken { description, owner, issuer, grants, lifetime: None };
+        let new = NewToken { description, principal, issuer, grants, lifetime: None };
         let (token, text) = tokens.create(new).unwrap();
         (dir, tokens, token, text)
     }

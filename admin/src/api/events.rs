@@ -7,10 +7,9 @@ use schemars::SchemaGenerator;
 
 use super::Call;
 use super::queues::Selection;
-use super::route::{Answer, On, Route, Shape};
+use super::route::{IntoResponse, On, Route, Shape};
 use crate::http::{Body, Response, Result, respond};
 use crate::live;
-use crate::viewer::Viewer;
 
 const MEDIA_TYPE: &str = "text/event-stream";
 
@@ -25,7 +24,7 @@ pub(super) fn routes() -> Vec<Route> {
 
 struct Events(Body);
 
-impl Answer for Events {
+impl IntoResponse for Events {
     fn into_response(self) -> Response {
         let mut response = respond(StatusCode::OK, MEDIA_TYPE, self.0);
         // Without it, nginx holds events back until its buffer is full.
@@ -39,6 +38,7 @@ impl Answer for Events {
 }
 
 fn follow_events(call: &Call<'_>, selection: Selection) -> Result<Events> {
-    let viewer = Viewer::new(call.node, call.viewer.caller.clone(), call.request);
-    live::open_stream(viewer, selection.parse()?).map(Events)
+    let viewer = call.state.viewer(call.viewer.caller.clone(), call.request);
+    live::open_stream(&call.state.broadcaster, &call.state.handlers, viewer, selection.parse()?)
+        .map(Events)
 }

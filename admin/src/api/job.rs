@@ -9,8 +9,8 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::listing::id_of;
-use crate::shorten;
-use crate::site::Site;
+use crate::live_config::LiveConfig;
+use crate::text::shorten;
 
 const MAX_ARGS_BYTES: usize = 8 << 10;
 const MAX_BACKTRACE_BYTES: usize = 1 << 20;
@@ -60,7 +60,7 @@ pub(super) fn preview(text: &str) -> String {
 }
 
 impl Job {
-    pub(super) fn new(place: Place<'_>, entry: &Entry, site: &Site) -> Self {
+    pub(super) fn new(place: Place<'_>, entry: &Entry, config: &LiveConfig) -> Self {
         let (parsed, queue) = (Payload::parse(&*entry.raw).ok(), queue_of(place, entry));
         let job = parsed.as_ref().filter(|payload| payload.is_job());
         let text = |name| Some(preview(&parsed.as_ref()?.text(name)?));
@@ -69,7 +69,7 @@ impl Job {
             id: id_of(entry),
             jid: text("jid"),
             class: job.map(|job| preview(&job.worker_class())),
-            classification: queue.as_ref().and_then(|queue| site.label(queue)).map(str::to_owned),
+            classification: queue.as_ref().and_then(|queue| config.label(queue)).map(str::to_owned),
             queue,
             args: args
                 .filter(|it| it.len() <= MAX_ARGS_BYTES)
@@ -85,11 +85,11 @@ impl Job {
 }
 
 impl JobDetail {
-    pub(super) fn new(place: Place<'_>, entry: &Entry, site: &Site) -> Self {
+    pub(super) fn new(place: Place<'_>, entry: &Entry, config: &LiveConfig) -> Self {
         let parsed = Payload::parse(&*entry.raw).ok();
         let error_message = parsed.as_ref().and_then(|job| job.get("error_message"));
         Self {
-            job: Job { error_message, ..Job::new(place, entry, site) },
+            job: Job { error_message, ..Job::new(place, entry, config) },
             payload: String::from_utf8_lossy(&entry.raw).into_owned(),
             backtrace: parsed.as_ref().and_then(backtrace).unwrap_or_default(),
         }

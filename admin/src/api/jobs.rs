@@ -14,8 +14,8 @@ use super::job::{Job, JobDetail, preview, queue_of};
 use super::listing::{self, Listing, SETS};
 use super::route::{Created, On, Route};
 use super::{Call, Nothing};
-use crate::http::{Refusal, Result};
-use crate::live::Subject;
+use crate::events::Subject;
+use crate::http::{ApiError, Result};
 
 const MAX_RUNNING: usize = 1000;
 
@@ -106,7 +106,7 @@ fn set(call: &Call<'_>) -> Result<Set> {
     let named = SETS.iter().find(|(name, _)| *name == call.parameter("set"));
     named
         .map(|(_, set)| *set)
-        .ok_or_else(|| Refusal::not_found("the sets are scheduled, retry and dead"))
+        .ok_or_else(|| ApiError::not_found("the sets are scheduled, retry and dead"))
 }
 
 fn list_queued_jobs(call: &Call<'_>, listing: Listing) -> Result<Jobs> {
@@ -122,9 +122,13 @@ fn list(call: &Call<'_>, place: Place<'_>, listing: &Listing, sees_all: bool) ->
         sees_all || queue_of(place, entry).is_some_and(|it| call.viewer.may(ReadJob, &it))
     };
     let start = listing.start()?;
-    let page = call.node.redis(|redis| listing.read(redis, place, start, allowed))?;
+    let page = call.state.redis.with(|redis| listing.read(redis, place, start, allowed))?;
     Ok(Jobs {
-        jobs: page.entries.iter().map(|entry| Job::new(place, entry, &call.viewer.site)).collect(),
+        jobs: page
+            .entries
+            .iter()
+            .map(|entry| Job::new(place, entry, &call.viewer.config))
+            .collect(),
         next_cursor: page.next.map(listing::cursor),
         total: (sees_all && !listing.searches()).then_some(page.total),
     })
@@ -133,19 +137,20 @@ fn list(call: &Call<'_>, place: Place<'_>, listing: &Listing, sees_all: bool) ->
 /// The job `{id}`, if the caller has the permission on its queue.
 fn find(call: &Call<'_>, place: Place<'_>, permission: Permission) -> Result<Entry> {
     let entry = call
-        .node
-        .redis(|redis| listing::find(redis, place, call.parameter("id")))?
+        .state
+        .redis
+        .with(|redis| listing::find(redis, place, call.parameter("id")))?
         .ok_or_else(gone)?;
     match queue_of(place, &entry) {
         Some(queue) => call.viewer.require(permission, &queue)?,
         None if call.viewer.may_everywhere(permission) => {}
-        None => return Err(Refusal::forbidden(format!("this needs {permission} on every queue"))),
+        None => return Err(ApiError::forbidden(format!("this needs {permission} on every queue"))),
     }
     Ok(entry)
 }
 
-fn gone() -> Refusal {
-    Refusal::not_found("the job is not there; it may have run or been deleted")
+fn gone() -> ApiError {
+    ApiError::not_found("the job is not there; it may have run or been deleted")
 }
 
 fn show_queued_job(call: &Call<'_>, _: Nothing) -> Result<JobDetail> {
@@ -157,7 +162,7 @@ fn show_job(call: &Call<'_>, _: Nothing) -> Result<JobDetail> {
 }
 
 fn show(call: &Call<'_>, place: Place<'_>) -> Result<JobDetail> {
-    Ok(JobDetail::new(place, &find(call, place, ReadJob)?, &call.viewer.site))
+    Ok(JobDetail::new(place, &find(call, place, ReadJob)?, &call.viewer.config))
 }
 
 fn delete_queued_job(call: &Call<'_>, _: Nothing) -> Result<JobId> {
@@ -170,21 +175,23 @@ fn delete_job(call: &Call<'_>, _: Nothing) -> Result<JobId> {
 
 fn delete(call: &Call<'_>, place: Place<'_>) -> Result<JobId> {
     let entry = find(call, place, DeleteJob)?;
-    call.node
-        .redis(|redis| inspect::delete(redis, place, &entry.raw))?
+    call.state
+        .redis
+        .with(|redis| inspect::delete(redis, place, &entry.raw))?
         .then_some(())
         .ok_or_else(gone)?;
-    Ok(report(call, Job::new(place, &entry, &call.viewer.site), "deleted"))
+    Ok(report(call, Job::new(place, &entry, &call.viewer.config), "deleted"))
 }
 
 fn retry_job(call: &Call<'_>, _: Nothing) -> Result<JobId> {
     let set = set(call)?;
     let entry = find(call, Place::Set(set), RetryJob)?;
-    call.node
-        .redis(|redis| inspect::retry(redis, set, &entry.raw))?
+    call.state
+        .redis
+        .with(|redis| inspect::retry(redis, set, &entry.raw))?
         .then_some(())
         .ok_or_else(gone)?;
-    Ok(report(call, Job::new(Place::Set(set), &entry, &call.viewer.site), "retried"))
+    Ok(report(call, Job::new(Place::Set(set), &entry, &call.viewer.config), "retried"))
 }
 
 fn report(call: &Call<'_>, Job { jid, class, queue, .. }: Job, action: &str) -> JobId {
@@ -196,7 +203,7 @@ fn report(call: &Call<'_>, Job { jid, class, queue, .. }: Job, action: &str) -> 
 }
 
 fn clear_queue(call: &Call<'_>, _: Nothing) -> Result<Deleted> {
-    let deleted = call.node.redis(|redis| inspect::clear(redis, queue(call)))?;
+    let deleted = call.state.redis.with(|redis| inspect::clear(redis, queue(call)))?;
     call.note(json!({ "deleted": deleted }));
     call.announce(Subject::Job(call.parameter("name").to_owned()), "cleared");
     Ok(Deleted { deleted })
@@ -217,18 +224,20 @@ fn create_job(
     NewJob { class, args, in_seconds }: NewJob,
 ) -> Result<Created<JobId>> {
     if class.trim().is_empty() || in_seconds.is_some_and(|delay| !(0.0..1e10).contains(&delay)) {
-        return Err(Refusal::invalid("a job needs a `class`, and `in_seconds` from 0 to 1e10"));
+        return Err(ApiError::invalid("a job needs a `class`, and `in_seconds` from 0 to 1e10"));
     }
     let (queue, none) =
-        (call.parameter("name"), RawValue::from_string("[]".into()).map_err(Refusal::fault)?);
-    let (class, site) = (class.trim(), call.node.site.last_good());
-    let options = JobOptions::of(class, &call.node.state_dir, Ok::<_, Refusal>(&site.config))?;
+        (call.parameter("name"), RawValue::from_string("[]".into()).map_err(ApiError::fault)?);
+    let (class, config) = (class.trim(), &call.viewer.config);
+    let options = JobOptions::of(class, &call.state.state_dir, Ok::<_, ApiError>(&config.file))?;
     let (args, correlation_id) = (args.unwrap_or(none), &call.request.correlation_id);
     let job = cluster_client::NewJob::new(class, &args, queue, options.retry, correlation_id);
     let (jid, delay) = (job.jid(), in_seconds.filter(|delay| *delay > 0.0));
     call.note(json!({ "jid": jid, "class": preview(class), "in_seconds": delay }));
     let wait = Duration::from_secs_f64(delay.unwrap_or_default());
-    call.node.redis_of(queue, |redis| job.enqueue(redis, wait))?;
+    call.state
+        .redis
+        .with_queue(queue, &call.viewer.config.catalog, |redis| job.enqueue(redis, wait))?;
     call.announce(
         Subject::Job(queue.to_owned()),
         if delay.is_some() { "scheduled" } else { "enqueued" },
@@ -255,7 +264,7 @@ struct RunningJob {
 
 fn list_running_jobs(call: &Call<'_>, _: Nothing) -> Result<RunningJobs> {
     let mut jobs = Vec::new();
-    call.node.redis(|redis| {
+    call.state.redis.with(|redis| {
         let mut identities = Vec::new();
         inspect::for_each_process(redis, |process| identities.push(process.identity))?;
         inspect::running_jobs(redis, &identities, |running| {

@@ -9,7 +9,7 @@ use cluster_store::{Connection, Payload};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::http::{Refusal, Result};
+use crate::http::{ApiError, Result};
 
 pub(super) const SETS: [(&str, Set); 3] =
     [("scheduled", Set::Scheduled), ("retry", Set::Retry), ("dead", Set::Dead)];
@@ -47,13 +47,13 @@ impl Listing {
     /// The position at which it starts.
     pub(super) fn start(&self) -> Result<u64> {
         if !(1..=MAX_LIMIT).contains(&self.limit) {
-            return Err(Refusal::invalid(format!("`limit` goes from 1 to {MAX_LIMIT}")));
+            return Err(ApiError::invalid(format!("`limit` goes from 1 to {MAX_LIMIT}")));
         }
         if self.cursor.is_empty() {
             return Ok(0);
         }
         let position = self.cursor.split_once('-').and_then(|(salt, sealed)| unseal(sealed, salt));
-        position.ok_or_else(|| Refusal::invalid("the cursor is stale; start at the first page"))
+        position.ok_or_else(|| ApiError::invalid("the cursor is stale; start at the first page"))
     }
 
     pub(super) fn read(
@@ -63,11 +63,11 @@ impl Listing {
         start: u64,
         allowed: impl Fn(&Entry) -> bool,
     ) -> cluster_store::Result<Page> {
-        let (deadline, needle) = (Instant::now() + SEARCH_TIME, Needle::new(&self.search));
+        let (deadline, search) = (Instant::now() + SEARCH_TIME, SearchText::new(&self.search));
         let mut page = Page { entries: Vec::new(), next: Some(start), total: 0 };
         while let Some(from) = page.next {
             let wanted = self.limit - page.entries.len();
-            let matches = |entry: &Entry| needle.is_in(&entry.raw) && allowed(entry);
+            let matches = |entry: &Entry| search.is_in(&entry.raw) && allowed(entry);
             let step = inspect::search(redis, place, from..from + SEARCH_STEP, wanted, matches)?;
             page.entries.extend(step.entries);
             (page.next, page.total) = (step.next, step.total);
@@ -80,9 +80,9 @@ impl Listing {
 }
 
 /// A search text, as typed and as it would stand inside a JSON string.
-struct Needle([String; 2]);
+struct SearchText([String; 2]);
 
-impl Needle {
+impl SearchText {
     fn new(text: &str) -> Self {
         let quoted = serde_json::Value::from(text).to_string();
         Self([text, &quoted[1..quoted.len() - 1]].map(str::to_lowercase))
@@ -116,9 +116,9 @@ pub(super) fn find(
     id: &str,
 ) -> cluster_store::Result<Option<Entry>> {
     let [wanted, sealed, score] = id.split('-').collect::<Vec<_>>()[..] else {
-        let needle = Needle::new(id);
+        let search = SearchText::new(id);
         let has_jid = |entry: &Entry| {
-            needle.is_in(&entry.raw) && Payload::parse(&*entry.raw).is_ok_and(|job| job.jid() == id)
+            search.is_in(&entry.raw) && Payload::parse(&*entry.raw).is_ok_and(|job| job.jid() == id)
         };
         return Ok(inspect::search(redis, place, 0..u64::MAX, 1, has_jid)?.entries.pop());
     };
@@ -180,9 +180,9 @@ mod tests {
         #[test]
         fn a_search_finds_any_text_that_an_argument_holds(text in "[a-zA-Zé\"\\\\\n😀 ]{0,12}") {
             let job = serde_json::json!({ "args": [format!("<{text}>")] }).to_string();
-            prop_assert!(Needle::new(&text.to_uppercase()).is_in(job.as_bytes()));
+            prop_assert!(SearchText::new(&text.to_uppercase()).is_in(job.as_bytes()));
             let longer = text + "#";
-            prop_assert!(!Needle::new(&longer).is_in(job.as_bytes()));
+            prop_assert!(!SearchText::new(&longer).is_in(job.as_bytes()));
         }
     }
 }

@@ -56,7 +56,7 @@ pub(crate) fn description() -> Value {
 
 fn operation(route: &Route, inputs: &mut SchemaGenerator, outputs: &mut SchemaGenerator) -> Value {
     let (input, output) = ((route.input)(inputs).to_value(), (route.output)(outputs));
-    let boundary = route.on.boundary().name();
+    let boundary = route.on.kind().name();
     let mut operation = json!({
         "operationId": route.name,
         "summary": route.summary,

@@ -1,4 +1,4 @@
-//! Queues: their figures, pauses, limits and blocks.
+//! Queues: their sizes, pauses, limits and blocks.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,8 +13,9 @@ use serde_json::json;
 
 use super::route::{On, Route};
 use super::{Call, Nothing};
-use crate::http::{Refusal, Result};
-use crate::live::{Census, Queue, Subject, Totals};
+use crate::events::Subject;
+use crate::http::{ApiError, Result};
+use crate::live::{Queue, QueueIndex, Totals};
 
 pub(super) fn routes() -> Vec<Route> {
     vec![
@@ -58,7 +59,7 @@ pub(super) struct Selection {
 impl Selection {
     pub(super) fn parse(&self) -> Result<QueueSpec> {
         let text = if self.selector.trim().is_empty() { "*" } else { &self.selector };
-        text.parse().map_err(Refusal::invalid)
+        text.parse().map_err(ApiError::invalid)
     }
 }
 
@@ -71,14 +72,14 @@ struct Queues {
 
 fn list_queues(call: &Call<'_>, selection: Selection) -> Result<Queues> {
     let (spec, viewer) = (selection.parse()?, &call.viewer);
-    let census = Census::take(call.node, &viewer.site)?;
-    let readable = viewer.filter(ReadQueue, &census.names, |name| name);
-    let catalog: Catalog = readable.iter().map(|name| viewer.site.queue(name)).collect();
+    let index = QueueIndex::read(&call.state.redis, &call.state.state_dir, &viewer.config)?;
+    let readable = viewer.filter(ReadQueue, &index.names, |name| name);
+    let catalog: Catalog = readable.iter().map(|name| viewer.config.queue(name)).collect();
     let selected = spec.select(&catalog);
     let mut names: Vec<&str> =
         selected.names().filter(|name| catalog.get(name).is_some()).collect();
     names.sort_unstable();
-    let queues = census.queues(call.node, &viewer.site, &names)?;
+    let queues = index.queues(&call.state.redis, &viewer.config, &names)?;
     Ok(Queues {
         queues: queues.iter().map(|it| it.seen_by(viewer)).collect(),
         warnings: spec.doubts(&catalog),
@@ -98,7 +99,8 @@ struct Overview {
 
 fn show_overview(call: &Call<'_>, _: Nothing) -> Result<Overview> {
     let Queues { queues, .. } = list_queues(call, Selection { selector: String::new() })?;
-    let stats = call.viewer.may_everywhere(ReadQueue).then(|| call.node.redis(inspect::stats));
+    let stats =
+        call.viewer.may_everywhere(ReadQueue).then(|| call.state.redis.with(inspect::stats));
     Ok(Overview {
         queues: queues.len(),
         enqueued: queues.iter().map(|queue| queue.size).sum(),
@@ -112,15 +114,15 @@ fn show_queue(call: &Call<'_>, _: Nothing) -> Result<Arc<Queue>> {
     let (queue, known) = read(call)?;
     (known || !queue.is_untouched())
         .then_some(queue)
-        .ok_or_else(|| Refusal::not_found("there is no such queue"))
+        .ok_or_else(|| ApiError::not_found("there is no such queue"))
 }
 
 /// The queue of the path, and whether anything names it.
 fn read(call: &Call<'_>) -> Result<(Arc<Queue>, bool)> {
-    let (name, site) = (call.parameter("name"), &call.viewer.site);
-    let census = Census::take(call.node, site)?;
-    let queue = census.queues(call.node, site, &[name])?.remove(0);
-    Ok((queue.seen_by(&call.viewer), census.names.contains(name)))
+    let (name, config) = (call.parameter("name"), &call.viewer.config);
+    let index = QueueIndex::read(&call.state.redis, &call.state.state_dir, config)?;
+    let queue = index.queues(&call.state.redis, config, &[name])?.remove(0);
+    Ok((queue.seen_by(&call.viewer), index.names.contains(name)))
 }
 
 /// Returns the changed queue, or null to a caller who may not read it.
@@ -140,18 +142,22 @@ struct Pause {
 fn pause_queue(call: &Call<'_>, Pause { seconds }: Pause) -> Result<Option<Arc<Queue>>> {
     let time = seconds.map(|seconds| {
         let time = Duration::try_from_secs_f64(seconds).ok().filter(|time| !time.is_zero());
-        time.ok_or_else(|| Refusal::invalid("`seconds` must be above 0"))
+        time.ok_or_else(|| ApiError::invalid("`seconds` must be above 0"))
     });
     let time = time.transpose()?;
     call.note(json!({ "seconds": seconds }));
     let queue = call.parameter("name");
-    call.node.redis_of(queue, |redis| limits::pause(redis, queue, time))?;
+    call.state.redis.with_queue(queue, &call.viewer.config.catalog, |redis| {
+        limits::pause(redis, queue, time)
+    })?;
     changed(call, "paused")
 }
 
 fn unpause_queue(call: &Call<'_>, _: Nothing) -> Result<Option<Arc<Queue>>> {
     let queue = call.parameter("name");
-    call.node.redis_of(queue, |redis| limits::unpause(redis, queue))?;
+    call.state
+        .redis
+        .with_queue(queue, &call.viewer.config.catalog, |redis| limits::unpause(redis, queue))?;
     changed(call, "unpaused")
 }
 
@@ -193,12 +199,14 @@ fn present<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Option<u32>>, D
 
 fn update_queue(call: &Call<'_>, update: Update) -> Result<Option<Arc<Queue>>> {
     if !update.block_except.is_empty() && update.blocking != Some(true) {
-        return Err(Refusal::invalid("`block_except` needs `\"blocking\": true`"));
+        return Err(ApiError::invalid("`block_except` needs `\"blocking\": true`"));
     }
     limits::block_value(&update.block_except)?;
     call.note(json!(update));
     let queue = call.parameter("name");
-    call.node.redis_of(queue, |redis| update.apply(redis, queue))?;
+    call.state
+        .redis
+        .with_queue(queue, &call.viewer.config.catalog, |redis| update.apply(redis, queue))?;
     changed(call, "updated")
 }
 

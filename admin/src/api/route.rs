@@ -3,7 +3,7 @@
 
 use std::collections::HashMap;
 
-use cluster_access::{Boundary, Permission, Scope};
+use cluster_access::{Boundary, BoundaryKind, Permission};
 use hyper::{Method, StatusCode, header};
 use percent_encoding::percent_decode_str;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Call, PREFIX};
-use crate::http::{Refusal, Response, Result, json};
+use crate::http::{ApiError, Response, Result, json};
 
 /// Where a route needs its permission.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,17 +26,17 @@ pub(super) enum On {
 }
 
 impl On {
-    pub(super) fn boundary(self) -> Boundary {
+    pub(super) fn kind(self) -> BoundaryKind {
         match self {
-            Self::Instance => Boundary::Instance,
-            Self::Queue | Self::EachQueue => Boundary::Queue,
-            Self::User => Boundary::User,
+            Self::Instance => BoundaryKind::Instance,
+            Self::Queue | Self::EachQueue => BoundaryKind::Queue,
+            Self::User => BoundaryKind::User,
         }
     }
 }
 
 /// What a handler returns, and how the API's description shows it.
-pub(super) trait Answer {
+pub(super) trait IntoResponse {
     fn into_response(self) -> Response;
     fn describe(generator: &mut SchemaGenerator) -> Shape;
 }
@@ -56,7 +56,7 @@ impl Shape {
     }
 }
 
-impl<T: Serialize + JsonSchema> Answer for T {
+impl<T: Serialize + JsonSchema> IntoResponse for T {
     fn into_response(self) -> Response {
         json(StatusCode::OK, &self)
     }
@@ -68,7 +68,7 @@ impl<T: Serialize + JsonSchema> Answer for T {
 
 pub(super) struct Created<T>(pub(super) T);
 
-impl<T: Serialize + JsonSchema> Answer for Created<T> {
+impl<T: Serialize + JsonSchema> IntoResponse for Created<T> {
     fn into_response(self) -> Response {
         json(StatusCode::CREATED, &self.0)
     }
@@ -106,11 +106,11 @@ impl Route {
     ) -> Self
     where
         Input: DeserializeOwned + JsonSchema,
-        Output: Answer,
+        Output: IntoResponse,
         Handle: Fn(&Call<'_>, Input) -> Result<Output> + Send + Sync + 'static,
     {
         let (method, path) = line.split_once(' ').expect("a method and a path");
-        let fits = permission.declaration().boundaries.contains(&on.boundary());
+        let fits = permission.declaration().boundaries.contains(&on.kind());
         assert!(fits, "{line}: {permission} does not allow the boundary {on:?}");
         assert_eq!(on == On::Queue, path.contains("{name}"), "{line}: On::Queue checks {{name}}");
         Self {
@@ -134,16 +134,16 @@ impl Route {
     pub(super) fn serve(&self, call: &Call<'_>) -> Result<Response> {
         let (permission, grants) = (self.permission, &call.viewer.caller.grants);
         let allowed = match self.on {
-            On::Instance => grants.allow(permission, &Scope::Instance),
-            On::User => grants.allow(permission, &Scope::User),
+            On::Instance => grants.allow(permission, &Boundary::Instance),
+            On::User => grants.allow(permission, &Boundary::User),
             On::EachQueue => grants.allow_somewhere(permission),
             On::Queue => call.viewer.require(permission, call.parameter("name")).map(|()| true)?,
         };
         if !allowed {
-            return Err(Refusal::forbidden(format!("this needs the permission {permission}")));
+            return Err(ApiError::forbidden(format!("this needs the permission {permission}")));
         }
         if let Some(queue) = call.parameters.get("name") {
-            cluster_config::check_queue_name(queue).map_err(Refusal::invalid)?;
+            cluster_config::check_queue_name(queue).map_err(ApiError::invalid)?;
         }
         (self.handler)(call)
     }
@@ -175,19 +175,19 @@ fn input<T: DeserializeOwned>(call: &Call<'_>) -> Result<T> {
     // Silently ignoring `POST ...?seconds=60` would do something else than was asked.
     call.request.query::<super::Nothing>()?;
     let body = cluster_config::text::decode(call.body)
-        .map_err(|it| Refusal::invalid(format!("the body {}", it.message)))?;
+        .map_err(|it| ApiError::invalid(format!("the body {}", it.message)))?;
     match body.trim() {
         "" => serde_json::from_str("{}"),
         object if object.starts_with('{') => serde_json::from_str(object),
-        _ => return Err(Refusal::invalid("the body must be a JSON object")),
+        _ => return Err(ApiError::invalid("the body must be a JSON object")),
     }
     .map_err(|error| {
-        Refusal::invalid(format!("bad body: {}", crate::shorten(&error.to_string(), 300)))
+        ApiError::invalid(format!("bad body: {}", crate::text::shorten(&error.to_string(), 300)))
     })
 }
 
 /// Every route. Of two that match a path, the earlier one counts.
-pub(crate) struct Registry(Vec<Route>);
+pub(super) struct Registry(Vec<Route>);
 
 impl Registry {
     pub(super) fn new(routes: Vec<Route>) -> Self {
@@ -209,9 +209,9 @@ impl Registry {
             let allowed: Vec<&str> = matching().map(|(route, _)| route.method.as_str()).collect();
             match allowed.join(", ") {
                 none if none.is_empty() => {
-                    Refusal::not_found(format!("no such route; see {PREFIX}/openapi.json"))
+                    ApiError::not_found(format!("no such route; see {PREFIX}/openapi.json"))
                 }
-                allowed => Refusal::new(
+                allowed => ApiError::new(
                     StatusCode::METHOD_NOT_ALLOWED,
                     format!("this route takes {allowed}"),
                 )

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use cluster_access::Permission::{self, CreateToken, ReadToken, ReadUser, RevokeToken};
-use cluster_access::{DEFAULT_LIFETIME, Grants, Issuer, NewToken, Scope, TokenError};
+use cluster_access::{Boundary, DEFAULT_LIFETIME, Grants, Issuer, NewToken, TokenError};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::route::{Created, On, Route};
 use super::{Call, Nothing};
-use crate::http::{Refusal, Result};
+use crate::http::{ApiError, Result};
 
 pub(super) fn routes() -> Vec<Route> {
     vec![
@@ -49,8 +49,8 @@ struct Grant {
 fn shown(grants: &Grants) -> Vec<Grant> {
     let show = |grant: &cluster_access::Grant| Grant {
         permission: grant.permission.name(),
-        boundary: grant.scope.boundary().name(),
-        name: grant.scope.name().map(str::to_owned),
+        boundary: grant.boundary.kind().name(),
+        name: grant.boundary.name().map(str::to_owned),
     };
     grants.iter().map(show).collect()
 }
@@ -67,7 +67,7 @@ struct User {
 fn show_user(call: &Call<'_>, _: Nothing) -> Result<User> {
     let caller = &call.viewer.caller;
     Ok(User {
-        name: caller.owner.name(),
+        name: caller.principal.name(),
         grants: shown(&caller.grants),
         csrf_token: caller.csrf_token(),
     })
@@ -89,11 +89,17 @@ struct Token {
 impl From<cluster_access::Token> for Token {
     fn from(stored: cluster_access::Token) -> Self {
         let cluster_access::Token {
-            id, owner, description, grants, created_at, expires_at, ..
+            id,
+            principal,
+            description,
+            grants,
+            created_at,
+            expires_at,
+            ..
         } = stored;
         Self {
             id,
-            owner: owner.name(),
+            owner: principal.name(),
             description,
             grants: shown(&grants),
             created_at,
@@ -110,11 +116,11 @@ struct Tokens {
 
 fn reaches(call: &Call<'_>, permission: Permission, token: &cluster_access::Token) -> bool {
     let caller = &call.viewer.caller;
-    token.owner == caller.owner || caller.grants.allow(permission, &Scope::Instance)
+    token.principal == caller.principal || caller.grants.allow(permission, &Boundary::Instance)
 }
 
 fn list_tokens(call: &Call<'_>, _: Nothing) -> Result<Tokens> {
-    let (all, _unreadable) = call.node.tokens.list()?;
+    let (all, _unreadable) = call.state.auth.tokens.list()?;
     Ok(Tokens {
         tokens: all
             .into_iter()
@@ -125,16 +131,16 @@ fn list_tokens(call: &Call<'_>, _: Nothing) -> Result<Tokens> {
 }
 
 fn revoke_token(call: &Call<'_>, _: Nothing) -> Result<Token> {
-    let found = Some(call.node.tokens.get(call.parameter("id"))?);
+    let found = Some(call.state.auth.tokens.get(call.parameter("id"))?);
     let token = found.filter(|it| reaches(call, RevokeToken, it)).ok_or(TokenError::NotFound)?;
-    call.node.tokens.revoke(&token.id)?;
-    call.note(json!({ "id": token.id, "owner": token.owner.name() }));
+    call.state.auth.tokens.revoke(&token.id)?;
+    call.note(json!({ "id": token.id, "owner": token.principal.name() }));
     Ok(token.into())
 }
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Wish {
+struct TokenRequest {
     /// Permissions and bundles, all of which the caller holds.
     permissions: Vec<String>,
     /// `instance` (the default), `namespace`, `queue` or `user`.
@@ -148,37 +154,36 @@ struct Wish {
 }
 
 /// Always the caller's own: a token in another name would borrow that person's clearances.
-fn create_token(call: &Call<'_>, wish: Wish) -> Result<Created<Token>> {
+fn create_token(call: &Call<'_>, request: TokenRequest) -> Result<Created<Token>> {
     let caller = &call.viewer.caller;
-    let scope =
-        Scope::new(wish.boundary.as_deref().unwrap_or("instance"), wish.name).ok_or_else(|| {
-            Refusal::invalid(
-                "the boundary is instance or user, or namespace or queue with a `name`",
-            )
-        })?;
+    let boundary = Boundary::new(request.boundary.as_deref().unwrap_or("instance"), request.name)
+        .ok_or_else(|| {
+        ApiError::invalid("the boundary is instance or user, or namespace or queue with a `name`")
+    })?;
     let mut grants = Grants::default();
-    grants.add(&wish.permissions, &scope)?;
-    if let Some(beyond) = grants.iter().find(|it| !caller.grants.allow(it.permission, &it.scope)) {
-        return Err(Refusal::forbidden(format!(
-            "you do not hold {} on {scope}",
+    grants.add(&request.permissions, &boundary)?;
+    if let Some(beyond) = grants.iter().find(|it| !caller.grants.allow(it.permission, &it.boundary))
+    {
+        return Err(ApiError::forbidden(format!(
+            "you do not hold {} on {boundary}",
             beyond.permission
         )));
     }
     if grants.allow_somewhere(CreateToken) {
-        return Err(Refusal::forbidden("only clusterctl makes tokens that can create tokens"));
+        return Err(ApiError::forbidden("only clusterctl makes tokens that can create tokens"));
     }
-    let issuer = match (&caller.token_id, call.viewer.site.user(&caller.owner.name())) {
+    let issuer = match (&caller.token_id, call.viewer.config.user(&caller.principal.name())) {
         (Some(id), _) => Issuer::Token(id.clone()),
         (None, Some(user)) => Issuer::Person(user.email.clone()),
         (None, None) => {
-            return Err(Refusal::forbidden("only people listed in the config can create tokens"));
+            return Err(ApiError::forbidden("only people listed in the config can create tokens"));
         }
     };
     let lifetime =
-        wish.expires_in_seconds.map_or(DEFAULT_LIFETIME, |it| Duration::from_secs(it.into()));
-    let (owner, description) = (caller.owner.clone(), wish.description);
-    let new = NewToken { description, owner, issuer, grants, lifetime: Some(lifetime) };
-    let (stored, text) = call.node.tokens.create(new)?;
+        request.expires_in_seconds.map_or(DEFAULT_LIFETIME, |it| Duration::from_secs(it.into()));
+    let (principal, description) = (caller.principal.clone(), request.description);
+    let new = NewToken { description, principal, issuer, grants, lifetime: Some(lifetime) };
+    let (stored, text) = call.state.auth.tokens.create(new)?;
     call.note(stored.audit_details());
     Ok(Created(Token { token: Some(text), ..stored.into() }))
 }

@@ -1,6 +1,5 @@
 //! This host's cluster, through its control socket; and the processes of all hosts, through Redis.
 
-use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
@@ -12,13 +11,14 @@ use schemars::{JsonSchema, SchemaGenerator};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::route::{Answer, On, Route, Shape};
+use super::route::{IntoResponse, On, Route, Shape};
 use super::{Call, Nothing};
-use crate::http::{Refusal, Response, Result, json};
-use crate::live::{Cluster, STATUS_TIMEOUT, Subject};
+use crate::events::Subject;
+use crate::http::{ApiError, Response, Result, json};
+use crate::live::{Cluster, STATUS_TIMEOUT};
 
-/// An order that takes longer goes on after the answer, which proxies would not wait for.
-const ORDER_TIME: Duration = Duration::from_secs(25);
+/// A request that takes longer goes on after the answer, which proxies would not wait for.
+const REPLY_TIME: Duration = Duration::from_secs(25);
 /// A stop is complete only when this server has gone too.
 const STOP_TIME: Duration = Duration::from_millis(200);
 const MAX_QUEUES_SHOWN: usize = 20;
@@ -77,10 +77,10 @@ pub(super) fn routes() -> Vec<Route> {
 }
 
 fn list_workers(call: &Call<'_>, _: Nothing) -> Result<Cluster> {
-    match control::status(&call.node.state_dir, STATUS_TIMEOUT) {
+    match control::status(&call.state.state_dir, STATUS_TIMEOUT) {
         Ok(status) => Ok(Cluster::from(&status).seen_by(&call.viewer)),
         Err(control::Error::NotRunning(_)) => Ok(Cluster::default()),
-        Err(error) => Err(Refusal::unavailable(error)),
+        Err(error) => Err(ApiError::unavailable(error)),
     }
 }
 
@@ -90,9 +90,9 @@ struct Message {
 }
 
 /// 200 if it is done, 202 if it is under way.
-struct Ordered(StatusCode, String);
+struct ControlReply(StatusCode, String);
 
-impl Answer for Ordered {
+impl IntoResponse for ControlReply {
     fn into_response(self) -> Response {
         json(self.0, &Message { message: self.1 })
     }
@@ -115,38 +115,44 @@ struct Scale {
     processes: u32,
 }
 
-fn restart_workers(call: &Call<'_>, Restart { group }: Restart) -> Result<Ordered> {
-    order(call, Request::Restart { group }, "restarted", ORDER_TIME)
+fn restart_workers(call: &Call<'_>, Restart { group }: Restart) -> Result<ControlReply> {
+    ask_parent(call, Request::Restart { group }, "restarted", REPLY_TIME)
 }
 
-fn quiet_workers(call: &Call<'_>, _: Nothing) -> Result<Ordered> {
-    order(call, Request::Quiet, "quieted", ORDER_TIME)
+fn quiet_workers(call: &Call<'_>, _: Nothing) -> Result<ControlReply> {
+    ask_parent(call, Request::Quiet, "quieted", REPLY_TIME)
 }
 
-fn stop_workers(call: &Call<'_>, _: Nothing) -> Result<Ordered> {
-    order(call, Request::Stop, "stopped", STOP_TIME)
+fn stop_workers(call: &Call<'_>, _: Nothing) -> Result<ControlReply> {
+    ask_parent(call, Request::Stop, "stopped", STOP_TIME)
 }
 
-fn scale_group(call: &Call<'_>, Scale { processes }: Scale) -> Result<Ordered> {
+fn scale_group(call: &Call<'_>, Scale { processes }: Scale) -> Result<ControlReply> {
     let group = call.parameter("group").to_owned();
-    order(call, Request::Scale { group, processes }, "scaled", ORDER_TIME)
+    ask_parent(call, Request::Scale { group, processes }, "scaled", REPLY_TIME)
 }
 
-fn order(call: &Call<'_>, request: Request, action: &str, patience: Duration) -> Result<Ordered> {
+fn ask_parent(
+    call: &Call<'_>,
+    request: Request,
+    action: &str,
+    timeout: Duration,
+) -> Result<ControlReply> {
     call.note(json!(request));
-    let (state_dir, (done, outcome)) = (call.node.state_dir.clone(), mpsc::channel());
-    let give = move || drop(done.send(control::order(&state_dir, &request, |_| {})));
-    thread::Builder::new().spawn(give).map_err(Refusal::fault)?;
-    let answer = match outcome.recv_timeout(patience) {
-        Ok(Ok(message)) => Ordered(StatusCode::OK, message),
+    let (state_dir, (done, outcome)) =
+        (call.state.state_dir.clone(), crossbeam_channel::bounded(1));
+    let send = move || drop(done.send(control::order(&state_dir, &request, |_| {})));
+    thread::Builder::new().spawn(send).map_err(ApiError::fault)?;
+    let answer = match outcome.recv_timeout(timeout) {
+        Ok(Ok(message)) => ControlReply(StatusCode::OK, message),
         Ok(Err(control::Error::Failed(reason))) => {
-            return Err(Refusal::new(StatusCode::CONFLICT, reason));
+            return Err(ApiError::new(StatusCode::CONFLICT, reason));
         }
         Ok(Err(control::Error::NotRunning(_))) => {
-            return Err(Refusal::new(StatusCode::CONFLICT, "no cluster runs beside this server"));
+            return Err(ApiError::new(StatusCode::CONFLICT, "no cluster runs beside this server"));
         }
-        Ok(Err(error)) => return Err(Refusal::unavailable(error)),
-        Err(_) => Ordered(StatusCode::ACCEPTED, "under way".to_owned()),
+        Ok(Err(error)) => return Err(ApiError::unavailable(error)),
+        Err(_) => ControlReply(StatusCode::ACCEPTED, "under way".to_owned()),
     };
     call.announce(Subject::Worker, action);
     Ok(answer)
@@ -179,7 +185,7 @@ fn list_processes(call: &Call<'_>, _: Nothing) -> Result<Processes> {
     let mut processes = Vec::new();
     // Its tag and labels are left out, as they often name queues.
     let add = |process: inspect::Process| {
-        let queues = call.viewer.cleared(process.queues, |queue| queue);
+        let queues = call.viewer.allowed_by_policy(process.queues, |queue| queue);
         processes.push(Process {
             identity: process.identity,
             hostname: process.hostname,
@@ -195,29 +201,29 @@ fn list_processes(call: &Call<'_>, _: Nothing) -> Result<Processes> {
             beat: process.beat,
         });
     };
-    call.node.redis(|redis| inspect::for_each_process(redis, add))?;
+    call.state.redis.with(|redis| inspect::for_each_process(redis, add))?;
     Ok(Processes { processes })
 }
 
-fn quiet_process(call: &Call<'_>, _: Nothing) -> Result<Ordered> {
+fn quiet_process(call: &Call<'_>, _: Nothing) -> Result<ControlReply> {
     signal(call, Signal::Quiet, "quieted")
 }
 
-fn stop_process(call: &Call<'_>, _: Nothing) -> Result<Ordered> {
+fn stop_process(call: &Call<'_>, _: Nothing) -> Result<ControlReply> {
     signal(call, Signal::Stop, "stopped")
 }
 
-fn signal(call: &Call<'_>, signal: Signal, action: &str) -> Result<Ordered> {
+fn signal(call: &Call<'_>, signal: Signal, action: &str) -> Result<ControlReply> {
     let (identity, mut embedded) = (call.parameter("identity"), false);
-    call.node.redis(|redis| {
+    call.state.redis.with(|redis| {
         inspect::for_each_process(redis, |it| embedded |= it.embedded && it.identity == identity)
     })?;
     if embedded {
-        return Err(Refusal::new(StatusCode::CONFLICT, "the process is part of another program"));
+        return Err(ApiError::new(StatusCode::CONFLICT, "the process is part of another program"));
     }
-    if !call.node.redis(|redis| inspect::signal(redis, identity, signal))? {
-        return Err(Refusal::not_found("there is no such process"));
+    if !call.state.redis.with(|redis| inspect::signal(redis, identity, signal))? {
+        return Err(ApiError::not_found("there is no such process"));
     }
     call.announce(Subject::Worker, action);
-    Ok(Ordered(StatusCode::ACCEPTED, "the process obeys at its next heartbeat".to_owned()))
+    Ok(ControlReply(StatusCode::ACCEPTED, "the process obeys at its next heartbeat".to_owned()))
 }

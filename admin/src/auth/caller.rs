@@ -1,13 +1,12 @@
 //! From a request's token or cookie to what its sender may do now.
 
-use cluster_access::{Grants, Issuer, Owner, Token, TokenError, secret};
+use cluster_access::{Grants, Issuer, Principal, Token, TokenError, secret};
 use cluster_config::admin::Identity;
 
-use super::Person;
-use super::session::Basis;
-use crate::http::{Refusal, Request, Result};
-use crate::node::Node;
-use crate::site::Site;
+use super::session::SignedInWith;
+use super::{Auth, Person};
+use crate::http::{ApiError, Request, Result};
+use crate::live_config::LiveConfig;
 
 /// What a caller showed, in a form that can be checked again while a stream stays open.
 #[derive(Clone)]
@@ -21,7 +20,7 @@ pub(crate) enum Credential {
 #[derive(Clone)]
 pub(crate) struct Caller {
     pub(crate) credential: Credential,
-    pub(crate) owner: Owner,
+    pub(crate) principal: Principal,
     pub(crate) grants: Grants,
     /// Set if a token is behind this, directly or through a session.
     pub(crate) token_id: Option<String>,
@@ -29,29 +28,29 @@ pub(crate) struct Caller {
     pub(crate) identities: Vec<Identity>,
 }
 
-pub(crate) fn authenticate(node: &Node, request: &Request) -> Result<Caller> {
+pub(crate) fn authenticate(auth: &Auth, request: &Request) -> Result<Caller> {
     let authorization = request.header("authorization").and_then(|it| it.split_once(' '));
     if let Some((_, text)) = authorization.filter(|(kind, _)| kind.eq_ignore_ascii_case("bearer")) {
-        return Credential::of_token(node, text)?.resolve(node);
+        return Credential::of_token(auth, text)?.resolve(auth);
     }
-    let Some(cookie) = request.cookie(&node.cookies.session) else {
-        return Err(Refusal::unauthorized("sign in, or send `Authorization: Bearer TOKEN`"));
+    let Some(cookie) = request.cookie(&auth.cookies.session) else {
+        return Err(ApiError::unauthorized("sign in, or send `Authorization: Bearer TOKEN`"));
     };
-    let caller = Credential::Session(cookie.to_owned()).resolve(node)?;
+    let caller = Credential::Session(cookie.to_owned()).resolve(auth)?;
     if !request.changes_nothing() {
-        check_origin(node, request)?;
+        check_origin(auth, request)?;
         if request.header("x-csrf-token").map(secret::digest)
             != caller.csrf_token().map(secret::digest)
         {
-            return Err(Refusal::forbidden("X-CSRF-Token is missing or wrong; reload the page"));
+            return Err(ApiError::forbidden("X-CSRF-Token is missing or wrong; reload the page"));
         }
     }
     Ok(caller)
 }
 
 /// Refuses what a browser sends on behalf of another site. Other clients send neither header.
-pub(super) fn check_origin(node: &Node, request: &Request) -> Result<()> {
-    let ours = |origin: &str| match &node.settings.url {
+pub(super) fn check_origin(auth: &Auth, request: &Request) -> Result<()> {
+    let ours = |origin: &str| match &auth.settings.url {
         Some(url) if origin == url.to_string() => true,
         _ => origin.split_once("://").is_some_and(|(_, host)| Some(host) == request.header("host")),
     };
@@ -61,27 +60,29 @@ pub(super) fn check_origin(node: &Node, request: &Request) -> Result<()> {
     };
     same_origin
         .then_some(())
-        .ok_or_else(|| Refusal::forbidden("this request came from another site"))
+        .ok_or_else(|| ApiError::forbidden("this request came from another site"))
 }
 
 impl Credential {
-    pub(super) fn of_token(node: &Node, text: &str) -> Result<Self> {
-        Ok(Self::Token(usable(node.tokens.find(text.trim()))?.id))
+    pub(super) fn of_token(auth: &Auth, text: &str) -> Result<Self> {
+        Ok(Self::Token(usable(auth.tokens.find(text.trim()))?.id))
     }
 
     /// Looks everything up anew, so a revoked token or a removed permission counts at once.
-    pub(crate) fn resolve(self, node: &Node) -> Result<Caller> {
-        let basis = match &self {
-            Self::Token(id) => Some(Basis::Token(id.clone())),
-            Self::Session(cookie) => node.sessions.get(cookie),
+    pub(crate) fn resolve(self, auth: &Auth) -> Result<Caller> {
+        let signed_in_with = match &self {
+            Self::Token(id) => Some(SignedInWith::Token(id.clone())),
+            Self::Session(cookie) => auth.sessions.get(cookie),
         };
-        let site = node.site.last_good();
-        let caller = match basis {
-            Some(Basis::Token(id)) => Some(token_holder(node, &site, self, id)?),
-            Some(Basis::Person(person, password)) => signed_in(node, &site, self, person, password),
+        let config = auth.config.last_good();
+        let caller = match signed_in_with {
+            Some(SignedInWith::Token(id)) => Some(token_holder(auth, &config, self, id)?),
+            Some(SignedInWith::Person(person, password)) => {
+                signed_in(auth, &config, self, person, password)
+            }
             None => None,
         };
-        caller.ok_or_else(|| Refusal::unauthorized("the session has ended; sign in again"))
+        caller.ok_or_else(|| ApiError::unauthorized("the session has ended; sign in again"))
     }
 }
 
@@ -96,63 +97,68 @@ impl Caller {
 }
 
 fn signed_in(
-    node: &Node,
-    site: &Site,
+    auth: &Auth,
+    config: &LiveConfig,
     credential: Credential,
     person: Person,
     password_hash: Option<String>,
 ) -> Option<Caller> {
-    let listed = site.user(&person.email);
+    let listed = config.user(&person.email);
     if password_hash.is_some() && listed?.password_hash != password_hash {
         return None;
     }
     let mut identities = listed.map(|user| user.identities.clone()).unwrap_or_default();
-    let unlisted = match person.ldap_dn.as_ref().zip(node.settings.ldap.as_ref()) {
+    let unlisted = match person.ldap_dn.as_ref().zip(auth.settings.ldap.as_ref()) {
         Some((dn, ldap)) => {
             identities.retain(|identity| identity.provider != ldap.provider);
             identities.push(Identity { provider: ldap.provider.clone(), extern_uid: dn.clone() });
             Some(&ldap.permissions)
         }
-        None => node.settings.smartcard.as_ref().map(|smartcard| &smartcard.permissions),
+        None => auth.settings.smartcard.as_ref().map(|smartcard| &smartcard.permissions),
     };
     let grants = listed.map(|user| &user.permissions).or(unlisted)?.0.clone();
-    let (owner, ldap_dn) = (Owner::User(person.email), person.ldap_dn);
-    Some(Caller { credential, owner, grants, token_id: None, ldap_dn, identities })
+    let (principal, ldap_dn) = (Principal::User(person.email), person.ldap_dn);
+    Some(Caller { credential, principal, grants, token_id: None, ldap_dn, identities })
 }
 
-fn token_holder(node: &Node, site: &Site, credential: Credential, id: String) -> Result<Caller> {
-    let Token { owner, issuer, grants, .. } = usable(node.tokens.get(&id))?;
+fn token_holder(
+    auth: &Auth,
+    config: &LiveConfig,
+    credential: Credential,
+    id: String,
+) -> Result<Caller> {
+    let Token { principal, issuer, grants, .. } = usable(auth.tokens.get(&id))?;
     let grants = match issuer {
         Issuer::Operator => grants,
         Issuer::Person(email) => {
-            grants.within(&site.user(&email).ok_or_else(bad_token)?.permissions.0)
+            grants.within(&config.user(&email).ok_or_else(bad_token)?.permissions.0)
         }
         Issuer::Token(parent) => {
-            let parent = usable(node.tokens.get(&parent))?;
+            let parent = usable(auth.tokens.get(&parent))?;
             // Only an operator's token can hold create_token, so no chain is longer than this.
             (parent.issuer == Issuer::Operator).then_some(()).ok_or_else(bad_token)?;
             grants.within(&parent.grants)
         }
     };
-    check_owner(node, &owner)?;
+    check_principal(auth, &principal)?;
     let identities =
-        site.user(&owner.name()).map(|user| user.identities.clone()).unwrap_or_default();
-    Ok(Caller { credential, owner, grants, token_id: Some(id), ldap_dn: None, identities })
+        config.user(&principal.name()).map(|user| user.identities.clone()).unwrap_or_default();
+    Ok(Caller { credential, principal, grants, token_id: Some(id), ldap_dn: None, identities })
 }
 
-fn check_owner(node: &Node, owner: &Owner) -> Result<()> {
-    let (cards, policy) = (&node.settings.smartcard, &node.settings.external_authorization);
+fn check_principal(auth: &Auth, principal: &Principal) -> Result<()> {
+    let (cards, policy) = (&auth.settings.smartcard, &auth.settings.external_authorization);
     let needs_card = cards.as_ref().is_some_and(|cards| cards.required_for_tokens);
-    match owner {
-        Owner::Service(_) if policy.as_ref().is_some_and(|it| !it.allow_service_tokens) => {
-            Err(Refusal::forbidden("service tokens are refused while external authorization is on"))
-        }
-        Owner::User(email) if needs_card && !node.sessions.has_card_session(email) => {
-            Err(Refusal::unauthorized(
+    match principal {
+        Principal::Service(_) if policy.as_ref().is_some_and(|it| !it.allow_service_tokens) => Err(
+            ApiError::forbidden("service tokens are refused while external authorization is on"),
+        ),
+        Principal::User(email) if needs_card && !auth.sessions.has_card_session(email) => {
+            Err(ApiError::unauthorized(
                 "this token works only while its owner is signed in with a smart card",
             ))
         }
-        Owner::Service(_) | Owner::User(_) => Ok(()),
+        Principal::Service(_) | Principal::User(_) => Ok(()),
     }
 }
 
@@ -167,6 +173,6 @@ fn usable(found: Result<Token, TokenError>) -> Result<Token> {
     }
 }
 
-fn bad_token() -> Refusal {
-    Refusal::unauthorized("the token is unknown, revoked or expired")
+fn bad_token() -> ApiError {
+    ApiError::unauthorized("the token is unknown, revoked or expired")
 }

@@ -19,13 +19,11 @@ use cluster_config::admin::{Origin, Smartcard, SmartcardAuth};
 use serde::Deserialize;
 use x509_parser::prelude::X509Certificate;
 
-pub(crate) use self::verify::AnyCard;
 use self::verify::Authority;
-use super::session::Basis;
-use super::{Person, sign_in};
-use crate::http::{Refusal, Request, Response, Result, redirect, refusal_page};
-use crate::lock;
-use crate::node::Node;
+use super::session::SignedInWith;
+use super::{Auth, Person, sign_in};
+use crate::http::{ApiError, Request, Response, Result, error_page, redirect};
+use crate::sync::lock;
 
 /// Time to find the card and type its PIN.
 const BEGIN_LIFETIME: Duration = Duration::from_secs(10 * 60);
@@ -68,31 +66,31 @@ impl Cards {
 
 /// Takes one of the steps. A browser was sent here, so a refusal is a page.
 pub(super) fn step(
-    node: &Node,
+    auth: &Auth,
     request: &Request,
-    take: fn(&Node, &Cards, &Request) -> Result<Response>,
+    take: fn(&Auth, &Cards, &Request) -> Result<Response>,
 ) -> Result<Response> {
     let cards =
-        node.cards.as_ref().ok_or_else(|| Refusal::not_found("smart cards are not set up"))?;
-    let as_page = |refusal| refusal_page(&refusal, &cards.dashboard.to_string());
-    Ok(take(node, cards, request).unwrap_or_else(as_page))
+        auth.cards.as_ref().ok_or_else(|| ApiError::not_found("smart cards are not set up"))?;
+    let as_page = |error| error_page(&error, &cards.dashboard.to_string());
+    Ok(take(auth, cards, request).unwrap_or_else(as_page))
 }
 
-pub(super) fn begin(node: &Node, cards: &Cards, _: &Request) -> Result<Response> {
+pub(super) fn begin(auth: &Auth, cards: &Cards, _: &Request) -> Result<Response> {
     let mark = secret::random();
     let mut response =
         redirect(&format!("{}/auth/card?state={}", cards.listener, secret::digest(&mark)))?;
-    node.cookies.set(&mut response, &node.cookies.card, &mark, BEGIN_LIFETIME);
+    auth.cookies.set(&mut response, &auth.cookies.card, &mark, BEGIN_LIFETIME);
     Ok(response)
 }
 
-pub(super) fn present(node: &Node, cards: &Cards, request: &Request) -> Result<Response> {
+pub(super) fn present(auth: &Auth, cards: &Cards, request: &Request) -> Result<Response> {
     let Some(state) = request.query::<Query>()?.state.filter(|state| state.len() <= 64) else {
         return redirect(&format!("{}/auth/card", cards.dashboard));
     };
-    let person = sign_in::attempt(node, request, "smartcard", None, || {
-        let chain = verify::presented(&node.settings, request)?;
-        let person = identify(node, cards, &cards.authority.verify(&chain)?)?;
+    let person = sign_in::attempt(auth, request, "smartcard", None, || {
+        let chain = verify::presented(&auth.settings, request)?;
+        let person = identify(auth, cards, &cards.authority.verify(&chain)?)?;
         Ok((person.email.clone(), person))
     })?;
     let (ticket, mut tickets) = (secret::random(), lock(&cards.tickets));
@@ -101,20 +99,25 @@ pub(super) fn present(node: &Node, cards: &Cards, request: &Request) -> Result<R
     redirect(&format!("{}/auth/card/finish?ticket={ticket}", cards.dashboard))
 }
 
-pub(super) fn finish(node: &Node, cards: &Cards, request: &Request) -> Result<Response> {
+pub(super) fn finish(auth: &Auth, cards: &Cards, request: &Request) -> Result<Response> {
     let ticket = lock(&cards.tickets).remove(&secret::digest(request.query::<Query>()?.ticket));
-    let state = request.cookie(&node.cookies.card).map(secret::digest);
+    let state = request.cookie(&auth.cookies.card).map(secret::digest);
     let ticket = ticket
         .filter(|ticket| {
             ticket.issued.elapsed() < TICKET_LIFETIME && Some(&ticket.state) == state.as_ref()
         })
-        .ok_or_else(|| Refusal::forbidden("this sign-in is stale, or began in another browser"))?;
-    Ok(sign_in::with_session(node, request, Basis::Person(ticket.person, None), redirect("/")?))
+        .ok_or_else(|| ApiError::forbidden("this sign-in is stale, or began in another browser"))?;
+    Ok(sign_in::with_session(
+        auth,
+        request,
+        SignedInWith::Person(ticket.person, None),
+        redirect("/")?,
+    ))
 }
 
 /// Where the directory takes cards it alone decides, so leaving it leaves no way in.
-fn identify(node: &Node, cards: &Cards, certificate: &X509Certificate<'_>) -> Result<Person> {
-    let directory = node.directory.as_ref();
+fn identify(auth: &Auth, cards: &Cards, certificate: &X509Certificate<'_>) -> Result<Person> {
+    let directory = auth.directory.as_ref();
     let Some(directory) = directory.filter(|it| it.settings.smartcard_auth != SmartcardAuth::Off)
     else {
         let email = match cards.san_extensions {
@@ -122,16 +125,16 @@ fn identify(node: &Node, cards: &Cards, certificate: &X509Certificate<'_>) -> Re
             false => holder::email_in_subject(certificate),
         };
         return Ok(Person {
-            email: email.map_err(Refusal::forbidden)?,
+            email: email.map_err(ApiError::forbidden)?,
             ldap_dn: None,
             by_card: true,
         });
     };
     let filter = directory_names::filter(certificate, &directory.settings).ok_or_else(|| {
-        Refusal::forbidden("the certificate lacks the name by which the directory knows cards")
+        ApiError::forbidden("the certificate lacks the name by which the directory knows cards")
     })?;
-    let found = node.runtime.block_on(directory.by_card(&filter))?;
+    let found = auth.runtime.block_on(directory.by_card(&filter))?;
     found.ok_or_else(|| {
-        Refusal::forbidden("the directory has no single, enabled person with this card")
+        ApiError::forbidden("the directory has no single, enabled person with this card")
     })
 }

@@ -12,7 +12,7 @@ use ldap3::{
 use rustls::ClientConfig;
 
 use super::Person;
-use crate::http::{Refusal, Result};
+use crate::http::{ApiError, Result};
 use crate::tls;
 
 /// The first of these that holds an address is the person's email.
@@ -58,7 +58,7 @@ impl Directory {
         }
         let (uid, login) = (&self.settings.uid, ldap_escape(login.trim()));
         let filter = format!("(|({uid}={login})(mail={login}))");
-        self.converse(async |ldap| {
+        self.with_connection(async |ldap| {
             let Some(person) = self.find(ldap, &filter, false).await? else { return Ok(None) };
             match ldap.simple_bind(person.ldap_dn.as_deref().unwrap_or_default(), password).await? {
                 answer if answer.rc == INVALID_CREDENTIALS => Ok(None),
@@ -69,14 +69,14 @@ impl Directory {
     }
 
     pub(super) async fn by_card(&self, filter: &str) -> Result<Option<Person>> {
-        self.converse(async |ldap| self.find(ldap, filter, true).await).await
+        self.with_connection(async |ldap| self.find(ldap, filter, true).await).await
     }
 
-    async fn converse<T>(
+    async fn with_connection<T>(
         &self,
-        talk: impl AsyncFnOnce(&mut ldap3::Ldap) -> Result<T, LdapError>,
+        work: impl AsyncFnOnce(&mut ldap3::Ldap) -> Result<T, LdapError>,
     ) -> Result<T> {
-        let conversation = async {
+        let connected = async {
             let mut options = LdapConnSettings::new().set_starttls(self.settings.start_tls);
             if let Some(tls) = &self.tls {
                 options = options.set_config(Arc::clone(tls));
@@ -88,12 +88,12 @@ impl Directory {
             if let Some((dn, password)) = &self.bind {
                 ldap.simple_bind(dn, password).await?.success()?;
             }
-            talk(&mut ldap).await
+            work(&mut ldap).await
         };
-        let outcome = tokio::time::timeout(self.settings.timeout.0, conversation).await;
+        let outcome = tokio::time::timeout(self.settings.timeout.0, connected).await;
         outcome.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|error| {
             tracing::error!(%error, "cannot use the directory");
-            Refusal::forbidden("the directory did not answer")
+            ApiError::forbidden("the directory did not answer")
         })
     }
 

@@ -7,11 +7,11 @@ use anyhow::{anyhow, ensure};
 use argon2::password_hash::phc::PasswordHash;
 use argon2::password_hash::{PasswordHasher, PasswordVerifier};
 use argon2::{Argon2, Params};
-use cluster_config::admin::User;
+
 use nix::sys::termios::{LocalFlags, SetArg, tcgetattr, tcsetattr};
 
-use crate::lock;
-use crate::site::Site;
+use crate::live_config::LiveConfig;
+use crate::sync::lock;
 
 /// One of OWASP's equally strong settings; this one keeps the server small.
 const MEMORY_KIB: u32 = 9 << 10;
@@ -19,25 +19,14 @@ const PASSES: u32 = 4;
 const LENGTH: std::ops::RangeInclusive<usize> = 8..=1024;
 
 /// The hash that matched, if `password` is that of the listed person with this email.
-pub(super) fn verify(site: &Site, email: &str, password: &str) -> Option<String> {
+pub(super) fn verify(config: &LiveConfig, email: &str, password: &str) -> Option<String> {
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
-    let own = site.user(email).and_then(|user| user.password_hash.as_ref());
+    let own = config.user(email).and_then(|user| user.password_hash.as_ref());
     // Checking against somebody's hash takes as long, so the time does not tell who is listed.
-    let hash = own.or_else(|| site.users.iter().find_map(|user| user.password_hash.as_ref()))?;
+    let hash = own.or_else(|| config.users.iter().find_map(|user| user.password_hash.as_ref()))?;
     let parsed = PasswordHash::new(hash).ok()?;
     let _turn = lock(&ONE_AT_A_TIME);
     Argon2::default().verify_password(password.as_bytes(), &parsed).ok().and(own).cloned()
-}
-
-pub(crate) fn check_hash(user: &User) -> anyhow::Result<()> {
-    let usable =
-        |hash: &String| PasswordHash::new(hash).is_ok_and(|it| Params::try_from(&it).is_ok());
-    ensure!(
-        user.password_hash.as_ref().is_none_or(usable),
-        "the password_hash of {} is damaged; make one with `cluster-admin hash-password`",
-        user.email
-    );
-    Ok(())
 }
 
 pub(crate) fn hash_from_stdin() -> anyhow::Result<String> {

@@ -10,22 +10,22 @@ use hyper::header::{HeaderValue, SET_COOKIE};
 
 use super::Person;
 use crate::http::Response;
-use crate::lock;
+use crate::sync::lock;
 
-/// One more ends that owner's oldest session.
-const MAX_PER_OWNER: usize = 32;
+/// One more ends that principal's oldest session.
+const MAX_PER_PRINCIPAL: usize = 32;
 
 /// What a session rests on.
 #[derive(Clone)]
-pub(super) enum Basis {
+pub(super) enum SignedInWith {
     /// A token's id: the session can do what the token can, for as long as it can.
     Token(String),
     /// With the hash of the listed password, if that was used; changing it ends the session.
     Person(Person, Option<String>),
 }
 
-impl Basis {
-    fn owner(&self) -> &str {
+impl SignedInWith {
+    fn principal(&self) -> &str {
         match self {
             Self::Token(id) => id,
             Self::Person(person, _) => &person.email,
@@ -36,7 +36,7 @@ impl Basis {
 pub(crate) struct Sessions {
     pub(super) lifetime: Duration,
     /// By the digest of the cookie.
-    live: Mutex<HashMap<String, (Basis, Instant)>>,
+    live: Mutex<HashMap<String, (SignedInWith, Instant)>>,
 }
 
 impl Sessions {
@@ -45,24 +45,26 @@ impl Sessions {
     }
 
     /// Returns the cookie's value.
-    pub(super) fn start(&self, basis: Basis) -> String {
+    pub(super) fn start(&self, signed_in_with: SignedInWith) -> String {
         let mut live = lock(&self.live);
         live.retain(|_, (_, started)| started.elapsed() < self.lifetime);
-        let own = || live.iter().filter(|(_, (other, _))| other.owner() == basis.owner());
-        if own().count() >= MAX_PER_OWNER
+        let own = || {
+            live.iter().filter(|(_, (other, _))| other.principal() == signed_in_with.principal())
+        };
+        if own().count() >= MAX_PER_PRINCIPAL
             && let Some(oldest) = own().min_by_key(|(_, (_, at))| *at).map(|(key, _)| key.clone())
         {
             live.remove(&oldest);
         }
         let cookie = secret::random();
-        live.insert(secret::digest(&cookie), (basis, Instant::now()));
+        live.insert(secret::digest(&cookie), (signed_in_with, Instant::now()));
         cookie
     }
 
-    pub(super) fn get(&self, cookie: &str) -> Option<Basis> {
+    pub(super) fn get(&self, cookie: &str) -> Option<SignedInWith> {
         let live = lock(&self.live);
-        let (basis, started) = live.get(&secret::digest(cookie))?;
-        (started.elapsed() < self.lifetime).then(|| basis.clone())
+        let (signed_in_with, started) = live.get(&secret::digest(cookie))?;
+        (started.elapsed() < self.lifetime).then(|| signed_in_with.clone())
     }
 
     pub(super) fn end(&self, cookie: &str) {
@@ -70,8 +72,8 @@ impl Sessions {
     }
 
     pub(super) fn has_card_session(&self, email: &str) -> bool {
-        lock(&self.live).values().any(|(basis, started)| {
-            matches!(basis, Basis::Person(person, _) if person.by_card && person.email == email)
+        lock(&self.live).values().any(|(signed_in_with, started)| {
+            matches!(signed_in_with, SignedInWith::Person(person, _) if person.by_card && person.email == email)
                 && started.elapsed() < self.lifetime
         })
     }

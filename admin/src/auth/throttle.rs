@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use cluster_access::secret;
 
-use crate::lock;
+use crate::sync::lock;
 
 const WINDOW: Duration = Duration::from_secs(5 * 60);
 /// Beyond this many keys with failures, newcomers wait too: forgetting any would reset its count.

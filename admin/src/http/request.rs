@@ -9,13 +9,20 @@ use hyper::http::request::Parts;
 use rustls::pki_types::CertificateDer;
 use serde::de::DeserializeOwned;
 
-use super::{Door, Refusal, Result};
-use crate::shorten;
+use super::{ApiError, Result};
+use crate::text::shorten;
+
+/// Which listener a connection came through.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Listener {
+    Dashboard,
+    Cards,
+}
 
 /// The other end of a connection.
 pub(crate) struct Peer {
     pub(crate) address: IpAddr,
-    pub(crate) door: Door,
+    pub(crate) listener: Listener,
     /// It holds the first one's key. Nothing else about them has been checked.
     pub(crate) certificates: Vec<CertificateDer<'static>>,
 }
@@ -29,7 +36,7 @@ pub(crate) struct Request {
 }
 
 impl Request {
-    pub(super) fn new(head: Parts, peer: Arc<Peer>, settings: &Admin) -> Self {
+    pub(crate) fn new(head: Parts, peer: Arc<Peer>, settings: &Admin) -> Self {
         let mut request = Self { head, address: peer.address, peer, correlation_id: String::new() };
         let given = request.header("x-request-id").and_then(check_correlation_id);
         request.correlation_id = given.map_or_else(|| cluster_store::random_hex(16), str::to_owned);
@@ -71,7 +78,7 @@ impl Request {
 
     pub(crate) fn query<T: DeserializeOwned>(&self) -> Result<T> {
         serde_urlencoded::from_str(self.head.uri.query().unwrap_or_default())
-            .map_err(|error| Refusal::invalid(format!("bad query: {error}")))
+            .map_err(|error| ApiError::invalid(format!("bad query: {error}")))
     }
 
     /// A value that is not text counts as empty, not as absent.

@@ -76,7 +76,7 @@ impl Cluster {
     /// so one that has such a queue goes by its number.
     pub(crate) fn seen_by(mut self, viewer: &Viewer) -> Self {
         for (number, group) in (1..).zip(&mut self.groups) {
-            let cleared = viewer.cleared(group.queues.iter(), |queue| queue);
+            let cleared = viewer.allowed_by_policy(group.queues.iter(), |queue| queue);
             if cleared.len() < group.queues.len() {
                 group.queues = cleared.into_iter().cloned().collect();
                 let alias = format!("group {number}");

@@ -1,18 +1,20 @@
 //! Queues and totals, as the API shows them.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use cluster_access::Permission::ReadQueue;
+use cluster_protocol::StateDir;
 use cluster_protocol::control::{self, Status};
-use cluster_store::{inspect, limits, now};
+use cluster_store::inspect::{self, BusyCounts, Serving};
+use cluster_store::now;
 use schemars::JsonSchema;
 use serde::{Serialize, Serializer};
 
 use super::STATUS_TIMEOUT;
 use crate::http::Result;
-use crate::node::Node;
-use crate::site::Site;
+use crate::live_config::LiveConfig;
+use crate::redis::Redis;
 use crate::viewer::Viewer;
 
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
@@ -85,85 +87,59 @@ impl Queue {
 
 /// Which queues there are, and who serves them.
 #[derive(Default)]
-pub(crate) struct Census {
+pub(crate) struct QueueIndex {
     pub(crate) names: BTreeSet<String>,
     /// Of the cluster on this host, if one runs.
     pub(super) status: Option<Status>,
-    served: HashSet<String>,
-    controls_ignored: HashSet<String>,
-    /// Stock Sidekiq tells of its running jobs only in its heartbeat.
-    stock_busy: HashMap<String, u64>,
+    /// The queues of this host's groups that have any workers.
+    served_here: HashSet<String>,
+    serving: Serving,
+    busy: BusyCounts,
 }
 
-impl Census {
-    pub(crate) fn take(node: &Node, site: &Site) -> Result<Self> {
-        let status = control::status(&node.state_dir, STATUS_TIMEOUT).ok();
-        let mut census = Self::default();
-        for group in status.iter().flat_map(|status| &status.groups) {
-            census.add(&group.queues, group.processes > 0);
-        }
-        census.names.extend(site.catalog.queues().iter().map(|queue| queue.name.clone()));
-        node.redis(|redis| census.read_redis(redis))?;
-        Ok(Self { status, ..census })
-    }
-
-    fn read_redis(&mut self, redis: &mut cluster_store::Connection) -> cluster_store::Result<()> {
-        self.names.extend(cluster_store::queue_names(redis)?);
-        let (obedient, mut stock) = (limits::obedient(redis)?, Vec::new());
-        inspect::for_each_process(redis, |process| {
-            self.add(&process.queues, !process.quiet);
-            if !obedient.identities.contains(&process.identity) {
-                if !process.quiet {
-                    self.controls_ignored.extend(process.queues);
-                }
-                stock.push(process.identity);
-            }
+impl QueueIndex {
+    pub(crate) fn read(redis: &Redis, state_dir: &StateDir, config: &LiveConfig) -> Result<Self> {
+        let status = control::status(state_dir, STATUS_TIMEOUT).ok();
+        let (stored, busy, serving) = redis.with(|redis| {
+            let serving = Serving::read(redis)?;
+            Ok((cluster_store::queue_names(redis)?, serving.busy_counts(redis)?, serving))
         })?;
-        // The limit_fetch gem counts its jobs and obeys, but does not say in which process.
-        if obedient.with_gem >= stock.len() {
-            self.controls_ignored.clear();
-            return Ok(());
-        }
-        inspect::running_jobs(redis, &stock, |job| {
-            *self.stock_busy.entry(job.queue).or_default() += 1
-        })
-    }
-
-    fn add(&mut self, queues: &[String], served: bool) {
-        for name in queues {
-            if !self.served.contains(name) {
-                self.names.insert(name.clone());
-                self.served.extend(served.then(|| name.clone()));
-            }
-        }
+        let groups = || status.iter().flat_map(|status| &status.groups);
+        let declared = config.catalog.queues().iter().map(|queue| &queue.name);
+        let of_groups = groups().flat_map(|group| &group.queues);
+        let names = declared.chain(of_groups).chain(serving.by_queue.keys()).cloned();
+        let names = names.chain(stored).collect();
+        let with_workers = groups().filter(|group| group.processes > 0);
+        let served_here = with_workers.flat_map(|group| &group.queues).cloned().collect();
+        Ok(Self { names, status, served_here, serving, busy })
     }
 
     /// The named queues, in that order.
     pub(crate) fn queues(
         &self,
-        node: &Node,
-        site: &Site,
+        redis: &Redis,
+        config: &LiveConfig,
         names: &[impl AsRef<str>],
     ) -> Result<Vec<Arc<Queue>>> {
-        let stored = node.redis(|redis| inspect::queues(redis, names))?;
-        Ok(stored.into_iter().map(|queue| Arc::new(self.describe(queue, site))).collect())
+        let stored = redis.with(|redis| inspect::queues(redis, names))?;
+        Ok(stored.into_iter().map(|queue| Arc::new(self.describe(queue, config))).collect())
     }
 
-    fn describe(&self, stored: inspect::Queue, site: &Site) -> Queue {
-        let (name, declared) = (&stored.name, site.catalog.get(&stored.name));
+    fn describe(&self, stored: inspect::Queue, config: &LiveConfig) -> Queue {
+        let (name, declared) = (&stored.name, config.catalog.get(&stored.name));
         Queue {
             size: stored.size,
             latency: Latency((stored.latency > 0.0).then(|| now() - stored.latency)),
-            busy: stored.busy + self.stock_busy.get(name).unwrap_or(&0),
+            busy: self.busy.of(&stored),
             limit: stored.limit,
             process_limit: stored.process_limit,
             paused: stored.paused,
             paused_until: stored.resumes_in.map(|left| (now() + left.as_secs_f64()).round() as u64),
             blocking: stored.blocking.is_some(),
             block_except: stored.blocking.unwrap_or_default(),
-            served: self.served.contains(name),
-            controls_ignored: self.controls_ignored.contains(name),
-            classification: site.label(name).map(str::to_owned),
+            served: self.served_here.contains(name) || self.serving.of(name).fetching > 0,
+            controls_ignored: self.serving.ignoring_limits(name).is_some(),
+            classification: config.label(name).map(str::to_owned),
             urgency: declared.and_then(|queue| queue.urgency.clone()),
             feature_category: declared.and_then(|queue| queue.feature_category.clone()),
             name: stored.name,

@@ -4,16 +4,18 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use cluster_access::Boundary;
 use cluster_access::Permission::{ReadJob, ReadQueue, ReadWorker};
-use cluster_access::Scope;
 use cluster_config::{Catalog, QueueSpec};
 use hyper::body::Bytes;
 use serde::Serialize;
 use serde_json::json;
 use tokio::sync::mpsc;
 
-use super::hub::{Latest, Snapshot};
-use super::{Cluster, Event, Queue, Subject, Totals};
+use super::broadcaster::{Latest, Snapshot};
+use super::{Broadcaster, Cluster, Queue, Totals};
+use crate::blocking_pool::BlockingPool;
+use crate::events::{Event, Subject};
 use crate::http::{Body, Result};
 use crate::viewer::Viewer;
 
@@ -22,23 +24,28 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
 /// A subscriber that has taken nothing for this long is dropped.
 const STALL_TIME: Duration = Duration::from_secs(30);
-/// How long a stream goes by the policy service's verdicts, failures included.
-const VERDICT_TIME: Duration = Duration::from_secs(60);
+/// How long a stream goes by the policy service's decisions, failures included.
+const DECISION_TIME: Duration = Duration::from_secs(60);
 
-pub(crate) fn open_stream(viewer: Viewer, spec: QueueSpec) -> Result<Body> {
-    let (latest, runtime) = (viewer.node.hub.watch()?, viewer.node.runtime.clone());
+pub(crate) fn open_stream(
+    broadcaster: &Arc<Broadcaster>,
+    handlers: &BlockingPool,
+    viewer: Viewer,
+    spec: QueueSpec,
+) -> Result<Body> {
+    let latest = broadcaster.subscribe()?;
     let (sender, chunks) = mpsc::channel(1);
     let last_event = latest.borrow().as_ref().and_then(|it| Some(it.events.back()?.0)).unwrap_or(0);
     let stream =
-        Stream { viewer, spec, judged: Instant::now(), last_event, sent: None, fault: None };
-    runtime.spawn(stream.run(latest, sender));
+        Stream { viewer, spec, decided_at: Instant::now(), last_event, sent: None, fault: None };
+    tokio::spawn(stream.run(Arc::clone(broadcaster), handlers.clone(), latest, sender));
     Ok(Body::Stream(chunks))
 }
 
 struct Stream {
     viewer: Viewer,
     spec: QueueSpec,
-    judged: Instant,
+    decided_at: Instant,
     last_event: u64,
     /// What the subscriber knows; `None` before its first snapshot.
     sent: Option<View>,
@@ -73,8 +80,14 @@ impl Difference<'_> {
 }
 
 impl Stream {
-    async fn run(mut self, mut latest: Latest, sender: mpsc::Sender<Bytes>) -> Option<()> {
-        let (node, mut last_sent) = (Arc::clone(&self.viewer.node), Instant::now());
+    async fn run(
+        mut self,
+        broadcaster: Arc<Broadcaster>,
+        handlers: BlockingPool,
+        mut latest: Latest,
+        sender: mpsc::Sender<Bytes>,
+    ) -> Option<()> {
+        let mut last_sent = Instant::now();
         latest.mark_changed();
         loop {
             let news = tokio::select! {
@@ -84,17 +97,16 @@ impl Stream {
             // Waits for the subscriber first, so that what it gets is fresh, and freshly allowed.
             let room = tokio::time::timeout(STALL_TIME, sender.reserve()).await.ok()?.ok()?;
             let renewed = self.viewer.renew().ok()?;
-            if node.hub.is_closed() || !self.viewer.caller.grants.allow_somewhere(ReadQueue) {
+            if broadcaster.is_closed() || !self.viewer.caller.grants.allow_somewhere(ReadQueue) {
                 return None;
             }
             let ask_again =
-                self.viewer.has_failed_verdicts() && self.judged.elapsed() > VERDICT_TIME;
+                self.viewer.has_failed_decisions() && self.decided_at.elapsed() > DECISION_TIME;
             let due = news || renewed || ask_again || latest.has_changed().ok()?;
             let snapshot = latest.borrow_and_update().clone().filter(|_| due);
             let mut text = String::new();
             if let Some(snapshot) = snapshot {
-                (text, self) =
-                    node.handlers.run(move || (self.render(&snapshot), self)).await.ok()?;
+                (text, self) = handlers.run(move || (self.render(&snapshot), self)).await.ok()?;
             }
             if text.is_empty() && last_sent.elapsed() > KEEP_ALIVE {
                 text.push_str(":\n\n");
@@ -114,9 +126,9 @@ impl Stream {
             None if was.is_some() => self.sent = None,
             None => {}
         }
-        if self.judged.elapsed() > VERDICT_TIME {
-            self.viewer.forget_verdicts();
-            self.judged = Instant::now();
+        if self.decided_at.elapsed() > DECISION_TIME {
+            self.viewer.forget_decisions();
+            self.decided_at = Instant::now();
         }
         let (view, sent) = (self.view(snapshot), self.sent.take());
         let news = snapshot.events.iter().filter(|(number, _)| *number > self.last_event);
@@ -138,7 +150,7 @@ impl Stream {
         let everything = self.spec.is_everything();
         let selection = (!everything).then(|| {
             let known: Catalog =
-                snapshot.queues.keys().map(|name| viewer.site.queue(name)).collect();
+                snapshot.queues.keys().map(|name| viewer.config.queue(name)).collect();
             self.spec.select(&known)
         });
         let selected: HashSet<&str> = selection.iter().flat_map(|it| it.names()).collect();
@@ -167,7 +179,8 @@ impl Stream {
     }
 
     fn follows_workers(&self) -> bool {
-        self.spec.is_everything() && self.viewer.caller.grants.allow(ReadWorker, &Scope::Instance)
+        self.spec.is_everything()
+            && self.viewer.caller.grants.allow(ReadWorker, &Boundary::Instance)
     }
 
     fn event(&self, event: &Event, view: &View) -> Option<String> {

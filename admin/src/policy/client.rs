@@ -16,9 +16,10 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::{Question, Verdict};
-use crate::watched::Watched;
-use crate::{shorten, tls};
+use super::{Decision, Question};
+use crate::reloading::Reloading;
+use crate::text::shorten;
+use crate::tls;
 
 const NO_ANSWER: &str = "External Policy Server did not respond";
 const NO_REASON: &str = "External Policy Server denied access";
@@ -27,7 +28,7 @@ const MAX_ANSWER_BYTES: usize = 64 << 10;
 pub(super) struct Client {
     url: Url,
     timeout: Duration,
-    tls: Option<Watched<ClientConfig>>,
+    tls: Option<Reloading<ClientConfig>>,
 }
 
 impl Client {
@@ -44,19 +45,19 @@ impl Client {
         ]
         .map(|file| file.as_ref().map(|file| config.resolve(file)));
         let watched = files.iter().flatten().cloned().collect();
-        let tls = url.secure.then(|| Watched::new(watched, move || tls_settings(&files)));
+        let tls = url.secure.then(|| Reloading::new(watched, move || tls_settings(&files)));
         Ok(Self { url, timeout: settings.timeout.0, tls: tls.transpose()? })
     }
 
-    pub(super) async fn ask(&self, question: &Question) -> Verdict {
+    pub(super) async fn ask(&self, question: &Question) -> Decision {
         let outcome = tokio::time::timeout(self.timeout, self.connect_and_post(question)).await;
         outcome.unwrap_or_else(|elapsed| Err(elapsed.into())).unwrap_or_else(|error| {
             tracing::warn!(error = format!("{error:#}"), "the policy service did not respond");
-            Verdict::Failed(NO_ANSWER.to_owned())
+            Decision::Failed(NO_ANSWER.to_owned())
         })
     }
 
-    async fn connect_and_post(&self, question: &Question) -> anyhow::Result<Verdict> {
+    async fn connect_and_post(&self, question: &Question) -> anyhow::Result<Decision> {
         let stream = TcpStream::connect((self.url.host.as_str(), self.url.port)).await?;
         stream.set_nodelay(true)?;
         let Some(tls) = &self.tls else { return self.post(stream, question).await };
@@ -69,7 +70,7 @@ impl Client {
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         question: &Question,
-    ) -> anyhow::Result<Verdict> {
+    ) -> anyhow::Result<Decision> {
         let request = hyper::Request::post(&self.url.path)
             .header(header::HOST, self.url.authority())
             .header(header::CONTENT_TYPE, "application/json")
@@ -81,11 +82,13 @@ impl Client {
         tokio::spawn(connection);
         let response = sender.send_request(request).await?;
         Ok(match response.status() {
-            StatusCode::OK => Verdict::Granted,
+            StatusCode::OK => Decision::Granted,
             StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
-                Verdict::Denied(reason(response.into_body()).await.unwrap_or(NO_REASON.to_owned()))
+                Decision::Denied(reason(response.into_body()).await.unwrap_or(NO_REASON.to_owned()))
             }
-            other => Verdict::Failed(format!("External Policy Server answered {}", other.as_u16())),
+            other => {
+                Decision::Failed(format!("External Policy Server answered {}", other.as_u16()))
+            }
         })
     }
 }

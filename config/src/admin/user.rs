@@ -1,6 +1,6 @@
 //! `[[admin.user]]`: a person, and what they may do.
 
-use cluster_access::{Grants, Owner, Scope};
+use cluster_access::{Boundary, Grants, Principal};
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::List;
@@ -37,31 +37,31 @@ impl<'de> Deserialize<'de> for Permissions {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let mut grants = Grants::default();
         for phrase in List::deserialize(deserializer)?.iter() {
-            let (name, scope) = read_phrase(phrase).ok_or_else(|| {
+            let (name, boundary) = read_phrase(phrase).ok_or_else(|| {
                 de::Error::custom(format!(
                     "cannot read {phrase:?}; write a permission, optionally followed by \
                      `on queue NAME`, `on namespace NAME` or `on user`"
                 ))
             })?;
-            grants.add(&[name.to_owned()], &scope).map_err(de::Error::custom)?;
+            grants.add(&[name.to_owned()], &boundary).map_err(de::Error::custom)?;
         }
         Ok(Self(grants))
     }
 }
 
-fn read_phrase(phrase: &str) -> Option<(&str, Scope)> {
+fn read_phrase(phrase: &str) -> Option<(&str, Boundary)> {
     match phrase.split_whitespace().collect::<Vec<_>>()[..] {
-        [permission] => Some((permission, Scope::Instance)),
-        [permission, "on", boundary, ref name @ ..] => {
+        [permission] => Some((permission, Boundary::Instance)),
+        [permission, "on", kind, ref name @ ..] => {
             let name = Some(name.join(" ")).filter(|name| !name.is_empty());
-            Some((permission, Scope::new(boundary, name)?))
+            Some((permission, Boundary::new(kind, name)?))
         }
         _ => None,
     }
 }
 
 fn email<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
-    from_scalar(deserializer, "an email address", |text| Owner::user(text).map(|it| it.name()))
+    from_scalar(deserializer, "an email address", |text| Principal::user(text).map(|it| it.name()))
 }
 
 fn password_hash<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {

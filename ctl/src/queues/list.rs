@@ -3,15 +3,16 @@
 use cluster_store::inspect::{self, Queue};
 use serde_json::{Value, json};
 
+use super::warnings;
 use crate::context::Context;
 use crate::output;
-use crate::servers::Share;
+use crate::servers::ServerQueues;
 
-pub(super) fn show(context: &Context, shares: Vec<Share<'_>>) -> anyhow::Result<()> {
+pub(super) fn show(context: &Context, servers: Vec<ServerQueues<'_>>) -> anyhow::Result<()> {
     let mut found = Vec::new();
-    for mut share in shares {
-        for queue in read(&mut share)? {
-            found.push((share.fleet.serving(&queue.name), share.label.clone(), queue));
+    for mut server in servers {
+        for queue in read(&mut server)? {
+            found.push((server.serving.of(&queue.name).fetching, server.label.clone(), queue));
         }
     }
     found.sort_by(|(_, _, one), (_, _, other)| one.name.cmp(&other.name));
@@ -32,25 +33,22 @@ pub(super) fn show(context: &Context, shares: Vec<Share<'_>>) -> anyhow::Result<
     output::line(&output::table(heading, rows))
 }
 
-fn read(share: &mut Share<'_>) -> anyhow::Result<Vec<Queue>> {
-    let Share { connection, fleet, queues: names, .. } = share;
+fn read(server: &mut ServerQueues<'_>) -> anyhow::Result<Vec<Queue>> {
+    let ServerQueues { connection, serving, queues: names, .. } = server;
     names.sort_unstable();
     let mut queues = inspect::queues(connection, names)?;
-    inspect::running_jobs(connection, &fleet.without_slots(), |job| {
-        if let Ok(at) = names.binary_search(&job.queue) {
-            queues[at].busy += 1;
-        }
-    })?;
-    let is_steered = |queue: &&Queue| {
+    let busy = serving.busy_counts(connection)?;
+    queues.iter_mut().for_each(|queue| queue.busy = busy.of(queue));
+    let is_restricted = |queue: &&Queue| {
         queue.paused || queue.limit.or(queue.process_limit).is_some() || queue.blocking.is_some()
     };
-    fleet.warn_of_disobedience(queues.iter().filter(is_steered).map(|queue| &queue.name));
+    warnings::if_ignored(serving, queues.iter().filter(is_restricted).map(|queue| &queue.name));
     let blocking = queues.iter().filter(|queue| queue.blocking.is_some());
-    fleet.warn_of_weights(blocking.map(|queue| &queue.name));
+    warnings::if_weighted(serving, blocking.map(|queue| &queue.name));
     Ok(queues)
 }
 
-fn object(queue: &Queue, workers: usize) -> Value {
+fn object(queue: &Queue, workers: u64) -> Value {
     json!({
         "name": queue.name,
         "size": queue.size,
@@ -61,13 +59,15 @@ fn object(queue: &Queue, workers: usize) -> Value {
         "paused": queue.paused,
         "resumes_in_seconds": queue.resumes_in.map(|left| left.as_secs_f64()),
         "blocking": queue.blocking.is_some(),
+        "block_except": queue.blocking.as_deref().unwrap_or_default(),
+        // The same, under its first name.
         "blocking_except": queue.blocking.as_deref().unwrap_or_default(),
         "workers": workers,
         "no_worker": workers == 0 && queue.size > 0,
     })
 }
 
-fn row(queue: &Queue, workers: usize) -> [String; 8] {
+fn row(queue: &Queue, workers: u64) -> [String; 8] {
     let limit = match (queue.limit, queue.process_limit) {
         (None, None) => "-".to_owned(),
         (Some(all), None) => all.to_string(),

@@ -81,7 +81,7 @@ impl Admin {
     }
 
     /// The entries of a log in the state directory.
-    pub fn journal(&self, name: &str) -> Vec<Value> {
+    pub fn json_log(&self, name: &str) -> Vec<Value> {
         let text = std::fs::read_to_string(self.state_file(name)).unwrap_or_default();
         text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
     }

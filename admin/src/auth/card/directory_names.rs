@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use cluster_access::secret::hex;
 use cluster_config::admin::{CertFormat, Ldap};
 use ldap3::{dn_escape, ldap_escape};
 use x509_parser::asn1_rs::{Any, FromDer, Tag};
@@ -91,7 +90,7 @@ fn mappings(
                 Dialect::Windows => certificate.raw_serial().to_vec(),
             };
             serial.reverse();
-            vec![format!("X509:<I>{}<SR>{}", issuer()?, hex(&serial))]
+            vec![format!("X509:<I>{}<SR>{}", issuer()?, hex::encode(serial))]
         }
     })
 }

@@ -6,20 +6,16 @@ use anyhow::Context;
 use cluster_config::Config;
 use cluster_config::admin::{Admin, Smartcard};
 use percent_encoding::percent_decode_str;
-use rustls::client::danger::HandshakeSignatureValid;
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::CertificateError;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::WebPkiClientVerifier;
-use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::{
-    CertificateError, DigitallySignedStruct, DistinguishedName, RootCertStore, SignatureScheme,
-};
+use rustls::server::danger::ClientCertVerifier;
 use x509_parser::prelude::{FromDer, X509Certificate};
 
-use crate::http::{Refusal, Request, Result};
+use crate::http::{ApiError, Request, Result};
+use crate::reloading::Reloading;
 use crate::tls;
-use crate::watched::Watched;
 
 const HEADER: &str = "x-ssl-client-certificate";
 
@@ -31,27 +27,27 @@ pub(super) fn presented(
     match request.headers(HEADER).collect::<Vec<_>>()[..] {
         // A certificate is public: only a proxy that saw the handshake can vouch for the key.
         [_, ..] if !settings.trusts(request.peer.address) => {
-            Err(Refusal::forbidden("X-SSL-Client-Certificate is taken only from a trusted proxy"))
+            Err(ApiError::forbidden("X-SSL-Client-Certificate is taken only from a trusted proxy"))
         }
         [] => Ok(request.peer.certificates.clone()),
         [escaped] => {
             let pem: Vec<u8> = percent_decode_str(escaped).collect();
             let chain: Result<_, _> = CertificateDer::pem_slice_iter(&pem).collect();
-            chain.map_err(|_| Refusal::forbidden("the proxy passed on a damaged certificate"))
+            chain.map_err(|_| ApiError::forbidden("the proxy passed on a damaged certificate"))
         }
-        _ => Err(Refusal::forbidden("X-SSL-Client-Certificate came more than once")),
+        _ => Err(ApiError::forbidden("X-SSL-Client-Certificate came more than once")),
     }
 }
 
 /// The configured CAs and revocation lists, as their files are now.
-pub(super) struct Authority(Watched<Arc<dyn ClientCertVerifier>>);
+pub(super) struct Authority(Reloading<Arc<dyn ClientCertVerifier>>);
 
 impl Authority {
     pub(super) fn new(config: &Config, settings: &Smartcard) -> anyhow::Result<Self> {
         let ca_file = config.resolve(&settings.ca_file);
         let crl_file = settings.crl_file.as_ref().map(|file| config.resolve(file));
         let files = [&ca_file].into_iter().chain(&crl_file).cloned().collect();
-        let verifier = Watched::new(files, move || {
+        let verifier = Reloading::new(files, move || {
             let lists = crl_file.as_ref().map(|file| tls::objects(file, "revocation list"));
             WebPkiClientVerifier::builder_with_provider(
                 tls::roots(&ca_file)?.into(),
@@ -69,13 +65,13 @@ impl Authority {
         &self,
         chain: &'a [CertificateDer<'a>],
     ) -> Result<X509Certificate<'a>> {
-        let refuse = |why: &str| Refusal::forbidden(format!("the certificate {why}"));
+        let refuse = |why: &str| ApiError::forbidden(format!("the certificate {why}"));
         let (own, intermediates) = chain.split_first().ok_or_else(|| {
-            Refusal::forbidden("no certificate was presented; insert the card and try again")
+            ApiError::forbidden("no certificate was presented; insert the card and try again")
         })?;
         let verifier = self.0.current().ok_or_else(|| refuse("cannot be checked now"))?;
-        let verdict = verifier.verify_client_cert(own, intermediates, UnixTime::now());
-        verdict.map_err(|error| refuse(explain(&error)))?;
+        let decision = verifier.verify_client_cert(own, intermediates, UnixTime::now());
+        decision.map_err(|error| refuse(explain(&error)))?;
         let (_, certificate) = X509Certificate::from_der(own).map_err(|_| refuse("is damaged"))?;
         // The verifier looks at the extended key usage alone.
         match certificate.key_usage() {
@@ -109,62 +105,4 @@ fn explain(error: &rustls::Error) -> &'static str {
 fn unexplained(error: &rustls::Error) -> &'static str {
     tracing::warn!(%error, "refused a certificate");
     "is not acceptable"
-}
-
-/// For the handshake: asks for a certificate and makes the client prove that it has the key, but
-/// leaves the verdict to [`Authority`], whose refusal can be read and is in the audit log.
-#[derive(Debug)]
-pub(crate) struct AnyCard {
-    issuers: Vec<DistinguishedName>,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-impl AnyCard {
-    pub(crate) fn new(issuers: &RootCertStore) -> Self {
-        Self {
-            issuers: issuers.subjects(),
-            algorithms: tls::provider().signature_verification_algorithms,
-        }
-    }
-}
-
-impl ClientCertVerifier for AnyCard {
-    fn client_auth_mandatory(&self) -> bool {
-        false
-    }
-
-    fn root_hint_subjects(&self) -> &[DistinguishedName] {
-        &self.issuers
-    }
-
-    fn verify_client_cert(
-        &self,
-        _: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
-        _: UnixTime,
-    ) -> Result<ClientCertVerified, rustls::Error> {
-        Ok(ClientCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls12_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls13_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
-    }
 }

@@ -9,9 +9,10 @@ use hyper::StatusCode;
 use hyper::body::{Body as _, Bytes, Incoming};
 use hyper::header::{HeaderName, HeaderValue};
 
-use super::server::Seat;
-use super::{Door, Peer, Refusal, Request, Response, Result, page_or_asset};
-use crate::node::Node;
+use super::ConnectionEntry;
+use super::assets::page_or_asset;
+use crate::http::{ApiError, Listener, Peer, Request, Response, Result};
+use crate::state::AppState;
 use crate::{api, auth};
 
 const MAX_BODY_BYTES: usize = 1 << 20;
@@ -34,7 +35,7 @@ const HEADERS: [(&str, &str); 7] = [
 ];
 
 /// The request's line in the log. Written when dropped, so also if the client hangs up.
-struct Line {
+struct LogLine {
     request: Arc<Request>,
     started: Instant,
     status: Option<u16>,
@@ -42,7 +43,7 @@ struct Line {
     redis: Usage,
 }
 
-impl Drop for Line {
+impl Drop for LogLine {
     fn drop(&mut self) {
         let request = &self.request;
         if self.status == Some(200) && request.path().starts_with("/assets/") {
@@ -64,23 +65,23 @@ impl Drop for Line {
 }
 
 pub(super) async fn answer(
-    node: &Arc<Node>,
+    state: &Arc<AppState>,
     peer: Arc<Peer>,
-    seat: &Seat,
+    entry: &ConnectionEntry,
     request: hyper::Request<Incoming>,
 ) -> Response {
     let (head, body) = request.into_parts();
-    let request = Arc::new(Request::new(head, peer, &node.settings));
+    let request = Arc::new(Request::new(head, peer, &state.auth.settings));
     let (started, redis) = (Instant::now(), Usage::default());
-    let mut line = Line { request, started, status: None, user: None, redis };
-    let outcome = dispatch(node, seat, &mut line, body).await;
-    let mut response = outcome.unwrap_or_else(Refusal::into_response);
+    let mut line = LogLine { request, started, status: None, user: None, redis };
+    let outcome = dispatch(state, entry, &mut line, body).await;
+    let mut response = outcome.unwrap_or_else(ApiError::into_response);
     line.status = Some(response.status().as_u16());
 
     let headers = response.headers_mut();
     // It binds every port of the host, so it is sent only by whoever has the default one.
-    let owns_host =
-        node.cookies.secure && line.request.header("host").is_some_and(|it| !it.contains(':'));
+    let owns_host = state.auth.cookies.secure
+        && line.request.header("host").is_some_and(|it| !it.contains(':'));
     let strict = owns_host.then_some(("strict-transport-security", "max-age=31536000"));
     for (name, value) in HEADERS.into_iter().chain(strict) {
         headers.entry(HeaderName::from_static(name)).or_insert(HeaderValue::from_static(value));
@@ -92,42 +93,42 @@ pub(super) async fn answer(
 }
 
 async fn dispatch(
-    node: &Arc<Node>,
-    seat: &Seat,
-    line: &mut Line,
+    state: &Arc<AppState>,
+    entry: &ConnectionEntry,
+    line: &mut LogLine,
     body: Incoming,
 ) -> Result<Response> {
-    let (shared, request) = (Arc::clone(node), Arc::clone(&line.request));
+    let (shared, request) = (Arc::clone(state), Arc::clone(&line.request));
     if request.path().starts_with("/auth/") {
         let body = read(body, MAX_SIGN_IN_BYTES).await?;
-        return node.sign_ins.run(move || auth::handle(&shared, &request, &body)).await?;
+        return state.sign_ins.run(move || auth::handle(&shared.auth, &request, &body)).await?;
     }
-    if !request.path().starts_with("/api/") || request.peer.door == Door::Cards {
-        return page_or_asset(node, &request);
+    if !request.path().starts_with("/api/") || request.peer.listener == Listener::Cards {
+        return page_or_asset(&state.auth, &request);
     }
-    let caller = auth::authenticate(node, &request)?;
-    seat.trust();
-    line.user = Some(caller.owner.name());
+    let caller = auth::authenticate(&state.auth, &request)?;
+    entry.trust();
+    line.user = Some(caller.principal.name());
     let body = read(body, MAX_BODY_BYTES).await?;
     let handle = move || {
         let before = Usage::of_this_thread();
         (api::handle(&shared, &request, caller, &body), before.elapsed())
     };
-    let (outcome, redis) = node.handlers.run(handle).await?;
+    let (outcome, redis) = state.handlers.run(handle).await?;
     line.redis = redis;
     outcome
 }
 
 async fn read(body: Incoming, limit: usize) -> Result<Bytes> {
     let too_large =
-        || Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {limit} bytes"));
+        || ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {limit} bytes"));
     if body.size_hint().lower() > limit as u64 {
         return Err(too_large());
     }
     match tokio::time::timeout(BODY_TIME, Limited::new(body, limit).collect()).await {
         Ok(Ok(body)) => Ok(body.to_bytes()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
-        Ok(Err(_)) => Err(Refusal::invalid("the body broke off")),
-        Err(_) => Err(Refusal::new(StatusCode::REQUEST_TIMEOUT, "the body came too slowly")),
+        Ok(Err(_)) => Err(ApiError::invalid("the body broke off")),
+        Err(_) => Err(ApiError::new(StatusCode::REQUEST_TIMEOUT, "the body came too slowly")),
     }
 }

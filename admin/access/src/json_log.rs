@@ -10,9 +10,9 @@ use serde::Serialize;
 
 /// An open log. It is opened anew for each entry, so rotating it needs no signal.
 #[derive(Debug)]
-pub struct Journal(File);
+pub struct JsonLog(File);
 
-impl Journal {
+impl JsonLog {
     /// Open it before making a change, so that a change that cannot be recorded is not made.
     pub fn audit(state_dir: &Path) -> io::Result<Self> {
         Self::open(&state_dir.join("audit.log"))

@@ -4,12 +4,11 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use cluster_store::events::{self, Subscription};
+use cluster_store::events::Subscription;
 use cluster_store::{Pool, SHORT_TIMEOUT};
 use serde::{Deserialize, Serialize};
 
-use crate::http::{Refusal, Result, check_correlation_id};
-use crate::node::Node;
+use crate::http::check_correlation_id;
 
 const MAX_EVENT_BYTES: usize = 4 << 10;
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
@@ -36,7 +35,7 @@ pub(crate) struct Event {
 }
 
 impl Subject {
-    pub(super) fn queue(&self) -> Option<&str> {
+    pub(crate) fn queue(&self) -> Option<&str> {
         match self {
             Self::Queue(name) | Self::Job(name) => Some(name),
             Self::Worker => None,
@@ -45,11 +44,6 @@ impl Subject {
 }
 
 impl Event {
-    pub(crate) fn publish(&self, node: &Node) -> Result<()> {
-        let message = serde_json::to_vec(self).map_err(Refusal::fault)?;
-        node.redis(|redis| events::publish(redis, &message))
-    }
-
     /// `None` for anything unknown, which a later release may send.
     fn parse(message: &[u8]) -> Option<Self> {
         let event: Self =
@@ -60,7 +54,7 @@ impl Event {
 }
 
 /// Merges what was done alike to the jobs of one queue.
-pub(super) fn summarise(events: impl IntoIterator<Item = Event>) -> Vec<Event> {
+pub(crate) fn summarise(events: impl IntoIterator<Item = Event>) -> Vec<Event> {
     let mut summaries: Vec<Event> = Vec::new();
     for event in events {
         let alike = |earlier: &&mut Event| {
@@ -80,7 +74,7 @@ pub(super) fn summarise(events: impl IntoIterator<Item = Event>) -> Vec<Event> {
 
 /// Subscribes now if Redis is up, and returns the loop that hands each event to `deliver` until
 /// `pool` is gone.
-pub(super) fn listener<F: Fn(Event)>(pool: &Arc<Pool>, deliver: F) -> impl FnOnce() + use<F> {
+pub(crate) fn listener<F: Fn(Event)>(pool: &Arc<Pool>, deliver: F) -> impl FnOnce() + use<F> {
     let (url, pool) = (pool.url().clone(), Arc::downgrade(pool));
     let subscribe = move || Subscription::open(&url, SHORT_TIMEOUT);
     let mut subscription = subscribe();

@@ -1,5 +1,8 @@
 //! Listeners and connections, bounded in number and in time.
 
+mod assets;
+mod dispatch;
+
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -18,10 +21,10 @@ use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use super::{Peer, exchange};
-use crate::lock;
-use crate::node::Node;
-use crate::watched::Watched;
+use crate::http::{Listener, Peer};
+use crate::reloading::Reloading;
+use crate::state::AppState;
+use crate::sync::lock;
 
 const MAX_CONNECTIONS: usize = 512;
 const MAX_HEAD_BYTES: usize = 32 << 10;
@@ -32,16 +35,9 @@ const HANDSHAKE_TIME: Duration = Duration::from_secs(60);
 /// The kernel drops a client that has taken no data for this long.
 const STALL_MILLISECONDS: u32 = 30_000;
 
-/// Which listener a connection came through.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Door {
-    Dashboard,
-    Cards,
-}
-
 #[derive(Clone)]
 pub(crate) struct Server {
-    node: Arc<Node>,
+    state: Arc<AppState>,
     connections: Arc<Mutex<Connections>>,
     /// Each connection holds a receiver.
     stopping: watch::Sender<bool>,
@@ -60,23 +56,23 @@ struct Open {
 }
 
 impl Connections {
-    /// When full, drops the oldest stranger, so that idle sockets lock nobody out.
+    /// When full, drops the oldest anonymous one, so that idle sockets lock nobody out.
     fn make_room(&mut self) -> bool {
         if self.open.len() < MAX_CONNECTIONS {
             return true;
         }
-        let stranger = self.open.iter().find(|(_, open)| !open.trusted).map(|(id, _)| *id);
-        stranger.and_then(|id| self.open.remove(&id)).map(|open| open.task.abort()).is_some()
+        let oldest = self.open.iter().find(|(_, open)| !open.trusted).map(|(id, _)| *id);
+        oldest.and_then(|id| self.open.remove(&id)).map(|open| open.task.abort()).is_some()
     }
 }
 
 /// A connection's entry among the open ones.
-pub(super) struct Seat {
+pub(super) struct ConnectionEntry {
     id: u64,
     connections: Arc<Mutex<Connections>>,
 }
 
-impl Seat {
+impl ConnectionEntry {
     pub(super) fn trust(&self) {
         if let Some(open) = lock(&self.connections).open.get_mut(&self.id) {
             open.trusted = true;
@@ -84,31 +80,31 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionEntry {
     fn drop(&mut self) {
         lock(&self.connections).open.remove(&self.id);
     }
 }
 
 impl Server {
-    pub(crate) fn new(node: Arc<Node>) -> Self {
-        Self { node, connections: Arc::default(), stopping: watch::Sender::new(false) }
+    pub(crate) fn new(state: Arc<AppState>) -> Self {
+        Self { state, connections: Arc::default(), stopping: watch::Sender::new(false) }
     }
 
     pub(crate) fn listen(
         &self,
-        listener: std::net::TcpListener,
-        door: Door,
-        tls: Option<Watched<ServerConfig>>,
+        socket: std::net::TcpListener,
+        listener: Listener,
+        tls: Option<Reloading<ServerConfig>>,
     ) -> std::io::Result<()> {
-        listener.set_nonblocking(true)?;
-        let (listener, server) = (TcpListener::from_std(listener)?, self.clone());
+        socket.set_nonblocking(true)?;
+        let (socket, server) = (TcpListener::from_std(socket)?, self.clone());
         tokio::spawn(async move {
             while !*server.stopping.borrow() {
-                match listener.accept().await {
+                match socket.accept().await {
                     Ok((stream, from)) => {
-                        let tls = tls.as_ref().map(Watched::last_good);
-                        server.admit(stream, from.ip().to_canonical(), door, tls);
+                        let tls = tls.as_ref().map(Reloading::last_good);
+                        server.admit(stream, from.ip().to_canonical(), listener, tls);
                     }
                     Err(error) => {
                         tracing::warn!(%error, "cannot accept a connection");
@@ -132,7 +128,7 @@ impl Server {
         &self,
         stream: TcpStream,
         address: IpAddr,
-        door: Door,
+        listener: Listener,
         tls: Option<Arc<ServerConfig>>,
     ) {
         let mut connections = lock(&self.connections);
@@ -143,25 +139,30 @@ impl Server {
         let _ = setsockopt(&stream, sockopt::TcpUserTimeout, &STALL_MILLISECONDS);
         connections.last_id += 1;
         let (id, server) = (connections.last_id, self.clone());
-        let seat = Seat { id, connections: Arc::clone(&self.connections) };
+        let entry = ConnectionEntry { id, connections: Arc::clone(&self.connections) };
         let task = tokio::spawn(async move {
-            let mut peer = Peer { address, door, certificates: Vec::new() };
-            let Some(tls) = tls else { return server.converse(stream, peer, seat).await };
+            let mut peer = Peer { address, listener, certificates: Vec::new() };
+            let Some(tls) = tls else { return server.serve_connection(stream, peer, entry).await };
             let handshake = Box::pin(TlsAcceptor::from(tls).accept(stream));
             if let Ok(Ok(stream)) = timeout(HANDSHAKE_TIME, handshake).await {
                 peer.certificates = stream.get_ref().1.peer_certificates().unwrap_or(&[]).to_vec();
-                Box::pin(server.converse(stream, peer, seat)).await;
+                Box::pin(server.serve_connection(stream, peer, entry)).await;
             }
         });
         connections.open.insert(id, Open { task: task.abort_handle(), trusted: false });
     }
 
-    async fn converse(&self, stream: impl AsyncRead + AsyncWrite + Unpin, peer: Peer, seat: Seat) {
-        let (peer, seat) = (Arc::new(peer), &seat);
+    async fn serve_connection(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
+        peer: Peer,
+        entry: ConnectionEntry,
+    ) {
+        let (peer, entry) = (Arc::new(peer), &entry);
         // Each sign-in with a card proves the key anew, in a handshake of its own.
-        let keep_alive = peer.door == Door::Dashboard;
+        let keep_alive = peer.listener == Listener::Dashboard;
         let service = service_fn(|request| {
-            let answer = exchange::answer(&self.node, Arc::clone(&peer), seat, request);
+            let answer = dispatch::answer(&self.state, Arc::clone(&peer), entry, request);
             async move { Ok::<_, Infallible>(answer.await) }
         });
         let connection = http1::Builder::new()

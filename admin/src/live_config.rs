@@ -3,34 +3,35 @@
 use std::path::PathBuf;
 
 use anyhow::ensure;
+use argon2::Params;
+use argon2::password_hash::phc::PasswordHash;
 use cluster_config::admin::User;
 use cluster_config::{Catalog, Config, Queue};
 use cluster_protocol::StateDir;
 
-use crate::auth::password;
-use crate::watched::Watched;
+use crate::reloading::Reloading;
 
-pub(crate) struct Site {
+pub(crate) struct LiveConfig {
     pub(crate) users: Vec<User>,
     /// Without its `[admin]` section.
-    pub(crate) config: Config,
+    pub(crate) file: Config,
     pub(crate) catalog: Catalog,
     default_label: Option<String>,
 }
 
-impl Site {
-    pub(crate) fn watch(
+impl LiveConfig {
+    pub(crate) fn follow(
         config: &Config,
         state_dir: &StateDir,
         catalogs: &[PathBuf],
-    ) -> anyhow::Result<Watched<Self>> {
+    ) -> anyhow::Result<Reloading<Self>> {
         let mut files = vec![state_dir.catalog_file()];
         files.extend(config.path.iter().chain(catalogs).cloned());
         files.extend(config.catalogs.iter().map(|file| config.resolve(file)));
         let (path, state_dir, catalogs) =
             (config.path.clone(), state_dir.clone(), catalogs.to_vec());
         let asks_service = asks_service(config);
-        Watched::new(files, move || {
+        Reloading::new(files, move || {
             let config = path.as_deref().map(Config::load).transpose()?.unwrap_or_default();
             ensure!(
                 self::asks_service(&config) == asks_service,
@@ -45,14 +46,12 @@ impl Site {
         state_dir: &StateDir,
         catalogs: &[PathBuf],
     ) -> anyhow::Result<Self> {
-        let mut catalog = Catalog::in_force(state_dir)?.unwrap_or_default();
-        for declared in [Catalog::from_yaml_files(catalogs)?, config.catalog()?] {
-            catalog.extend(declared.queues().iter().cloned());
-        }
-        config.admin.users.iter().try_for_each(password::check_hash)?;
+        let catalog =
+            Catalog::in_force(state_dir)?.unwrap_or_default().extended(&config, catalogs)?;
+        config.admin.users.iter().try_for_each(check_hash)?;
         let admin = std::mem::take(&mut config.admin);
         let default_label = admin.external_authorization.and_then(|it| it.default_label);
-        Ok(Self { users: admin.users, config, catalog, default_label })
+        Ok(Self { users: admin.users, file: config, catalog, default_label })
     }
 
     pub(crate) fn user(&self, email: &str) -> Option<&User> {
@@ -74,6 +73,17 @@ impl Site {
         let own = self.catalog.queues().iter().filter_map(|queue| queue.classification.as_deref());
         own.chain(self.default_label.as_deref())
     }
+}
+
+fn check_hash(user: &User) -> anyhow::Result<()> {
+    let usable =
+        |hash: &String| PasswordHash::new(hash).is_ok_and(|it| Params::try_from(&it).is_ok());
+    ensure!(
+        user.password_hash.as_ref().is_none_or(usable),
+        "the password_hash of {} is damaged; make one with `cluster-admin hash-password`",
+        user.email
+    );
+    Ok(())
 }
 
 fn asks_service(config: &Config) -> bool {

@@ -9,9 +9,10 @@ use cluster_store::Connection;
 use cluster_store::limits::{self, Setting};
 use serde_json::json;
 
+use super::warnings;
 use crate::context::Context;
 use crate::output;
-use crate::servers::Share;
+use crate::servers::ServerQueues;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Limit {
@@ -32,14 +33,14 @@ pub(super) enum Change {
 
 pub(super) fn apply(
     context: &Context,
-    shares: Vec<Share<'_>>,
+    servers: Vec<ServerQueues<'_>>,
     queues: &[String],
     change: &Change,
 ) -> anyhow::Result<()> {
     ensure!(!matches!(change, Change::Pause(Some(Duration::ZERO))), "--for must be above 0");
     // All changes come before any output, so that a closed stdout cannot leave some undone.
-    let (mut done, all) = (0, shares.iter().map(|share| share.queues.len()).sum::<usize>());
-    for Share { connection, fleet, queues, .. } in shares {
+    let (mut done, all) = (0, servers.iter().map(|server| server.queues.len()).sum::<usize>());
+    for ServerQueues { connection, serving, queues, .. } in servers {
         for queue in &queues {
             let progress = || format!("stopped at `{queue}`, after {done} of {all} queues");
             if matches!(change, Change::Unpause) {
@@ -49,10 +50,10 @@ pub(super) fn apply(
             done += 1;
         }
         if change.restricts() {
-            fleet.warn_of_disobedience(queues.iter());
+            warnings::if_ignored(serving, queues.iter());
         }
         if matches!(change, Change::Block(_)) {
-            fleet.warn_of_weights(queues.iter());
+            warnings::if_weighted(serving, queues.iter());
         }
     }
     if context.json {

@@ -22,6 +22,7 @@ fn each_verb_shows_in_the_list_and_can_be_undone() {
         (&["limit", "q", "default", "--process"], "process_limit", json!(null)),
         (&["block", "q"], "blocking", json!(true)),
         (&["block", "q", "--except", "a, b"], "blocking_except", json!(["a", "b"])),
+        (&["queues"], "block_except", json!(["a", "b"])),
         (&["unblock", "q"], "blocking", json!(false)),
     ] {
         scene.ctl(verb).succeeds();
@@ -100,4 +101,24 @@ fn stock_sidekiq_is_counted_and_said_not_to_obey() {
     let warning = scene.ctl(&["pause", "mail"]).stderr;
     assert!(warning.contains("serves `mail` but will not obey"), "{warning}");
     assert_eq!(scene.ctl(&["pause", "other"]).stderr, "");
+}
+
+#[test]
+fn each_running_job_counts_once_beside_the_limit_fetch_gem() {
+    let scene = Scene::new();
+    let cli = |command: &[&str]| scene.redis.cli(command);
+    let run_a_job = |identity: &str, quiet: &str| {
+        let work = json!({ "queue": "q", "run_at": 1, "payload": r#"{"class":"A"}"# });
+        cli(&["SADD", "processes", identity]);
+        cli(&["HSET", identity, "info", r#"{"queues":["q"]}"#, "busy", "1", "quiet", quiet]);
+        cli(&["HSET", &format!("{identity}:work"), "thread", &work.to_string()]);
+    };
+    run_a_job("draining", "true");
+    assert_eq!([&scene.queue("q")["busy"], &scene.queue("q")["workers"]], [1, 0]);
+
+    run_a_job("with-gem", "false");
+    cli(&["SADD", "limit:processes", "uuid"]);
+    cli(&["SET", "limit:heartbeat:uuid", "1"]);
+    cli(&["RPUSH", "limit_fetch:busy:q", "uuid"]);
+    assert_eq!([&scene.queue("q")["busy"], &scene.queue("q")["workers"]], [2, 1]);
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 
 use cluster_protocol::job_metrics::{MAX_NAME_BYTES, OTHER};
-use cluster_store::inspect::{self, Process, Queue, Stats};
+use cluster_store::inspect::{self, Capacity, Queue, Serving, Stats};
 use cluster_store::{Connection, Result};
 
 use crate::catalog::Attributes;
@@ -14,21 +14,12 @@ use crate::exposition::{Exposition, Labels, single};
 const MAX_UNLISTED_QUEUES: usize = 2000;
 
 #[derive(Default)]
-pub(crate) struct Fleet {
+pub(crate) struct RedisMetrics {
     stats: Stats,
     capacity: Capacity,
     queues: BTreeMap<String, Row>,
     unlisted_queues: usize,
     folded_queues: usize,
-}
-
-/// A sum over processes.
-#[derive(Clone, Copy, Default)]
-struct Capacity {
-    processes: f64,
-    fetching: f64,
-    threads: f64,
-    busy: f64,
 }
 
 #[derive(Default)]
@@ -44,41 +35,24 @@ struct Row {
     capacity: Capacity,
 }
 
-impl Capacity {
-    fn add(&mut self, process: &Process) {
-        self.processes += 1.0;
-        self.fetching += f64::from(!process.quiet);
-        self.threads += process.concurrency as f64;
-        self.busy += process.busy as f64;
-    }
-}
-
-impl Fleet {
+impl RedisMetrics {
     pub(crate) fn read(connection: &mut Connection, attributes: &Attributes) -> Result<Self> {
         let queues = attributes.queues().map(|name| (name.clone(), Row::default())).collect();
-        let mut fleet = Self { stats: inspect::stats(connection)?, queues, ..Self::default() };
-        fleet.read_processes(connection)?;
-        fleet.read_queues(connection)?;
-        Ok(fleet)
+        let mut metrics = Self { stats: inspect::stats(connection)?, queues, ..Self::default() };
+        metrics.read_processes(connection)?;
+        metrics.read_queues(connection)?;
+        Ok(metrics)
     }
 
     fn read_processes(&mut self, connection: &mut Connection) -> Result<()> {
-        let mut busy = Vec::new();
-        inspect::for_each_process(connection, |process| {
-            self.capacity.add(&process);
-            let mut serves_folded = false;
-            for queue in &process.queues {
-                serves_folded |= !self.update(queue, |row| row.capacity.add(&process));
-            }
-            if serves_folded {
-                self.folded().capacity.add(&process);
-            }
-            if process.busy > 0 {
-                busy.push(process.identity);
-            }
-        })?;
+        let row_name = |queue: &str| if self.update(queue, |_| {}) { queue } else { OTHER }.into();
+        let serving = Serving::read_as(connection, row_name)?;
+        self.capacity = serving.total;
+        for (name, capacity) in serving.by_queue {
+            self.queues.entry(name).or_default().capacity = capacity;
+        }
         let now = cluster_store::now();
-        inspect::running_jobs(connection, &busy, |job| {
+        inspect::running_jobs(connection, &serving.busy_processes, |job| {
             let note = |row: &mut Row| row.longest_run = row.longest_run.max(now - job.run_at);
             if !self.update(&job.queue, note) {
                 note(self.folded());
@@ -131,9 +105,13 @@ impl Fleet {
         }
         let enqueued = self.queues.values().fold(0.0, |sum, row| sum + row.size);
         for (name, help, value) in [
-            ("sidekiq_processes", "Worker processes on all hosts.", self.capacity.processes),
-            ("sidekiq_workers", "Their threads.", self.capacity.threads),
-            ("sidekiq_busy_workers", "Threads that are running a job.", self.capacity.busy),
+            ("sidekiq_processes", "Worker processes on all hosts.", self.capacity.processes as f64),
+            ("sidekiq_workers", "Their threads.", self.capacity.threads as f64),
+            (
+                "sidekiq_busy_workers",
+                "Threads that are running a job.",
+                self.capacity.busy_threads as f64,
+            ),
             ("sidekiq_enqueued_jobs", "Jobs on all queues.", enqueued),
             ("sidekiq_scheduled_jobs", "Jobs that wait for their time.", scheduled as f64),
             ("sidekiq_retry_jobs", "Jobs that wait for a retry.", retry as f64),
@@ -180,13 +158,15 @@ const QUEUE_GAUGES: [QueueGauge; 12] = [
     ("sidekiq_queue_max_processing_time_seconds", "Age of its longest run.", |row| {
         Some(row.longest_run)
     }),
-    ("sidekiq_queue_processes", "Processes that serve it.", |row| Some(row.capacity.processes)),
-    ("sidekiq_queue_workers", "Their threads.", |row| Some(row.capacity.threads)),
+    ("sidekiq_queue_processes", "Processes that serve it.", |row| {
+        Some(row.capacity.processes as f64)
+    }),
+    ("sidekiq_queue_workers", "Their threads.", |row| Some(row.capacity.threads as f64)),
     ("sidekiq_queue_busy_workers", "Their threads that are busy, on any queue.", |row| {
-        Some(row.capacity.busy)
+        Some(row.capacity.busy_threads as f64)
     }),
     ("cluster_queue_fetching_processes", "Processes that serve it and are not quiet.", |row| {
-        Some(row.capacity.fetching)
+        Some(row.capacity.fetching as f64)
     }),
     ("cluster_queue_busy", "Its running jobs that count against a limit.", |row| Some(row.busy)),
     ("cluster_queue_paused", "1 if it is paused.", |row| Some(row.paused.into())),

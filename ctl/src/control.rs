@@ -5,8 +5,8 @@ use cluster_protocol::control::{self, Reply, Request};
 use crate::context::Context;
 use crate::output;
 
-/// Shows the order's progress, and returns when it has been carried out.
-pub(crate) fn give(context: &Context, request: &Request) -> anyhow::Result<()> {
+/// Shows the request's progress, and returns when it has been carried out.
+pub(crate) fn send(context: &Context, request: &Request) -> anyhow::Result<()> {
     let show = |message: &str, reply: fn(String) -> Reply| {
         if context.json {
             output::json(&reply(message.to_owned()))
@@ -14,7 +14,7 @@ pub(crate) fn give(context: &Context, request: &Request) -> anyhow::Result<()> {
             output::line(&output::printable(message))
         }
     };
-    // The order goes on whether or not anyone reads along.
+    // The parent goes on whether or not anyone reads along.
     let on_progress = |message: &str| drop(show(message, |message| Reply::Progress { message }));
     let message = control::order(&context.state_dir, request, on_progress);
     show(&message.map_err(|error| context.explain(error))?, |message| Reply::Done { message })

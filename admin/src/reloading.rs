@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
-use crate::lock;
+use crate::sync::lock;
 
 /// A file that changed more recently than this may be half written.
 const SETTLING_TIME: Duration = Duration::from_millis(250);
@@ -14,7 +14,7 @@ const SETTLING_TIME: Duration = Duration::from_millis(250);
 type Stamp = Option<(SystemTime, [u64; 4])>;
 type Loader<T> = Box<dyn Fn() -> anyhow::Result<T> + Send + Sync>;
 
-pub(crate) struct Watched<T> {
+pub(crate) struct Reloading<T> {
     files: Vec<PathBuf>,
     load: Loader<T>,
     state: Mutex<State<T>>,
@@ -26,7 +26,7 @@ struct State<T> {
     broken: bool,
 }
 
-impl<T> Watched<T> {
+impl<T> Reloading<T> {
     pub(crate) fn new(
         files: Vec<PathBuf>,
         load: impl Fn() -> anyhow::Result<T> + Send + Sync + 'static,

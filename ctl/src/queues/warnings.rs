@@ -1,0 +1,31 @@
+//! Warnings that a pause, limit or block will not do what it seems to.
+
+use cluster_store::inspect::Serving;
+
+use crate::output;
+
+/// Warns if one of these blocking queues has a worker in which it can block nothing.
+pub(super) fn if_weighted<'a>(serving: &Serving, mut blocking: impl Iterator<Item = &'a String>) {
+    if let Some(queue) = blocking.find(|queue| serving.of(queue).weighted) {
+        output::warning(&format!(
+            "a worker picks `{queue}` by weight, so no queue is lower and none is blocked; \
+             run it with `cluster --order strict`"
+        ));
+    }
+}
+
+/// Warns if a process fetches from one of `queues` whatever its pause, limits and blocks say.
+pub(super) fn if_ignored<'a>(serving: &Serving, mut queues: impl Iterator<Item = &'a String>) {
+    let found = queues.find_map(|queue| Some((queue, serving.ignoring_limits(queue)?)));
+    let Some((queue, ignoring)) = found else { return };
+    let others = match ignoring.count - 1 {
+        0 => String::new(),
+        more => format!(" (and {more} more)"),
+    };
+    let (identity, will) =
+        (ignoring.first_identity, if ignoring.is_certain { "will" } else { "may" });
+    output::warning(&format!(
+        "process {identity}{others} serves `{queue}` but {will} not obey: stock Sidekiq \
+         ignores pauses, limits and blocks; run it with `cluster --reliable-fetch`"
+    ));
+}
