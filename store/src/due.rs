@@ -68,7 +68,7 @@ impl Promoter {
         }
     }
 
-    /// To be called at every beat, so that a Sidekiq which has stopped is known to have run.
+    /// To be called at every renewal of the lease, so that a Sidekiq which has stopped is known to have run.
     pub fn look_for_sidekiq(&mut self, connection: &mut Connection) -> Result<()> {
         self.sidekiq.remember(connection)
     }

@@ -3,6 +3,7 @@
 //! Internal to `cluster`: what `docs/redis-data.md` describes is stable, these types are not.
 //! Everything is synchronous, and nothing here starts a thread.
 
+pub mod claims;
 mod connection;
 pub mod dead;
 mod dial;
@@ -10,15 +11,14 @@ mod due;
 mod error;
 pub mod events;
 mod eviction;
+pub mod heartbeat;
 pub mod history;
 pub mod inspect;
 pub mod keys;
-pub mod lane;
 pub mod limits;
 pub mod owner;
 pub mod payload;
 mod pool;
-pub mod presence;
 mod push;
 mod scripts;
 mod sidekiq;

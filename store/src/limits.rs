@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use crate::scripts::STEER;
+use crate::scripts::SET_OVERRIDE;
 use crate::{Connection, Error, Result, keys};
 
 /// A setting that both the config and an operator can make.
@@ -66,7 +66,7 @@ pub fn paused_by_pro(connection: &mut Connection, queues: &[&str]) -> Result<Vec
 
 /// `None` lifts the limit, also a configured one.
 pub fn set_limit(connection: &mut Connection, queue: &str, limit: Option<u32>) -> Result<()> {
-    steer(connection, &keys::limit(queue), limit.map(|limit| limit.to_string()))
+    set_override(connection, &keys::limit(queue), limit.map(|limit| limit.to_string()))
 }
 
 /// `None` lifts the limit, also a configured one.
@@ -75,26 +75,26 @@ pub fn set_process_limit(
     queue: &str,
     limit: Option<u32>,
 ) -> Result<()> {
-    steer(connection, &keys::process_limit(queue), limit.map(|limit| limit.to_string()))
+    set_override(connection, &keys::process_limit(queue), limit.map(|limit| limit.to_string()))
 }
 
-/// While a job of `queue` runs, no job of a lower queue starts, but for those in `except`.
+/// While a job of `queue` runs, no job of a lower queue starts, except those in `except`.
 pub fn block(connection: &mut Connection, queue: &str, except: &[String]) -> Result<()> {
-    steer(connection, &keys::block(queue), Some(block_value(except)?))
+    set_override(connection, &keys::block(queue), Some(block_value(except)?))
 }
 
 pub fn unblock(connection: &mut Connection, queue: &str) -> Result<()> {
-    steer(connection, &keys::block(queue), None)
+    set_override(connection, &keys::block(queue), None)
 }
 
 /// Drops the operator's value, so that the configured one, or none, holds again.
 pub fn reset(connection: &mut Connection, queue: &str, setting: Setting) -> Result<()> {
-    STEER.run(connection, |call| call.arg("reset").arg(setting.key(queue)))
+    SET_OVERRIDE.run(connection, |call| call.arg("reset").arg(setting.key(queue)))
 }
 
-fn steer(connection: &mut Connection, key: &str, value: Option<String>) -> Result<()> {
+fn set_override(connection: &mut Connection, key: &str, value: Option<String>) -> Result<()> {
     let action = if value.is_some() { "set" } else { "unset" };
-    STEER.run(connection, |call| call.arg(action).arg(key).arg(value))
+    SET_OVERRIDE.run(connection, |call| call.arg(action).arg(key).arg(value))
 }
 
 /// What a block key holds for these exempt queues.

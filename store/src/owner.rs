@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::dead::{Bounds, Deaths};
-use crate::scripts::{BEAT, EVICT, RECOVER};
+use crate::scripts::{EVICT, RECOVER, RENEW};
 use crate::{Connection, Payload, Result, SHORT_TIMEOUT, keys};
 
 pub(crate) const LANGUAGE: &str = "rust";
@@ -14,7 +14,7 @@ pub(crate) const LANGUAGE: &str = "rust";
 /// What an owner tells Redis about itself.
 #[derive(Clone, Debug, Serialize)]
 pub struct Profile {
-    /// Seconds after a beat at which the owner counts as dead.
+    /// Seconds after a renewal at which the owner counts as dead.
     pub lifetime: f64,
     #[serde(flatten)]
     pub dead: Bounds,
@@ -54,9 +54,9 @@ pub struct Owner {
     profile: String,
 }
 
-/// What a beat has found.
+/// What a renewal has found.
 #[derive(Debug)]
-pub struct Beat {
+pub struct Renewal {
     /// Redis did not know the owner: it is new, was given up for dead, or the data was flushed.
     pub joined: bool,
     /// The jobs of owners whose lease had run out.
@@ -65,6 +65,8 @@ pub struct Beat {
     pub overridden: Vec<String>,
     /// Where poison jobs wait for death handlers, if the owner has any.
     pub deaths: Vec<Deaths>,
+    /// How long to wait before the next renewal.
+    pub interval: Duration,
 }
 
 /// A job that was taken back from its owner.
@@ -93,11 +95,12 @@ impl Owner {
     }
 
     /// Renews the lease, keeps configured limits in force and recovers the jobs of dead owners.
-    pub fn beat(&self, connection: &mut Connection) -> Result<Beat> {
-        let (joined, report, overridden, deaths): (_, _, _, Vec<String>) =
-            BEAT.run(connection, |call| call.arg(&self.name).arg(&self.profile))?;
+    pub fn renew(&self, connection: &mut Connection) -> Result<Renewal> {
+        let (joined, report, overridden, deaths, millis): (_, _, _, Vec<String>, _) =
+            RENEW.run(connection, |call| call.arg(&self.name).arg(&self.profile))?;
         let deaths = deaths.into_iter().map(Deaths).collect();
-        Ok(Beat { joined, recovered: recovered(report), overridden, deaths })
+        let interval = Duration::from_millis(millis);
+        Ok(Renewal { joined, recovered: recovered(report), overridden, deaths, interval })
     }
 
     /// Frees the slots that dead processes have left in `queues`; returns the live holders.
@@ -105,9 +108,9 @@ impl Owner {
         EVICT.run(connection, |call| call.arg(&self.name).arg(queues))
     }
 
-    /// Hands back whatever is still claimed, and ends the lease.
+    /// Requeues whatever is still claimed, and ends the lease.
     pub fn leave(&self, connection: &mut Connection) -> Result<Vec<Recovered>> {
-        dissolve(connection, &self.name, false)
+        run_recover(connection, &self.name, false)
     }
 }
 
@@ -120,10 +123,10 @@ pub fn all_alive(connection: &mut Connection, holders: &[String]) -> Result<bool
 
 /// Requeues a dead owner's jobs and frees its slots. With `blame`, the death counts against them.
 pub fn recover(url: &str, owner: &str, blame: bool) -> Result<Vec<Recovered>> {
-    dissolve(&mut Connection::open(&url.parse()?, SHORT_TIMEOUT)?, owner, blame)
+    run_recover(&mut Connection::open(&url.parse()?, SHORT_TIMEOUT)?, owner, blame)
 }
 
-fn dissolve(connection: &mut Connection, owner: &str, blame: bool) -> Result<Vec<Recovered>> {
+fn run_recover(connection: &mut Connection, owner: &str, blame: bool) -> Result<Vec<Recovered>> {
     RECOVER.run(connection, |call| call.arg(owner).arg(u8::from(blame))).map(recovered)
 }
 

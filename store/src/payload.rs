@@ -27,7 +27,7 @@ struct Field {
     is_escaped: bool,
 }
 
-/// Bytes that are no JSON object, handed back as they were.
+/// Bytes that are no JSON object, requeued as they were.
 #[derive(Debug, thiserror::Error)]
 #[error("not a JSON object: {reason}")]
 pub struct NotAnObject {

@@ -6,13 +6,13 @@ use redis::{Cmd, FromRedisValue};
 
 use crate::{Connection, Result};
 
-/// A script of `lua/`, with the shared parts that it needs in front.
+/// A script of `lua/`, with the files of `lua/parts/` that it needs in front.
 macro_rules! script {
     ($name:literal after $($part:literal),+) => {
         Script {
             file: concat!($name, ".lua"),
             source: concat!(
-                $(include_str!(concat!("lua/", $part, ".lua")),)+
+                $(include_str!(concat!("lua/parts/", $part, ".lua")),)+
                 include_str!(concat!("lua/", $name, ".lua")),
             ),
             hash: OnceLock::new(),
@@ -20,21 +20,25 @@ macro_rules! script {
     };
 }
 
-pub(crate) static BEAT: Script = script!("beat" after "common", "slots", "dead", "claims");
+pub(crate) static RENEW: Script =
+    script!("renew" after "common", "slots", "dead", "requeue", "configured");
 pub(crate) static DUE_AFTER: Script = script!("due_after" after "common");
 pub(crate) static EVICT: Script = script!("evict" after "common", "slots");
-pub(crate) static EXCHANGE: Script = script!("exchange" after "common", "slots", "dead", "claims");
+pub(crate) static EXCHANGE: Script = script!(
+    "exchange" after "common", "slots", "dead", "requeue", "session", "settle", "find", "limits",
+    "claim", "strict", "weighted"
+);
 pub(crate) static NEXT_DEATH: Script = script!("next_death" after "common", "dead");
 pub(crate) static PROMOTE: Script = script!("promote" after "common", "dead");
 pub(crate) static PUBLISH_BOUNDS: Script = script!("publish_bounds" after "common", "dead");
 pub(crate) static RECONCILE: Script =
-    script!("reconcile" after "common", "slots", "dead", "claims");
-pub(crate) static RECOVER: Script = script!("recover" after "common", "slots", "dead", "claims");
-pub(crate) static STEER: Script = script!("steer" after "common");
+    script!("reconcile" after "common", "slots", "dead", "requeue");
+pub(crate) static RECOVER: Script = script!("recover" after "common", "slots", "dead", "requeue");
+pub(crate) static SET_OVERRIDE: Script = script!("set_override" after "common");
 
 /// The file name and whole source of each script that a worker in another language needs.
 pub static SCRIPTS: &[(&str, &str)] = &[
-    (BEAT.file, BEAT.source),
+    (RENEW.file, RENEW.source),
     (EVICT.file, EVICT.source),
     (EXCHANGE.file, EXCHANGE.source),
     (NEXT_DEATH.file, NEXT_DEATH.source),

@@ -38,7 +38,7 @@ fn the_largest_bounds_of_the_file_the_variables_and_other_workers_hold() {
 fn death_handlers_run_for_a_poison_job_even_if_the_first_to_try_is_killed() {
     let stage = Stage::new();
     let start = |queue| {
-        let variables = [("PUPPET_MOURNS", "1"), ("CLUSTER_HEARTBEAT_LIFETIME", "3")];
+        let variables = [("PUPPET_ON_DEATH", "1"), ("CLUSTER_HEARTBEAT_LIFETIME", "3")];
         working(stage.puppet(&[queue]).envs(variables))
     };
     let (_elsewhere, mut doomed) = (start("-qelsewhere"), start("-qdefault"));

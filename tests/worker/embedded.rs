@@ -215,7 +215,7 @@ fn a_bad_description_is_refused_with_the_reason() {
         let error = worker.start().unwrap_err().to_string();
         assert!(error.contains(reason), "{error}");
     }
-    until("the failed start to sign off", || redis.count(&["DBSIZE"]) == 0);
+    until("the failed start to end its lease", || redis.count(&["DBSIZE"]) == 0);
     let client = Client::new(&redis.url()).unwrap();
     assert!(client.prepare_class("A").push(7).unwrap_err().to_string().contains("(value,)"));
 }

@@ -108,7 +108,7 @@ fn a_cut_connection_strands_no_claim_and_loses_no_acknowledgement() {
     let proxy = Proxy::before(&stage.redis);
     let worker = working(stage.puppet(&[]).env("REDIS_URL", proxy.url()));
     cut(&proxy.replies, r#""class":"Hold""#, || drop(stage.push("default", "Hold", &["a"])));
-    worker.wait_for_event("handed back claims whose reply was lost");
+    worker.wait_for_event("requeued claims whose reply was lost");
     stage.wait_for("start", 1);
 
     cut(&proxy.requests, ":1:default\r\n", || stage.release(None));

@@ -25,7 +25,7 @@ fn main() -> std::process::ExitCode {
             })?;
             running.recv()?;
         }
-        let worker = match std::env::var_os("PUPPET_MOURNS") {
+        let worker = match std::env::var_os("PUPPET_ON_DEATH") {
             Some(_) => worker.on_death(|job, failure| {
                 let _ = record("death", &format!("{} {}", name(job), failure.class()));
                 let _ = hold(job, || job.sleep(BLINK));

@@ -62,7 +62,7 @@ impl App {
         self.class_for(payload).is_some()
     }
 
-    pub(crate) fn mourn(&self, job: &Arc<Context>, failure: &Failure) {
+    pub(crate) fn run_death_handlers(&self, job: &Arc<Context>, failure: &Failure) {
         for handler in &self.death_handlers {
             let outcome = job.enter(|job| {
                 handler(job, failure);

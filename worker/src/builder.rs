@@ -10,7 +10,7 @@ use cluster_store::owner::{Configured, Profile};
 
 use crate::app::{App, Class, Perform};
 use crate::client::ClientMiddleware;
-use crate::runtime::Oversight;
+use crate::runtime::HostOptions;
 use crate::{Capsule, Context, Error, Failure, Job, Next, Options, Outcome, Payload, Worker};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(25);
@@ -214,7 +214,7 @@ impl Builder {
 
     /// Starts the worker inside this program. Fails if none of its Redis servers can be reached.
     pub fn start(self) -> Result<Worker, Error> {
-        let worker = Worker::new(self, Oversight::EMBEDDED)?;
+        let worker = Worker::new(self, HostOptions::EMBEDDED)?;
         worker.prepare()?;
         worker.open()?;
         Ok(worker)

@@ -13,7 +13,7 @@ use cluster_config::{Config, Job, Retry};
 use cluster_protocol::env;
 
 use self::persistent::Handlers;
-use self::subprocess::{Ending, Subprocess};
+use self::subprocess::{CommandResult, Subprocess};
 use crate::config_file::json_variable;
 use crate::entry::main_with_flags;
 use crate::{Builder, Context, Error, Failure, Flags, Options, Outcome};
@@ -46,35 +46,35 @@ fn register(worker: Builder, class: String, job: Job) -> Builder {
         Some(Retry::Times(times)) => Options::new().retries(times),
     };
     let timeout = job.timeout.map(Duration::from).filter(|timeout| !timeout.is_zero());
-    let recipe = Recipe { command: job.command.0, timeout };
+    let job_command = JobCommand { command: job.command.0, timeout };
     if job.persistent {
         let handlers = Handlers::default();
-        worker.handler(class, options, move |job| handlers.run(&recipe, job))
+        worker.handler(class, options, move |job| handlers.run(&job_command, job))
     } else {
-        worker.handler(class, options, move |job| run_once(&recipe, job))
+        worker.handler(class, options, move |job| run_once(&job_command, job))
     }
 }
 
-fn run_once(recipe: &Recipe, job: &Context) -> Outcome {
-    let mut command = recipe.command(job);
+fn run_once(job_command: &JobCommand, job: &Context) -> Outcome {
+    let mut command = job_command.command(job);
     let id = job.correlation_id();
     if id.len() <= MAX_CORRELATION_ID_BYTES && !id.contains('\0') {
         command.env(env::CORRELATION_ID, id);
     }
     let mut process = Subprocess::spawn(command.stdout(Stdio::inherit()))?;
-    match process.feed_last(job, recipe.deadline())? {
-        Ending::Exited(status) if status.success() => Ok(()),
-        ending => Err(recipe.failure(&ending, &process)),
+    match process.feed_last(job, job_command.deadline())? {
+        CommandResult::Exited(status) if status.success() => Ok(()),
+        result => Err(job_command.failure(&result, &process)),
     }
 }
 
 /// How to run one job class.
-struct Recipe {
+struct JobCommand {
     command: Vec<String>,
     timeout: Option<Duration>,
 }
 
-impl Recipe {
+impl JobCommand {
     fn command(&self, job: &Context) -> Command {
         let mut command = Command::new(&self.command[0]);
         command.args(&self.command[1..]);
@@ -91,20 +91,20 @@ impl Recipe {
     }
 
     /// The end of stderr, after a line about anything that the command could not say itself.
-    fn failure(&self, ending: &Ending, process: &Subprocess) -> Failure {
+    fn failure(&self, result: &CommandResult, process: &Subprocess) -> Failure {
         let (program, last_words) = (&self.command[0], process.last_words());
-        let (class, cause) = match ending {
-            Ending::Exited(status) if status.code() > Some(0) && !last_words.is_empty() => {
+        let (class, cause) = match result {
+            CommandResult::Exited(status) if status.code() > Some(0) && !last_words.is_empty() => {
                 return Failure::new("CommandFailed", last_words);
             }
-            Ending::Exited(status) if status.success() => {
+            CommandResult::Exited(status) if status.success() => {
                 ("ProtocolError", "exited without an answer".to_owned())
             }
-            Ending::Exited(status) => ("CommandFailed", format!("ended with {status}")),
-            Ending::TimedOut => {
+            CommandResult::Exited(status) => ("CommandFailed", format!("ended with {status}")),
+            CommandResult::TimedOut => {
                 ("Timeout", format!("timed out after {:?}", self.timeout.unwrap_or_default()))
             }
-            Ending::Answered(line) => (
+            CommandResult::Answered(line) => (
                 "ProtocolError",
                 format!(
                     "must answer each job with one JSON object on a line of stdout, and log to \

@@ -19,21 +19,21 @@ thread_local! {
 pub struct Context {
     payload: Payload,
     queue: Arc<str>,
-    venue: Arc<Venue>,
+    shared: Arc<CapsuleShared>,
     correlation_id: OnceLock<String>,
     client: OnceLock<Box<Client>>,
     on_interrupt: Mutex<Vec<Box<dyn FnOnce() + Send>>>,
 }
 
 /// What the jobs of one capsule share between its start and its stop.
-pub(crate) struct Venue {
+pub(crate) struct CapsuleShared {
     pub capsule: String,
     client: Client,
     interrupted: Mutex<bool>,
     interruption: Condvar,
 }
 
-impl Venue {
+impl CapsuleShared {
     pub(crate) fn new(capsule: &str, client: Client) -> Arc<Self> {
         let (interrupted, interruption) = Default::default();
         Arc::new(Self { capsule: capsule.to_owned(), client, interrupted, interruption })
@@ -46,9 +46,9 @@ impl Venue {
 }
 
 impl Context {
-    pub(crate) fn new(payload: Payload, queue: Arc<str>, venue: Arc<Venue>) -> Arc<Self> {
+    pub(crate) fn new(payload: Payload, queue: Arc<str>, shared: Arc<CapsuleShared>) -> Arc<Self> {
         let (correlation_id, client, on_interrupt) = Default::default();
-        Arc::new(Self { payload, queue, venue, correlation_id, client, on_interrupt })
+        Arc::new(Self { payload, queue, shared, correlation_id, client, on_interrupt })
     }
 
     /// The job's data: its class, `jid`, arguments and any other member.
@@ -63,7 +63,7 @@ impl Context {
 
     /// The name of the capsule that runs it.
     pub fn capsule(&self) -> &str {
-        &self.venue.capsule
+        &self.shared.capsule
     }
 
     /// The id that the job was enqueued with, or a new one.
@@ -77,12 +77,12 @@ impl Context {
     /// A client for the capsule's Redis that passes the correlation id on, from any thread.
     pub fn client(&self) -> &Client {
         self.client
-            .get_or_init(|| self.venue.client.with_correlation_id(self.correlation_id()).into())
+            .get_or_init(|| self.shared.client.with_correlation_id(self.correlation_id()).into())
     }
 
     /// The capsule's Redis.
     pub fn redis(&self) -> &Redis {
-        self.venue.client.redis()
+        self.shared.client.redis()
     }
 
     /// Whether the time for a shutdown has run out.
@@ -90,7 +90,7 @@ impl Context {
     /// The job then has one second to return. If it fails or does not return, it goes back on its
     /// queue without using up a retry.
     pub fn is_interrupted(&self) -> bool {
-        *self.venue.interrupted.lock()
+        *self.shared.interrupted.lock()
     }
 
     /// Has `action` called, on another thread, if this run is [interrupted](Self::is_interrupted);
@@ -106,8 +106,8 @@ impl Context {
 
     /// Sleeps, but fails as soon as the job is [interrupted](Self::is_interrupted).
     pub fn sleep(&self, time: Duration) -> Outcome {
-        let mut interrupted = self.venue.interrupted.lock();
-        self.venue.interruption.wait_while_for(&mut interrupted, |is| !*is, time);
+        let mut interrupted = self.shared.interrupted.lock();
+        self.shared.interruption.wait_while_for(&mut interrupted, |is| !*is, time);
         if *interrupted { Err(Failure::new("Shutdown", "the worker is stopping")) } else { Ok(()) }
     }
 

@@ -62,7 +62,7 @@ fn work(worker: Builder, supervisor: Supervisor) -> Result<(), Error> {
     let mut signals =
         signals.map_err(|error| Error::fault(format!("cannot handle signals: {error}")))?;
     context::log_panics_with_their_jobs();
-    let worker = Worker::new(worker, supervisor.oversight())?;
+    let worker = Worker::new(worker, supervisor.host_options())?;
     worker.prepare()?;
     let reporter = supervisor.start_reporting(&worker)?;
     supervisor.notify("READY=1");
@@ -108,7 +108,8 @@ fn stop_in_the_background(worker: &Worker, signals: &signal_hook::iterator::Hand
 }
 
 fn log_running_jobs(worker: &Worker) {
-    let running: Vec<_> = worker.shifts().iter().flat_map(|shift| shift.snapshot().0).collect();
+    let running: Vec<_> =
+        worker.running_capsules().iter().flat_map(|capsule| capsule.snapshot().0).collect();
     let quiet = worker.process().quiet.load(SeqCst);
     tracing::warn!(running = running.len(), quiet, "jobs in this worker");
     for busy in running {

@@ -30,12 +30,12 @@ pub struct Failure {
     class: String,
     message: String,
     pub(crate) backtrace: Vec<String>,
-    pub(crate) wish: Wish,
+    pub(crate) retry_choice: RetryChoice,
 }
 
 /// What the job would have done with itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Wish {
+pub(crate) enum RetryChoice {
     BackOff,
     RetryIn(Duration),
     Kill,
@@ -47,25 +47,30 @@ impl Failure {
     #[track_caller]
     pub fn new(class: impl Into<String>, message: impl Into<String>) -> Self {
         let backtrace = vec![Location::caller().to_string()];
-        Self { class: class.into(), message: message.into(), backtrace, wish: Wish::BackOff }
+        Self {
+            class: class.into(),
+            message: message.into(),
+            backtrace,
+            retry_choice: RetryChoice::BackOff,
+        }
     }
 
     /// Replaces Sidekiq's back-off for this retry. Its jitter is still added.
     #[must_use]
     pub fn retry_in(self, delay: Duration) -> Self {
-        Self { wish: Wish::RetryIn(delay), ..self }
+        Self { retry_choice: RetryChoice::RetryIn(delay), ..self }
     }
 
     /// Gives up now, as if the retries were used up.
     #[must_use]
     pub fn kill(self) -> Self {
-        Self { wish: Wish::Kill, ..self }
+        Self { retry_choice: RetryChoice::Kill, ..self }
     }
 
     /// Drops the job: no retry, no entry in `dead`, no death handler.
     #[must_use]
     pub fn discard(self) -> Self {
-        Self { wish: Wish::Discard, ..self }
+        Self { retry_choice: RetryChoice::Discard, ..self }
     }
 
     /// The kind of failure; for a converted error, the name of its type.

@@ -5,14 +5,14 @@ use base64::engine::general_purpose::STANDARD;
 use cluster_store::Payload;
 use serde_json::Value;
 
-use crate::failure::Wish;
+use crate::failure::RetryChoice;
 use crate::{Failure, Options};
 
 const DEFAULT_RETRIES: i64 = 25;
 const MAX_MESSAGE_CHARS: usize = 10_000;
 
 #[derive(Debug)]
-pub(crate) enum Verdict {
+pub(crate) enum RetryDecision {
     Retry {
         at: f64,
         job: Payload,
@@ -24,13 +24,13 @@ pub(crate) enum Verdict {
 }
 
 /// `queue` is the one that `job` was fetched from, and `class` holds its class's options.
-pub(crate) fn judge(
+pub(crate) fn decide(
     mut job: Payload,
     queue: &str,
     class: &Options,
     failure: &Failure,
     now: f64,
-) -> Verdict {
+) -> RetryDecision {
     let option = |name: &str| {
         // Ruby's client writes `true` for a class that it knows only by name.
         let is_silent = |own: &Value| own.is_null() || (name == "retry" && *own == true);
@@ -39,9 +39,9 @@ pub(crate) fn judge(
     };
     let [retry, retry_for, retry_queue, dead, backtrace] =
         ["retry", "retry_for", "retry_queue", "dead", "backtrace"].map(option);
-    match failure.wish {
-        Wish::Discard => return Verdict::Discarded,
-        _ if retry == false => return Verdict::Dropped,
+    match failure.retry_choice {
+        RetryChoice::Discard => return RetryDecision::Discarded,
+        _ if retry == false => return RetryDecision::Dropped,
         _ => {}
     }
 
@@ -52,15 +52,15 @@ pub(crate) fn judge(
         Some(seconds) => job.time("failed_at").is_some_and(|first| first + seconds < now),
         None => count >= retry.as_i64().unwrap_or(DEFAULT_RETRIES),
     };
-    if exhausted || failure.wish == Wish::Kill {
-        return if dead == false { Verdict::Dropped } else { Verdict::Dead(job) };
+    if exhausted || failure.retry_choice == RetryChoice::Kill {
+        return if dead == false { RetryDecision::Dropped } else { RetryDecision::Dead(job) };
     }
     let count = count.max(0) as f64;
-    let delay = match failure.wish {
-        Wish::RetryIn(delay) => delay.as_secs_f64(),
+    let delay = match failure.retry_choice {
+        RetryChoice::RetryIn(delay) => delay.as_secs_f64(),
         _ => count.powi(4) + 15.0,
     };
-    Verdict::Retry { at: now + delay + f64::from(fastrand::u8(..10)) * (count + 1.0), job }
+    RetryDecision::Retry { at: now + delay + f64::from(fastrand::u8(..10)) * (count + 1.0), job }
 }
 
 fn describe(job: &mut Payload, failure: &Failure, backtrace: &Value) {
@@ -97,9 +97,9 @@ mod tests {
 
     const NOW: f64 = 1_700_000_000.0;
 
-    fn verdict(members: &str, class: &Options, failure: Failure) -> Verdict {
+    fn decision(members: &str, class: &Options, failure: Failure) -> RetryDecision {
         let job = Payload::parse(format!(r#"{{"class":"A","args":[1e400]{members}}}"#)).unwrap();
-        judge(job, "fetched", class, &failure, NOW)
+        decide(job, "fetched", class, &failure, NOW)
     }
 
     fn failure() -> Failure {
@@ -134,15 +134,15 @@ mod tests {
             ("", &plain, failure().kill(), "Dead"),
             ("", &plain, failure().discard(), "Discarded"),
         ] {
-            let verdict = format!("{:?}", verdict(members, class, failure));
-            assert!(verdict.starts_with(expected), "{members}: {verdict:.20}");
+            let decision = format!("{:?}", decision(members, class, failure));
+            assert!(decision.starts_with(expected), "{members}: {decision:.20}");
         }
     }
 
     #[test]
     fn a_retry_backs_off_and_records_the_failure() {
         let members = r#","retry_count":2,"failed_at":5.0,"crash_count":2,"x":0.10"#;
-        let Verdict::Retry { at, job } = verdict(members, &Options::new(), failure()) else {
+        let RetryDecision::Retry { at, job } = decision(members, &Options::new(), failure()) else {
             panic!()
         };
         assert!((96.0..=132.0).contains(&(at - NOW)), "{at}");
@@ -157,7 +157,7 @@ mod tests {
     fn a_job_may_choose_its_delay_and_its_retry_queue() {
         let failure = failure().retry_in(Duration::from_secs(1000));
         let class = Options::new().retry_queue("low");
-        let Verdict::Retry { at, job } = verdict("", &class, failure) else { panic!() };
+        let RetryDecision::Retry { at, job } = decision("", &class, failure) else { panic!() };
         assert!((1000.0..1010.0).contains(&(at - NOW)) && job.queue() == "low", "{at} {job:?}");
     }
 }

@@ -2,27 +2,33 @@
 //!
 //! ```text
 //! Process
-//! └── Station      one for each Redis: a keeper (lease, heartbeat, schedule), a watch and,
-//!     │            given death handlers, a thread that runs them for poison jobs
-//!     └── Shift    one for each running capsule: a fetcher and the runners of jobs
+//! └── RedisSession          one for each Redis
+//!     ├── lease             renews the lease, and nothing else
+//!     ├── chores            heartbeat, due jobs, signals from the Web UI, slot audit
+//!     ├── key-tracker       hears that keys have changed
+//!     ├── deaths            given death handlers, runs them for poison jobs
+//!     └── RunningCapsule    one for each capsule
+//!         ├── fetcher       settles and claims jobs
+//!         └── job × N       the runners
 //! ```
 //!
-//! Runners never talk to Redis for the library's sake. They leave a job's fate with the shift, and
+//! Runners never talk to Redis for the library's sake. They leave a job's disposition with the capsule, and
 //! the fetcher settles all that have piled up in the round trip that also claims the next ones.
 
-mod bell;
+mod chores;
 mod deaths;
 mod fetcher;
-mod keeper;
-mod menu;
+mod hot_queues;
+mod key_tracker;
+mod lease;
+mod notify;
 mod outage;
 mod prefetch;
+mod queue_set;
 mod runner;
+mod running_capsule;
 mod served;
-mod shift;
-mod shortlist;
-mod station;
-mod watch;
+mod session;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -30,16 +36,16 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use cluster_protocol::job_metrics::JobMetrics;
-use cluster_store::lane::Fate;
-use cluster_store::presence::Info;
+use cluster_store::claims::Disposition;
+use cluster_store::heartbeat::Info;
 use nix::sys::signal::{SigSet, Signal};
 use parking_lot::Mutex;
 
-pub(crate) use self::bell::Bell;
-pub(crate) use self::shift::Shift;
-pub(crate) use self::station::Station;
+pub(crate) use self::notify::Notify;
+pub(crate) use self::running_capsule::RunningCapsule;
+pub(crate) use self::session::RedisSession;
 use crate::app::App;
-use crate::context::Venue;
+use crate::context::CapsuleShared;
 use crate::{Capsule, Client, Error};
 
 pub(crate) const REDIS_TIMEOUT: Duration = Duration::from_secs(5);
@@ -47,11 +53,11 @@ pub(crate) const REDIS_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long an interrupted job has to return.
 const GRACE: Duration = Duration::from_secs(1);
 
-/// How long each of a stop's last words to Redis may take beyond the timeout.
-const FAREWELL: Duration = Duration::from_secs(2);
+/// How long each of a stop's last calls to Redis may take beyond the timeout.
+const LAST_CALL_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What the program around a worker wants of it.
-pub(crate) struct Oversight {
+pub(crate) struct HostOptions {
     /// The process belongs to a host program, so signals from the Web UI are not passed on.
     pub embedded: bool,
     pub wants_metrics: bool,
@@ -59,7 +65,7 @@ pub(crate) struct Oversight {
     pub blame_marker: Option<PathBuf>,
 }
 
-impl Oversight {
+impl HostOptions {
     pub(crate) const EMBEDDED: Self =
         Self { embedded: true, wants_metrics: false, blame_marker: None };
 }
@@ -67,18 +73,18 @@ impl Oversight {
 /// What all threads of a worker share.
 pub(crate) struct Process {
     app: App,
-    /// Without the queues and threads, which each station fills in.
+    /// Without the queues and threads, which each session fills in.
     pub info: Info,
     pub quiet: AtomicBool,
-    /// Rings when a job starts or ends, or a shift comes to rest.
-    pub changed: Bell,
+    /// Notified when a job starts or ends, or a capsule has settled its last.
+    pub changed: Notify,
     pub metrics: Option<Mutex<JobMetrics>>,
     blame_marker: Option<PathBuf>,
-    lanes: AtomicU64,
+    claim_sessions: AtomicU64,
 }
 
 impl Process {
-    pub(crate) fn new(app: App, tag: String, oversight: Oversight) -> Arc<Self> {
+    pub(crate) fn new(app: App, tag: String, host_options: HostOptions) -> Arc<Self> {
         let own_name = || nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into();
         let hostname = crate::flags::variable("DYNO").unwrap_or_else(own_name);
         let pid = std::process::id();
@@ -93,23 +99,23 @@ impl Process {
             queues: Vec::new(),
             capsules: Vec::new(),
             version: concat!("cluster-worker ", env!("CARGO_PKG_VERSION")),
-            embedded: oversight.embedded,
+            embedded: host_options.embedded,
         };
         Arc::new(Self {
             app,
             info,
             quiet: false.into(),
-            changed: Bell::default(),
-            metrics: oversight.wants_metrics.then(Mutex::default),
-            blame_marker: oversight.blame_marker,
-            lanes: 0.into(),
+            changed: Notify::default(),
+            metrics: host_options.wants_metrics.then(Mutex::default),
+            blame_marker: host_options.blame_marker,
+            claim_sessions: 0.into(),
         })
     }
 
     /// What becomes of a job that a stop has cut short.
-    fn fate_of_the_interrupted(&self) -> Fate {
+    fn disposition_when_interrupted(&self) -> Disposition {
         let to_blame = self.blame_marker.as_ref().is_some_and(|marker| marker.exists());
-        if to_blame { Fate::Blame } else { Fate::Back }
+        if to_blame { Disposition::Blame } else { Disposition::Requeue }
     }
 }
 
@@ -127,38 +133,42 @@ fn spawn_undisturbed(name: &str, work: impl FnOnce() + Send + 'static) -> Result
     })
 }
 
-pub(crate) fn start_shift(
-    station: &Arc<Station>,
+pub(crate) fn start_capsule(
+    session: &Arc<RedisSession>,
     capsule: &Capsule,
     client: &Client,
-) -> Result<Arc<Shift>, Error> {
-    let shift = Shift::new(&station.process, capsule, Venue::new(&capsule.name, client.clone()));
+) -> Result<Arc<RunningCapsule>, Error> {
+    let running = RunningCapsule::new(
+        &session.process,
+        capsule,
+        CapsuleShared::new(&capsule.name, client.clone()),
+    );
     let runners = (0..capsule.concurrency).try_for_each(|place| {
-        let (station, shift) = (Arc::clone(station), Arc::clone(&shift));
-        spawn("job", move || runner::run(&station, &shift, place))
+        let (session, running) = (Arc::clone(session), Arc::clone(&running));
+        spawn("job", move || runner::run(&session, &running, place))
     });
-    let fetcher = fetcher::Fetcher::new(station, &shift, capsule);
-    station.add(&shift);
+    let fetcher = fetcher::Fetcher::new(session, &running, capsule);
+    session.add(&running);
     runners
         .and_then(|()| spawn_undisturbed("fetcher", || fetcher.run()))
-        .inspect_err(|_| shift.quiet())?;
-    Ok(shift)
+        .inspect_err(|_| running.quiet())?;
+    Ok(running)
 }
 
-/// Drains shifts side by side, and hands back what has not ended by `deadline`.
-pub(crate) fn end_shifts(shifts: &[Arc<Shift>], deadline: Instant) {
-    shifts.iter().for_each(|shift| shift.quiet());
-    shifts.iter().for_each(|shift| shift.wait_for_jobs(deadline));
-    shifts.iter().for_each(|shift| shift.interrupt());
+/// Drains capsules side by side, and requeues what has not ended by `deadline`.
+pub(crate) fn stop_capsules(capsules: &[Arc<RunningCapsule>], deadline: Instant) {
+    capsules.iter().for_each(|running| running.quiet());
+    capsules.iter().for_each(|running| running.wait_for_jobs(deadline));
+    capsules.iter().for_each(|running| running.interrupt());
     let last_chance = Instant::now() + GRACE;
-    shifts.iter().for_each(|shift| shift.wait_for_jobs(last_chance));
-    shifts.iter().for_each(|shift| shift.abandon());
-    let deadline = deadline.max(Instant::now() + FAREWELL);
-    shifts.iter().for_each(|shift| shift.wait_until_settled(deadline));
+    capsules.iter().for_each(|running| running.wait_for_jobs(last_chance));
+    capsules.iter().for_each(|running| running.abandon());
+    let deadline = deadline.max(Instant::now() + LAST_CALL_TIMEOUT);
+    capsules.iter().for_each(|running| running.wait_until_settled(deadline));
 }
 
-pub(crate) fn close_stations(stations: &[Arc<Station>]) {
-    let deadline = Instant::now() + FAREWELL;
-    stations.iter().for_each(|station| station.close());
-    stations.iter().for_each(|station| station.wait_until_closed(deadline));
+pub(crate) fn close_sessions(sessions: &[Arc<RedisSession>]) {
+    let deadline = Instant::now() + LAST_CALL_TIMEOUT;
+    sessions.iter().for_each(|session| session.close());
+    sessions.iter().for_each(|session| session.wait_until_closed(deadline));
 }

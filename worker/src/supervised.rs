@@ -13,7 +13,7 @@ use cluster_protocol::job_metrics::{SEND_INTERVAL, Sender};
 use cluster_protocol::report::{self, Claims, Report, ReportWriter, RunningJob};
 
 use crate::flags::variable;
-use crate::runtime::Oversight;
+use crate::runtime::HostOptions;
 use crate::{Error, Worker, sys};
 
 /// All of it is absent when the worker runs alone; under systemd there is only the socket.
@@ -37,8 +37,8 @@ impl Supervisor {
         }
     }
 
-    pub(crate) fn oversight(&self) -> Oversight {
-        Oversight {
+    pub(crate) fn host_options(&self) -> HostOptions {
+        HostOptions {
             embedded: false,
             wants_metrics: self.metrics_socket.is_some(),
             blame_marker: self.report_file.as_deref().map(report::over_limit_marker),
@@ -100,7 +100,7 @@ impl Reporting {
     /// Has the last report written and the last metrics sent.
     pub(crate) fn finish(self) {
         self.finished.store(true, SeqCst);
-        self.worker.process().changed.ring();
+        self.worker.process().changed.notify();
         let _ = self.thread.map(JoinHandle::join);
     }
 }
@@ -162,8 +162,8 @@ impl Reporter {
 /// The worker's state, and how many runs have ended so far.
 fn describe(worker: &Worker) -> (Report, u64) {
     let mut report = Report { quiet: worker.process().quiet.load(SeqCst), ..Report::default() };
-    for shift in worker.shifts() {
-        let (running, at_rest) = shift.snapshot();
+    for capsule in worker.running_capsules() {
+        let (running, at_rest) = capsule.snapshot();
         report.quiet &= at_rest;
         report.running.extend(running.iter().map(|busy| RunningJob {
             jid: busy.job.payload().jid().into_owned(),
@@ -172,10 +172,10 @@ fn describe(worker: &Worker) -> (Report, u64) {
             started_at: busy.started_at,
         }));
     }
-    let present = worker.stations().iter().filter(|station| !station.has_left());
-    report.claims.extend(present.map(|station| Claims {
-        redis_url: station.url.expose().to_owned(),
-        owner: station.owner.name().to_owned(),
+    let present = worker.sessions().iter().filter(|session| !session.has_left());
+    report.claims.extend(present.map(|session| Claims {
+        redis_url: session.url.expose().to_owned(),
+        owner: session.lease.owner.name().to_owned(),
     }));
-    (report, worker.stations().iter().map(|station| station.processed.load(SeqCst)).sum())
+    (report, worker.sessions().iter().map(|session| session.processed.load(SeqCst)).sum())
 }

@@ -30,7 +30,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::app::App;
-use crate::context::Venue;
+use crate::context::CapsuleShared;
 use crate::{Builder, Client, Context, Failure, Job, Outcome, Payload, Redis};
 
 /// Keeps enqueued jobs in memory, and runs them on the calling thread through their middleware.
@@ -86,6 +86,6 @@ impl Harness {
 
     fn run(&self, job: Payload) -> Outcome {
         let queue = job.queue().into();
-        self.app.run(&Context::new(job, queue, Venue::new("default", self.client.clone())))
+        self.app.run(&Context::new(job, queue, CapsuleShared::new("default", self.client.clone())))
     }
 }

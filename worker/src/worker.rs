@@ -1,7 +1,7 @@
 //! A running worker, and the order in which it starts and stops.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use cluster_store::RedisUrl;
@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use crate::builder::{Hook, Hooks};
 use crate::client::redis_url_from_env;
 use crate::failure::guarded;
-use crate::runtime::{self, Oversight, Process, Shift, Station};
+use crate::runtime::{self, HostOptions, Process, RedisSession, RunningCapsule};
 use crate::{Builder, Capsule, Client, Error, Redis};
 
 /// Once one Redis has answered, the start waits no longer than this for the others.
@@ -43,19 +43,19 @@ pub struct Worker(Arc<Inner>);
 
 struct Inner {
     process: Arc<Process>,
-    stations: Vec<Arc<Station>>,
-    capsules: Vec<Seat>,
+    sessions: Vec<Arc<RedisSession>>,
+    capsules: Vec<CapsuleHandle>,
     hooks: Hooks,
     timeout: Duration,
     stopping: AtomicBool,
 }
 
 /// A capsule, whether it runs or not.
-struct Seat {
+struct CapsuleHandle {
     capsule: Capsule,
-    station: Arc<Station>,
+    session: Arc<RedisSession>,
     client: Client,
-    shift: Mutex<Option<Arc<Shift>>>,
+    running: Mutex<Option<Arc<RunningCapsule>>>,
 }
 
 impl Worker {
@@ -77,12 +77,16 @@ impl Worker {
     /// Stops fetching for good. Running jobs go on.
     pub fn quiet(&self) {
         let was_quiet = self.0.process.quiet.swap(true, SeqCst);
-        // Under each seat's lock, so that a capsule which is just starting is not missed.
-        self.0.capsules.iter().flat_map(|seat| seat.shift.lock().clone()).for_each(|it| it.quiet());
+        // Under each handle's lock, so that a capsule which is just starting is not missed.
+        self.0
+            .capsules
+            .iter()
+            .flat_map(|handle| handle.running.lock().clone())
+            .for_each(|it| it.quiet());
         if !was_quiet {
             tracing::info!("quiet: fetching no more jobs");
-            self.0.process.changed.ring();
-            self.0.stations.iter().for_each(|station| station.refresh());
+            self.0.process.changed.notify();
+            self.0.sessions.iter().for_each(|session| session.refresh());
             self.run_last_hooks("quiet", &self.0.hooks.quiet);
         }
     }
@@ -96,8 +100,8 @@ impl Worker {
         if !self.0.stopping.swap(true, SeqCst) {
             self.run_last_hooks("shutdown", &self.0.hooks.shutdown);
         }
-        runtime::end_shifts(&self.shifts(), deadline);
-        runtime::close_stations(&self.0.stations);
+        runtime::stop_capsules(&self.running_capsules(), deadline);
+        runtime::close_sessions(&self.0.sessions);
         if !self.0.process.info.embedded {
             // `main` waits for a signal, and none has come if the program stops itself.
             let _ = kill(Pid::this(), Signal::SIGTERM);
@@ -106,40 +110,45 @@ impl Worker {
 
     /// Stops one capsule, as [`stop`](Self::stop) would, while the others work on.
     pub fn stop_capsule(&self, name: &str) -> Result<(), Error> {
-        let shift = self.seat(name)?.shift.lock().clone();
-        runtime::end_shifts(shift.as_slice(), self.deadline());
+        let running = self.handle(name)?.running.lock().clone();
+        runtime::stop_capsules(running.as_slice(), self.deadline());
         Ok(())
     }
 
     /// Starts a capsule again. Does nothing if it runs, or if the worker is quiet.
     pub fn start_capsule(&self, name: &str) -> Result<(), Error> {
-        self.start_seat(self.seat(name)?)
+        self.start_handle(self.handle(name)?)
     }
 
     /// Checks the description; starts no thread and opens no connection.
-    pub(crate) fn new(mut builder: Builder, oversight: Oversight) -> Result<Self, Error> {
+    pub(crate) fn new(mut builder: Builder, host_options: HostOptions) -> Result<Self, Error> {
         let capsules = builder.checked_capsules()?;
-        let process = Process::new(builder.app, builder.tag, oversight);
+        let process = Process::new(builder.app, builder.tag, host_options);
         let default_url = builder.redis_url.unwrap_or_else(redis_url_from_env);
-        let mut stations: Vec<Arc<Station>> = Vec::new();
-        let seat = |capsule: Capsule| {
+        let mut sessions: Vec<Arc<RedisSession>> = Vec::new();
+        let handle = |capsule: Capsule| {
             let url = capsule.redis_url.as_ref().unwrap_or(&default_url);
             let url: RedisUrl = url.parse().map_err(Error::store)?;
             // Credentials aside: one database must not meet the same owner twice.
-            let same = |station: &Arc<Station>| station.url.to_string() == url.to_string();
-            let place = stations.iter().position(same).unwrap_or_else(|| {
-                stations.push(Station::new(&process, &url, &builder.profile));
-                stations.len() - 1
+            let same = |session: &Arc<RedisSession>| session.url.to_string() == url.to_string();
+            let place = sessions.iter().position(same).unwrap_or_else(|| {
+                sessions.push(RedisSession::new(&process, &url, &builder.profile));
+                sessions.len() - 1
             });
-            stations[place].serve(&capsule);
+            sessions[place].serve(&capsule);
             let pool_size = capsule.pool_size.unwrap_or(capsule.concurrency);
             let mut client = Client::on(Redis::new(&url, pool_size));
             client.middleware.clone_from(&builder.client_middleware);
-            Ok(Seat { capsule, station: Arc::clone(&stations[place]), client, shift: None.into() })
+            Ok(CapsuleHandle {
+                capsule,
+                session: Arc::clone(&sessions[place]),
+                client,
+                running: None.into(),
+            })
         };
-        let capsules = capsules.into_iter().map(seat).collect::<Result<_, Error>>()?;
+        let capsules = capsules.into_iter().map(handle).collect::<Result<_, Error>>()?;
         let (hooks, timeout, stopping) = (builder.hooks, builder.timeout, false.into());
-        Ok(Self(Arc::new(Inner { process, stations, capsules, hooks, timeout, stopping })))
+        Ok(Self(Arc::new(Inner { process, sessions, capsules, hooks, timeout, stopping })))
     }
 
     /// Registers in Redis and runs the start hooks.
@@ -154,7 +163,7 @@ impl Worker {
 
     /// Starts fetching.
     pub(crate) fn open(&self) -> Result<(), Error> {
-        let opened = self.0.capsules.iter().try_for_each(|seat| self.start_seat(seat));
+        let opened = self.0.capsules.iter().try_for_each(|handle| self.start_handle(handle));
         opened.inspect_err(|_| self.abort())
     }
 
@@ -162,26 +171,26 @@ impl Worker {
         &self.0.process
     }
 
-    pub(crate) fn stations(&self) -> &[Arc<Station>] {
-        &self.0.stations
+    pub(crate) fn sessions(&self) -> &[Arc<RedisSession>] {
+        &self.0.sessions
     }
 
-    pub(crate) fn shifts(&self) -> Vec<Arc<Shift>> {
-        self.0.stations.iter().flat_map(|station| station.shifts()).collect()
+    pub(crate) fn running_capsules(&self) -> Vec<Arc<RunningCapsule>> {
+        self.0.sessions.iter().flat_map(|session| session.capsules()).collect()
     }
 
     /// One capsule's outage must not stall the others, so one reachable Redis is enough.
     fn connect(&self) -> Result<(), Error> {
-        let (report, first_beats) = mpsc::channel();
-        self.0.stations.iter().try_for_each(|station| station.open(report.clone()))?;
+        let (report, first_renewals) = crossbeam_channel::unbounded();
+        self.0.sessions.iter().try_for_each(|session| session.open(report.clone()))?;
         drop(report);
         let (mut deadline, mut outage) = (None::<Instant>, None);
         loop {
-            let beat = match deadline {
-                None => first_beats.recv().ok(),
-                Some(at) => first_beats.recv_timeout(at - Instant::now()).ok(),
+            let renewal = match deadline {
+                None => first_renewals.recv().ok(),
+                Some(at) => first_renewals.recv_deadline(at).ok(),
             };
-            match beat {
+            match renewal {
                 Some(Ok(())) => deadline = deadline.or(Some(Instant::now() + STRAGGLER_WAIT)),
                 Some(Err(error)) if error.is_invalid() => return Err(error),
                 Some(Err(error)) => outage = Some(error),
@@ -192,22 +201,23 @@ impl Worker {
 
     fn abort(&self) {
         self.0.process.quiet.store(true, SeqCst);
-        runtime::end_shifts(&self.shifts(), self.deadline());
-        runtime::close_stations(&self.0.stations);
+        runtime::stop_capsules(&self.running_capsules(), self.deadline());
+        runtime::close_sessions(&self.0.sessions);
     }
 
-    fn start_seat(&self, seat: &Seat) -> Result<(), Error> {
-        let mut shift = seat.shift.lock();
-        let runs = shift.as_ref().is_some_and(|shift| shift.is_fetching());
+    fn start_handle(&self, handle: &CapsuleHandle) -> Result<(), Error> {
+        let mut running = handle.running.lock();
+        let runs = running.as_ref().is_some_and(|running| running.is_fetching());
         if !runs && !self.0.process.quiet.load(SeqCst) {
-            *shift = Some(runtime::start_shift(&seat.station, &seat.capsule, &seat.client)?);
+            *running =
+                Some(runtime::start_capsule(&handle.session, &handle.capsule, &handle.client)?);
         }
         Ok(())
     }
 
-    fn seat(&self, name: &str) -> Result<&Seat, Error> {
-        let seat = self.0.capsules.iter().find(|seat| seat.capsule.name == name);
-        seat.ok_or_else(|| Error::invalid(format!("this worker has no capsule named {name}")))
+    fn handle(&self, name: &str) -> Result<&CapsuleHandle, Error> {
+        let handle = self.0.capsules.iter().find(|handle| handle.capsule.name == name);
+        handle.ok_or_else(|| Error::invalid(format!("this worker has no capsule named {name}")))
     }
 
     fn deadline(&self) -> Instant {

@@ -69,15 +69,8 @@ fn read(name: &str, replies: &mut Replies, now: f64) -> Queue {
         process_limit: process_limit.and_then(|limit| limit.parse().ok()),
         paused: pause_millis != NO_SUCH_KEY,
         resumes_in: u64::try_from(pause_millis).ok().map(Duration::from_millis),
-        blocking: block.as_deref().map(exempt_queues),
+        blocking: block.as_deref().map(limits::exempt_queues),
     }
 }
 
 type Text = Option<String>;
-
-fn exempt_queues(block: &str) -> Vec<String> {
-    match block {
-        "1" | "true" | "" => Vec::new(),
-        exempt => exempt.split(',').map(str::to_owned).collect(),
-    }
-}

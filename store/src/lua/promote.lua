@@ -20,7 +20,7 @@ for queue, due in pairs(by_queue) do
   if queue ~= '' and type(redis.pcall('LPUSH', 'queue:' .. queue, unpack(due.jobs))) == 'number' then
     call('SADD', 'queues', queue)
   else
-    for _, member in ipairs(due.members) do bury(member, profile_of(ARGV[1])) end
+    for _, member in ipairs(due.members) do add_to_dead(member, profile_of(ARGV[1])) end
   end
   moved = moved + call('ZREM', set, unpack(due.members))
 end

@@ -1,35 +1,35 @@
--- After a call whose outcome is unknown, or a failover: hands back every claim of a lane that the
+-- After a call whose outcome is unknown, or a failover: requeues every claim of a session that the
 -- worker does not know it holds. Earlier calls that are still on their way will be refused.
 --
--- ARGV: owner, lane, call number, threads, then the ids that the lane holds or has yet to settle.
--- Reply: how many jobs were handed back.
+-- ARGV: owner, session, call number, threads, then the ids that the session holds or has yet to settle.
+-- Reply: how many jobs were requeued.
 
-local owner, lane_name = ARGV[1], ARGV[2]
-local LANE = 'lane:' .. lane_name
+local owner, session_name = ARGV[1], ARGV[2]
+local FIELD = SESSION_PREFIX .. session_name
 local fields = hash(owner_key(owner))
 if not fields.format then return 0 end
 
-local lane = { call = tonumber(ARGV[3]), threads = tonumber(ARGV[4]), held = {} }
-local old = fields[LANE] and cjson.decode(fields[LANE]) or { call = 0, held = {} }
-if lane.call <= old.call then return redis.error_reply('STALE this call was overtaken') end
+local session = { call = tonumber(ARGV[3]), threads = tonumber(ARGV[4]), held = {} }
+local old = fields[FIELD] and cjson.decode(fields[FIELD]) or { call = 0, held = {} }
+if session.call <= old.call then return redis.error_reply('STALE this call was overtaken') end
 
 local known, touched, strays = {}, old.held, 0
 for i = 5, #ARGV do known[ARGV[i]] = true end
 begin_writing()
 for _, claim in ipairs(claims_of(owner)) do
-  if claim.lane == lane_name then
+  if claim.session == session_name then
     touched[claim.queue] = true
     if known[claim.id] then
-      lane.held[claim.queue] = (lane.held[claim.queue] or 0) + 1
+      session.held[claim.queue] = (session.held[claim.queue] or 0) + 1
     else
-      hand_back(owner, claim.queue, claim.job, false)
+      requeue(owner, claim.queue, claim.job, false)
       strays = strays + call('HDEL', claims_key(owner), claim.id)
     end
   end
 end
 
-fields[LANE] = cjson.encode(lane)
-call('HSET', owner_key(owner), LANE, fields[LANE])
+fields[FIELD] = cjson.encode(session)
+call('HSET', owner_key(owner), FIELD, fields[FIELD])
 local due = slots_due(fields)
 for queue in pairs(touched) do set_slots(queue, owner, due[queue] or 0) end
 return strays

@@ -1,11 +1,11 @@
--- Hands back everything that an owner holds, frees its slots and forgets it.
+-- Requeues everything that an owner holds, frees its slots and forgets it.
 --
 -- ARGV: owner, 1 if the end of the owner counts against its jobs or else 0.
 -- Reply: {owner, queue, 'requeued' or 'dead', job, ...}
 
 local report = {}
 begin_writing()
-if not dissolve(ARGV[1], ARGV[2] == '1', report) then
+if not recover(ARGV[1], ARGV[2] == '1', report) then
   return redis.error_reply('NEWER these claims are from a later release of cluster; upgrade')
 end
 return report

@@ -1,19 +1,19 @@
-use cluster_store::lane::{Demand, Fate, Lane, Order, Supply};
+use cluster_store::claims::{ClaimSession, ClaimStatus, Demand, Disposition, QueueList};
 use cluster_store::{Payload, Promoter, recover};
 use cluster_test_support::Redis;
 use proptest::prelude::*;
 use proptest::test_runner::{RngSeed, TestRunner};
 
-use crate::rig::{Hand, fill, jid, lapse, names};
+use crate::rig::{Player, fill, jid, lapse, names};
 
 #[test]
 fn recovered_jobs_run_next_in_their_old_order_and_nothing_is_left() {
     let redis = Redis::start();
     fill(&redis, "a", 14);
     let before = redis.cli(&["LRANGE", "queue:a", "0", "-1"]);
-    let mut hand = Hand::join(&redis, "one", &["a"]);
-    assert_eq!(hand.claim(2), ["a1", "a2"]);
-    assert_eq!(hand.claim(11).len(), 11);
+    let mut player = Player::join(&redis, "one", &["a"]);
+    assert_eq!(player.claim(2), ["a1", "a2"]);
+    assert_eq!(player.claim(11).len(), 11);
 
     let recovered = recover(&redis.url(), "one", false).unwrap();
     assert_eq!((recovered.len(), recovered[0].jid.as_str()), (13, "a1"));
@@ -25,16 +25,19 @@ fn recovered_jobs_run_next_in_their_old_order_and_nothing_is_left() {
 fn a_late_acknowledgement_releases_nothing_that_another_holds() {
     let redis = Redis::start();
     fill(&redis, "a", 2);
-    let (mut frozen, _) = Hand::join_with(&redis, "frozen", &["a"], Some(1));
-    let (mut other, _) = Hand::join_with(&redis, "other", &["a"], Some(1));
+    let (mut frozen, _) = Player::join_with(&redis, "frozen", &["a"], Some(1));
+    let (mut other, _) = Player::join_with(&redis, "other", &["a"], Some(1));
     assert_eq!(frozen.claim(1), ["a1"]);
     lapse(&redis, "frozen");
-    assert_eq!(other.beat().recovered[0].jid, "a1");
+    assert_eq!(other.renew().recovered[0].jid, "a1");
     assert_eq!(other.claim(1), ["a1"]);
 
-    assert_eq!(frozen.exchange(&[], Demand { wanted: 1, prefetch: 0 }).supply, Supply::Unknown);
-    assert!(frozen.beat().joined);
-    frozen.settle(1, Fate::Retry { at: 1.0, job: "{}".into() });
+    assert_eq!(
+        frozen.exchange(&[], Demand { wanted: 1, prefetch: 0 }).status,
+        ClaimStatus::Unknown
+    );
+    assert!(frozen.renew().joined);
+    frozen.settle(1, Disposition::Retry { at: 1.0, job: "{}".into() });
     assert!(frozen.claim(1).is_empty());
     assert_eq!(redis.cli(&["LRANGE", "limit_fetch:probed:a", "0", "-1"]), "other");
     assert_eq!(redis.count(&["ZCARD", "retry"]), 0);
@@ -45,41 +48,45 @@ fn after_an_outage_nobody_is_swept_before_it_could_beat() {
     let redis = Redis::start();
     fill(&redis, "a", 1);
     let (mut first, mut second) =
-        (Hand::join(&redis, "1", &["a"]), Hand::join(&redis, "2", &["a"]));
+        (Player::join(&redis, "1", &["a"]), Player::join(&redis, "2", &["a"]));
     second.claim(1);
     lapse(&redis, "1");
     lapse(&redis, "2");
-    assert!(first.beat().recovered.is_empty() && first.beat().recovered.is_empty());
-    assert!(!second.beat().joined);
+    assert!(first.renew().recovered.is_empty() && first.renew().recovered.is_empty());
+    assert!(!second.renew().joined);
 
-    // An outage a little shorter than a lifetime, after which a newcomer is the first to beat.
+    // An outage a little shorter than a lifetime, after which a newcomer is the first to renew.
     let soon = (cluster_store::now() + 60.0).to_string();
     redis.cli(&["ZADD", "cluster:owners", &soon, "1", "1", "2"]);
-    assert!(Hand::join_with(&redis, "3", &["a"], None).1.recovered.is_empty());
-    assert!(first.beat().recovered.is_empty() && first.beat().recovered.is_empty());
+    assert!(Player::join_with(&redis, "3", &["a"], None).1.recovered.is_empty());
+    assert!(first.renew().recovered.is_empty() && first.renew().recovered.is_empty());
 
     // A worker that is always late must not keep the dead alive.
     lapse(&redis, "1");
     lapse(&redis, "2");
-    assert_eq!(first.beat().recovered.len(), 1);
+    assert_eq!(first.renew().recovered.len(), 1);
 }
 
 #[test]
 fn claims_whose_reply_was_lost_go_back_and_an_overtaken_call_is_refused() {
     let redis = Redis::start();
     fill(&redis, "a", 3);
-    let mut hand = Hand::join(&redis, "one", &["a"]);
-    hand.claim(1);
-    hand.claim(2);
-    let known = [hand.held[0].0.clone()];
-    assert_eq!(hand.lane.reconcile(&mut hand.connection, known.iter()).unwrap(), 2);
+    let mut player = Player::join(&redis, "one", &["a"]);
+    player.claim(1);
+    player.claim(2);
+    let known = [player.held[0].0.clone()];
+    assert_eq!(player.claims.reconcile(&mut player.connection, known.iter()).unwrap(), 2);
     assert_eq!(redis.count(&["LLEN", "limit_fetch:busy:a"]), 1);
 
     let demand = Demand { wanted: 1, prefetch: 0 };
-    let late =
-        Lane::new("one", 0, 10).exchange(&mut hand.connection, [].into_iter(), demand, &hand.order);
+    let late = ClaimSession::new("one", 0, 10).exchange(
+        &mut player.connection,
+        [].into_iter(),
+        demand,
+        &player.order,
+    );
     assert!(late.unwrap_err().to_string().contains("STALE"));
-    assert_eq!(hand.claim(5), ["a2", "a3"]);
+    assert_eq!(player.claim(5), ["a2", "a3"]);
 }
 
 #[test]
@@ -87,29 +94,29 @@ fn jobs_keep_moving_at_maxmemory() {
     let redis = Redis::start();
     fill(&redis, "a", 2);
     redis.cli(&["CONFIG", "SET", "maxmemory", "1"]);
-    let mut hand = Hand::join(&redis, "one", &["a"]);
-    assert_eq!(hand.claim(2).len(), 2);
-    hand.settle(1, Fate::Retry { at: 1.0, job: "again".into() });
+    let mut player = Player::join(&redis, "one", &["a"]);
+    assert_eq!(player.claim(2).len(), 2);
+    player.settle(1, Disposition::Retry { at: 1.0, job: "again".into() });
     assert_eq!(redis.cli(&["ZRANGE", "retry", "0", "-1"]), "again");
     assert_eq!(recover(&redis.url(), "one", true).unwrap().len(), 1);
 }
 
 #[test]
-fn suspects_run_apart_and_the_third_death_buries_one_with_its_bytes_intact() {
+fn suspects_run_apart_and_the_third_death_sends_one_to_dead_with_its_bytes_intact() {
     let redis = Redis::start();
     let kept = r#" "class":"A", "args":[1e400,12345678901234567890123,"\"},\ud800",{"error_class":1}],"jid":"x""#;
     redis.cli(&["LPUSH", "queue:a", &format!(r#"{{"error_class":"Old",{kept}}}"#)]);
     fill(&redis, "a", 2);
     for _ in 0..2 {
-        assert_eq!(Hand::join(&redis, "one", &["a"]).claim(5), ["x", "a1", "a2"]);
+        assert_eq!(Player::join(&redis, "one", &["a"]).claim(5), ["x", "a1", "a2"]);
         assert!(recover(&redis.url(), "one", true).unwrap().iter().all(|job| !job.dead));
     }
     redis.cli(&["LPUSH", "queue:a", r#"{"class":"A","args":[],"jid":"fresh"}"#]);
 
-    assert_eq!(Hand::join(&redis, "one", &["a"]).claim(5), ["x", "fresh"]);
-    let fates: Vec<bool> =
+    assert_eq!(Player::join(&redis, "one", &["a"]).claim(5), ["x", "fresh"]);
+    let dispositions: Vec<bool> =
         recover(&redis.url(), "one", true).unwrap().iter().map(|job| job.dead).collect();
-    assert_eq!(fates, [true, false]);
+    assert_eq!(dispositions, [true, false]);
     let dead = Payload::parse(redis.cli(&["ZRANGE", "dead", "0", "-1"])).unwrap();
     assert!(
         dead.as_str().ends_with(&format!("{kept}}}")) && !dead.as_str().contains("Old"),
@@ -117,11 +124,14 @@ fn suspects_run_apart_and_the_third_death_buries_one_with_its_bytes_intact() {
     );
     assert_eq!(dead.text("error_class").unwrap(), "Cluster::ProcessDied");
 
-    let mut hand = Hand::join(&redis, "one", &["a"]);
-    assert_eq!(hand.claim(5), ["fresh", "a1"]);
-    assert_eq!(hand.exchange(&[], Demand { wanted: 1, prefetch: 0 }).supply, Supply::Suspect);
-    hand.settle(2, Fate::Done);
-    assert_eq!(hand.claim(5), ["a2"]);
+    let mut player = Player::join(&redis, "one", &["a"]);
+    assert_eq!(player.claim(5), ["fresh", "a1"]);
+    assert_eq!(
+        player.exchange(&[], Demand { wanted: 1, prefetch: 0 }).status,
+        ClaimStatus::Suspect
+    );
+    player.settle(2, Disposition::Done);
+    assert_eq!(player.claim(5), ["a2"]);
 }
 
 #[test]
@@ -129,7 +139,7 @@ fn a_crash_leaves_what_is_no_job_as_it_was() {
     let redis = Redis::start();
     let garbage = ["{}", "[1]", r#"{"class":"A""#, r#"{"class":"A"} x"#, r#"{"class":"\"#];
     redis.cli(&[&["RPUSH", "queue:a"], &garbage[..]].concat());
-    Hand::join(&redis, "one", &["a"]).exchange(&[], Demand { wanted: 9, prefetch: 0 });
+    Player::join(&redis, "one", &["a"]).exchange(&[], Demand { wanted: 9, prefetch: 0 });
     assert_eq!(recover(&redis.url(), "one", true).unwrap().len(), garbage.len());
     assert_eq!(redis.cli(&["LRANGE", "queue:a", "0", "-1"]), garbage.join("\n"));
 }
@@ -148,11 +158,12 @@ fn thousands_of_queues_and_threads_fit_in_one_call() {
     redis.cli(&["SET", "queue:q1", "of another type"]);
     fill(&redis, "q9999", 9000);
     fill(&redis, "q17", 1);
-    let mut hand = Hand::join(&redis, "one", &["a"]);
-    (hand.order, hand.lane) = (Order::new(&queues, &[]), Lane::new("one", 0, 9001));
-    assert_eq!(hand.claim(9001)[..2], ["q171", "q99991"]);
+    let mut player = Player::join(&redis, "one", &["a"]);
+    (player.order, player.claims) =
+        (QueueList::new(&queues, &[]), ClaimSession::new("one", 0, 9001));
+    assert_eq!(player.claim(9001)[..2], ["q171", "q99991"]);
     assert_eq!(redis.count(&["LLEN", "limit_fetch:busy:q9999"]), 9000);
-    hand.settle(9001, Fate::Done);
+    player.settle(9001, Disposition::Done);
     assert_eq!(redis.count(&["EXISTS", "cluster:claims:one", "limit_fetch:busy:q9999"]), 0);
 }
 
@@ -160,14 +171,14 @@ fn thousands_of_queues_and_threads_fit_in_one_call() {
 fn weights_decide_each_job_of_a_batch_and_unweighted_queues_come_last() {
     let redis = Redis::start();
     ["a", "b", "z"].iter().for_each(|queue| fill(&redis, queue, 1000));
-    let mut hand = Hand::join(&redis, "one", &["a"]);
-    hand.order = Order::new(&names(&["a", "empty", "b", "z"]), &[3, 9, 1]);
+    let mut player = Player::join(&redis, "one", &["a"]);
+    player.order = QueueList::new(&names(&["a", "empty", "b", "z"]), &[3, 9, 1]);
     let from = |jids: &[String], queue| jids.iter().filter(|jid| jid.starts_with(queue)).count();
-    let batch = hand.claim(800);
+    let batch = player.claim(800);
     assert!((540..660).contains(&from(&batch, 'a')) && from(&batch, 'z') == 0, "{batch:?}");
-    let singles: Vec<String> = (0..200).flat_map(|_| hand.claim(1)).collect();
+    let singles: Vec<String> = (0..200).flat_map(|_| player.claim(1)).collect();
     assert!((120..180).contains(&from(&singles, 'a')), "{singles:?}");
-    assert_eq!(from(&hand.claim(1005), 'z'), 5);
+    assert_eq!(from(&player.claim(1005), 'z'), 5);
 }
 
 #[test]
@@ -180,10 +191,10 @@ fn a_job_is_found_among_thousands_of_paused_queues_and_each_is_named_once() {
     redis.cli(&["EVAL", pause_all, "0"]);
     fill(&redis, "a", 1);
     let queues: Vec<String> = (1..=3000).map(|n| format!("q{n}")).chain(["a".into()]).collect();
-    let mut hand = Hand::join(&redis, "one", &["a"]);
-    hand.order = Order::new(&queues, &[1; 3001]);
-    let delivery = hand.exchange(&[], Demand { wanted: 2, prefetch: 0 });
-    assert_eq!((delivery.stalled.len(), redis.count(&["LLEN", "queue:a"])), (3000, 0));
+    let mut player = Player::join(&redis, "one", &["a"]);
+    player.order = QueueList::new(&queues, &[1; 3001]);
+    let reply = player.exchange(&[], Demand { wanted: 2, prefetch: 0 });
+    assert_eq!((reply.stalled.len(), redis.count(&["LLEN", "queue:a"])), (3000, 0));
 }
 
 #[test]
@@ -192,9 +203,12 @@ fn due_jobs_move_to_their_queues_and_garbage_to_dead() {
     let job = r#"{"class":"A","args":[12345678901234567890123],"queue":"é","jid":"x","at":1}"#;
     redis.cli(&["ZADD", "schedule", "1", "garbage", "2", job, "9999999999", "later"]);
     redis.cli(&["ZADD", "retry", "3", r#"{"class":"A","args":[]}"#]);
-    let mut hand = Hand::join(&redis, "one", &["a"]);
+    let mut player = Player::join(&redis, "one", &["a"]);
     assert_eq!(
-        Promoter::new(false).promote(&mut hand.connection, &hand.owner, |_| true).unwrap().next_due,
+        Promoter::new(false)
+            .promote(&mut player.connection, &player.owner, |_| true)
+            .unwrap()
+            .next_due,
         Some(9_999_999_999.0)
     );
 
@@ -218,31 +232,31 @@ fn whatever_workers_do_no_job_is_lost_no_limit_passed_and_no_slot_left() {
         };
         redis.cli(&["FLUSHDB"]);
         fill(&redis, "a", JOBS);
-        let join = |n: usize| Hand::join_with(&redis, &n.to_string(), &["a"], Some(limit)).0;
-        let (mut hands, mut done) = ([0, 1, 2].map(join), 0);
+        let join = |n: usize| Player::join_with(&redis, &n.to_string(), &["a"], Some(limit)).0;
+        let (mut players, mut done) = ([0, 1, 2].map(join), 0);
         for (n, action, count) in steps {
-            let hand = &mut hands[n];
-            let some = count.min(hand.held.len());
+            let player = &mut players[n];
+            let some = count.min(player.held.len());
             match action {
-                0 | 1 => drop(hand.exchange(&[], Demand { wanted: 1, prefetch: count })),
+                0 | 1 => drop(player.exchange(&[], Demand { wanted: 1, prefetch: count })),
                 2 => {
-                    hand.settle(some, Fate::Done);
+                    player.settle(some, Disposition::Done);
                     done += some;
                 }
-                3 => hand.settle(some, Fate::Back),
-                4 => hand.settle(some, Fate::Blame),
+                3 => player.settle(some, Disposition::Requeue),
+                4 => player.settle(some, Disposition::Blame),
                 5 => {
-                    hand.held.truncate(some);
-                    let held = hand.held.iter().map(|(id, _)| id);
-                    hand.lane.reconcile(&mut hand.connection, held).unwrap();
+                    player.held.truncate(some);
+                    let held = player.held.iter().map(|(id, _)| id);
+                    player.claims.reconcile(&mut player.connection, held).unwrap();
                 }
                 _ => {
                     recover(&redis.url(), &n.to_string(), true).unwrap();
-                    *hand = join(n);
+                    *player = join(n);
                 }
             }
-            let held: usize = hands.iter().map(|hand| hand.held.len()).sum();
-            let running: usize = hands.iter().map(|hand| hand.held.len().min(10)).sum();
+            let held: usize = players.iter().map(|player| player.held.len()).sum();
+            let running: usize = players.iter().map(|player| player.held.len().min(10)).sum();
             prop_assert_eq!(ask("LLEN", "queue:a") + ask("ZCARD", "dead") + held + done, JOBS);
             prop_assert_eq!(ask("LLEN", "limit_fetch:probed:a"), running);
             prop_assert!(running <= limit as usize);

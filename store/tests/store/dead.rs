@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use cluster_store::claims::Disposition;
 use cluster_store::dead::Bounds;
-use cluster_store::lane::Fate;
 use cluster_store::owner::Profile;
 use cluster_store::{recover, redis};
 use cluster_test_support::Redis;
 
-use crate::rig::{Hand, connect, fill, jid};
+use crate::rig::{Player, connect, fill, jid};
 
 const DAY: u64 = 86_400;
 
@@ -16,10 +16,10 @@ fn bounds(max_jobs: Option<u64>, days: Option<u64>) -> Bounds {
     Bounds { max_jobs, seconds: days.map(|days| days * DAY) }
 }
 
-fn join(redis: &Redis, name: &str, dead: Bounds, death_handlers: bool) -> Hand {
+fn join(redis: &Redis, name: &str, dead: Bounds, death_handlers: bool) -> Player {
     let mut profile = Profile::new(Duration::from_secs(3600));
     (profile.dead, profile.death_handlers) = (dead, death_handlers);
-    Hand::join_as(redis, name, &["a"], &profile).0
+    Player::join_as(redis, name, &["a"], &profile).0
 }
 
 /// The size of a dead set of `size` jobs, `days` old, after a worker with `own` bounds adds one.
@@ -28,10 +28,10 @@ fn after_a_death(redis: &Redis, size: u64, days: u64, own: Bounds) -> u64 {
     let died_at = cluster_store::now() - (days * DAY + 60) as f64;
     let old = Vec::from_iter((0..size).map(|n| (died_at, n)));
     redis::Cmd::zadd_multiple("dead", &old).exec(&mut connect(redis)).unwrap();
-    let mut hand = join(redis, &cluster_store::random_hex(4), own, false);
+    let mut player = join(redis, &cluster_store::random_hex(4), own, false);
     fill(redis, "a", 1);
-    hand.claim(1);
-    hand.settle(1, Fate::Dead(b"new".into()));
+    player.claim(1);
+    player.settle(1, Disposition::Dead(b"new".into()));
     redis.count(&["ZCARD", "dead"])
 }
 
@@ -94,10 +94,10 @@ fn a_death_is_handled_once_and_passes_on_once_if_its_handler_dies() {
     let redis = Redis::start();
     poison(&redis, "first-release", "{}", 1..=3);
     let [mut a, mut b, mut c] = ["a", "b", "c"].map(|it| join(&redis, it, Bounds::default(), true));
-    let list = a.beat().deaths.pop().unwrap();
+    let list = a.renew().deaths.pop().unwrap();
     assert_eq!(list.queue(), "a:b");
-    let next = |hand: &mut Hand, handled: Option<&[u8]>| {
-        list.next(&mut hand.connection, &hand.owner, handled).unwrap()
+    let next = |player: &mut Player, handled: Option<&[u8]>| {
+        list.next(&mut player.connection, &player.owner, handled).unwrap()
     };
     let first = next(&mut a, None).unwrap();
     assert_eq!(next(&mut b, None), None, "a is at it");
@@ -119,7 +119,7 @@ fn deaths_wait_for_their_own_language_within_bounds() {
     poison(&redis, "no-handlers", r#"{"language":"rust","death_handlers":false}"#, 1..=1);
     assert_eq!(redis.cli(&["KEYS", "cluster:death*"]), "");
     poison(&redis, "sidekiq", r#"{"language":"ruby","death_handlers":true}"#, 1..=1100);
-    assert_eq!(join(&redis, "rust", Bounds::default(), true).beat().deaths, []);
+    assert_eq!(join(&redis, "rust", Bounds::default(), true).renew().deaths, []);
     assert_eq!(redis.count(&["LLEN", "cluster:deaths:ruby:a:b"]), 1000);
     for key in ["cluster:deaths", "cluster:deaths:ruby:a:b"] {
         assert!((6 * DAY..=7 * DAY).contains(&redis.count(&["TTL", key])), "{key}");

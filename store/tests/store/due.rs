@@ -3,7 +3,7 @@
 use cluster_store::{Connection, Owner, Promoter, redis};
 use cluster_test_support::Redis;
 
-use crate::rig::Hand;
+use crate::rig::Player;
 
 /// A worker of the queue `own`.
 struct Mover {
@@ -14,7 +14,7 @@ struct Mover {
 
 impl Mover {
     fn new(redis: &Redis, expects_sidekiq: bool) -> Self {
-        let Hand { connection, owner, .. } = Hand::join(redis, "rust", &["own"]);
+        let Player { connection, owner, .. } = Player::join(redis, "rust", &["own"]);
         Self { connection, owner, promoter: Promoter::new(expects_sidekiq) }
     }
 

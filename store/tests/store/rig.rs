@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
-use cluster_store::lane::{ClaimId, Delivery, Demand, Fate, Lane, Order};
-use cluster_store::owner::{Beat, Configured, Profile};
+use cluster_store::claims::{ClaimId, ClaimReply, ClaimSession, Demand, Disposition, QueueList};
+use cluster_store::owner::{Configured, Profile, Renewal};
 use cluster_store::{Connection, Owner, Payload, redis};
 use cluster_test_support::{PATIENCE, Redis};
 
-pub(crate) struct Hand {
+pub(crate) struct Player {
     pub connection: Connection,
     pub owner: Owner,
-    pub lane: Lane,
-    pub order: Order,
+    pub claims: ClaimSession,
+    pub order: QueueList,
     pub held: Vec<(ClaimId, Vec<u8>)>,
 }
 
@@ -34,7 +34,7 @@ pub(crate) fn jid(job: &[u8]) -> String {
     Payload::parse(job).unwrap().jid().into()
 }
 
-impl Hand {
+impl Player {
     pub(crate) fn join(redis: &Redis, name: &str, queues: &[&str]) -> Self {
         Self::join_with(redis, name, queues, None).0
     }
@@ -45,7 +45,7 @@ impl Hand {
         name: &str,
         queues: &[&str],
         limit: Option<u32>,
-    ) -> (Self, Beat) {
+    ) -> (Self, Renewal) {
         let mut profile = Profile::new(Duration::from_secs(3600));
         profile.queues.insert(queues[0].to_owned(), Configured { limit, ..Configured::default() });
         Self::join_as(redis, name, queues, &profile)
@@ -56,39 +56,44 @@ impl Hand {
         name: &str,
         queues: &[&str],
         profile: &Profile,
-    ) -> (Self, Beat) {
-        let mut hand = Self {
+    ) -> (Self, Renewal) {
+        let mut player = Self {
             connection: connect(redis),
             owner: Owner::new(name, profile),
-            lane: Lane::new(name, 0, 10),
-            order: Order::new(&names(queues), &[]),
+            claims: ClaimSession::new(name, 0, 10),
+            order: QueueList::new(&names(queues), &[]),
             held: Vec::new(),
         };
-        let beat = hand.beat();
-        (hand, beat)
+        let renewal = player.renew();
+        (player, renewal)
     }
 
-    pub(crate) fn beat(&mut self) -> Beat {
-        self.owner.beat(&mut self.connection).unwrap()
+    pub(crate) fn renew(&mut self) -> Renewal {
+        self.owner.renew(&mut self.connection).unwrap()
     }
 
-    pub(crate) fn exchange(&mut self, settled: &[(ClaimId, Fate)], demand: Demand) -> Delivery {
-        let settled = settled.iter().map(|(id, fate)| (id, fate));
-        let delivery = self.lane.exchange(&mut self.connection, settled, demand, &self.order);
-        let delivery = delivery.unwrap();
-        self.held.extend(delivery.jobs.iter().cloned());
-        delivery
+    pub(crate) fn exchange(
+        &mut self,
+        settled: &[(ClaimId, Disposition)],
+        demand: Demand,
+    ) -> ClaimReply {
+        let settled = settled.iter().map(|(id, disposition)| (id, disposition));
+        let reply = self.claims.exchange(&mut self.connection, settled, demand, &self.order);
+        let reply = reply.unwrap();
+        self.held.extend(reply.jobs.iter().cloned());
+        reply
     }
 
     /// The `jid`s of what it got.
     pub(crate) fn claim(&mut self, wanted: usize) -> Vec<String> {
-        let delivery = self.exchange(&[], Demand { wanted, prefetch: 0 });
-        delivery.jobs.iter().map(|(_, job)| jid(job)).collect()
+        let reply = self.exchange(&[], Demand { wanted, prefetch: 0 });
+        reply.jobs.iter().map(|(_, job)| jid(job)).collect()
     }
 
     /// Settles the oldest claims.
-    pub(crate) fn settle(&mut self, count: usize, fate: Fate) {
-        let settled: Vec<_> = self.held.drain(..count).map(|(id, _)| (id, fate.clone())).collect();
+    pub(crate) fn settle(&mut self, count: usize, disposition: Disposition) {
+        let settled: Vec<_> =
+            self.held.drain(..count).map(|(id, _)| (id, disposition.clone())).collect();
         self.exchange(&settled, Demand::default());
     }
 }

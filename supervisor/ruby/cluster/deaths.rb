@@ -24,7 +24,7 @@ module ClusterLauncher
       Compat.config.on(:quiet) { @quiet = true }
     end
 
-    # Takes the names of lists from a beat, which must not wait for handlers.
+    # Takes the names of lists from a renewal, which must not wait for handlers.
     #: (Array[String]) -> void
     def handle(names)
       names = names.select { |name| @queues.include?(queue_of(name)) }
@@ -71,7 +71,7 @@ module ClusterLauncher
       end
     end
 
-    # Whatever escaped would have this process try the same job at every beat.
+    # Whatever escaped would have this process try the same job at every renewal.
     #: [T] (Hash[String, untyped]) { () -> T } -> T?
     def guarded(job)
       yield

@@ -6,11 +6,10 @@ module ClusterLauncher
   # This process's hold on the jobs that it claims. Whoever finds it run out requeues them.
   class Lease
     DEFAULT_LIFETIME = 30.0
-    BEATS_PER_LIFETIME = 6
 
     attr_reader :owner #: String
 
-    # Seconds after its last beat at which a process counts as dead.
+    # Seconds after its last renewal at which a process counts as dead.
     #: () -> Float
     def self.lifetime
       set = ENV.fetch("CLUSTER_HEARTBEAT_LIFETIME", "").to_f
@@ -25,29 +24,31 @@ module ClusterLauncher
                                language: "ruby", death_handlers: true, queues: configured_limits(queues))
       @deaths = Deaths.new(owner, queues)
       @connection = Connection.open
-      @beating = Mutex.new
+      @renewing = Mutex.new
     end
 
     #: () -> void
     def start
-      beat
-      @thread = Thread.new { loop { renew } }
+      renew
+      @thread = Thread.new { loop { renew_when_due } }
       @thread.name = "cluster.lease"
     end
 
     # Also recovers the jobs of other processes whose lease has run out.
     #: () -> void
-    def beat
-      _joined, recovered, overridden, deaths = @beating.synchronize { @connection.script(:beat, [owner, @profile]) }
+    def renew
+      reply = @renewing.synchronize { @connection.script(:renew, [owner, @profile]) }
+      _joined, recovered, overridden, deaths, milliseconds = reply
+      @interval = milliseconds / 1000.0
       log_recovered(recovered)
       overridden.each { |key| Sidekiq.logger.info("An operator's value stands in for the configured #{key}") }
       @deaths.handle(deaths) if @thread # Not at the start, where a crash would be a failure to boot.
     end
 
-    # Hands back all that is still claimed.
+    # Requeues all that is still claimed.
     #: (blame: bool) -> void
     def leave(blame:)
-      @beating.synchronize { @thread&.kill&.join }
+      @renewing.synchronize { @thread&.kill&.join }
       @connection.close # It may have been idle for long, or cut.
       log_recovered(@connection.script(:recover, [owner, blame ? 1 : 0]))
     end
@@ -55,10 +56,9 @@ module ClusterLauncher
     private
 
     #: () -> void
-    def renew
-      interval = Lease.lifetime / BEATS_PER_LIFETIME
-      sleep(@failed ? interval / 5 : interval)
-      beat
+    def renew_when_due
+      sleep(@failed ? @interval / 5 : @interval)
+      renew
       @failed = false
     rescue StandardError => e
       Sidekiq.logger.warn("Cannot renew the lease on claimed jobs: #{e.message}") unless @failed
@@ -85,8 +85,8 @@ module ClusterLauncher
     #: (Array[String]) -> void
     def log_recovered(report)
       report.each_slice(4) do |holder, queue, outcome, payload|
-        fate = outcome == "dead" ? "moved to the dead set" : "requeued"
-        Sidekiq.logger.warn("interrupted job #{fate}: #{describe(payload)} queue=#{queue.dump} owner=#{holder.dump}")
+        result = outcome == "dead" ? "moved to the dead set" : "requeued"
+        Sidekiq.logger.warn("interrupted job #{result}: #{describe(payload)} queue=#{queue.dump} owner=#{holder.dump}")
       end
     end
 

@@ -1,7 +1,8 @@
 # frozen_string_literal: true
 
 require_relative "connection"
-require_relative "lane"
+require_relative "fetcher"
+require_relative "job_buffer"
 require_relative "lease"
 require_relative "scheduler"
 
@@ -13,23 +14,23 @@ module ClusterLauncher
     THROTTLED_PATCHES = "Sidekiq::Throttled::Patches::"
 
     # Prepended to Sidekiq::Processor, which drops a job when it cannot record the job's failure.
-    module Salvage
+    module KeepFailedJobs
       OUTAGE_PAUSE = 1.0
 
       private
 
-      #: (Lane::Unit) -> void
-      def process(unit)
+      #: (JobBuffer::Claim) -> void
+      def process(claim)
         super
       rescue StandardError => e
-        unless unit.fate
+        unless claim.disposition
           outage = Connection.outage?(e)
           sleep OUTAGE_PAUSE if outage # Or the job would fail in a tight loop.
-          unit.lane.settle(unit, outage ? :back : :dead)
+          claim.buffer.settle(claim, outage ? :back : :dead)
         end
         raise
       ensure
-        unit.lane.settle(unit, :blame) unless @done # The job has ended its thread.
+        claim.buffer.settle(claim, :blame) unless @done # The job has ended its thread.
       end
     end
 
@@ -40,18 +41,18 @@ module ClusterLauncher
         raise Refusal, "--reliable-fetch cannot be used with redis-namespace; use a Redis database instead"
       end
 
-      lane, @courier = fetch_classes
-      @lanes = Compat.pools.to_h { |pool| [pool, lane.new] }
+      buffer, @fetcher = fetch_classes
+      @buffers = Compat.pools.to_h { |capsule| [capsule, buffer.new] }
     end
 
     # Takes the place of Sidekiq's own strategy, before the launcher is built.
     #: () -> void
     def install
-      Compat.fetchers = @lanes.transform_keys(&:name)
+      Compat.fetchers = @buffers.transform_keys(&:name)
       Compat.options[:scheduled_enq] ||= Scheduler
       @strategy = Compat.fetch_strategy
-      Sidekiq::Processor.prepend(Salvage)
-      Compat.config.on(:quiet) { @lanes.each_value(&:quiet) }
+      Sidekiq::Processor.prepend(KeepFailedJobs)
+      Compat.config.on(:quiet) { @buffers.each_value(&:quiet) }
     end
 
     # Some gems, sidekiq-limit_fetch among them, step in while the launcher is built.
@@ -62,27 +63,27 @@ module ClusterLauncher
 
     #: (Reporter) -> void
     def start(reporter)
-      lease = Lease.new(Compat.options[:identity], @lanes.keys.flat_map(&:queues))
+      lease = Lease.new(Compat.options[:identity], @buffers.keys.flat_map(&:queues))
       reporter.claims = [{ redis_url: Sidekiq.redis { |pooled| RedisUrl.of(pooled) }, owner: lease.owner }]
       lease.start
-      @couriers = @lanes.each_with_index.map { |(pool, lane), number| @courier.new(lane, lease, number, pool) }
-      @couriers.each(&:start)
+      @fetchers = @buffers.each_with_index.map { |(capsule, buffer), number| @fetcher.new(buffer, lease, number, capsule) }
+      @fetchers.each(&:start)
       @lease = lease
     end
 
-    # Whatever cannot be handed back now stays in the report, for the parent to recover.
+    # Whatever cannot be requeued now stays in the report, for the parent to recover.
     #: (Reporter) -> void
     def finish(reporter)
       return unless @lease
 
-      @lanes.each_value(&:quiet)
+      @buffers.each_value(&:quiet)
       deadline = ClusterLauncher.now + SETTLE_TIMEOUT
-      return unless @couriers.all? { |courier| courier.finish([deadline - ClusterLauncher.now, 0].max) }
+      return unless @fetchers.all? { |fetcher| fetcher.finish([deadline - ClusterLauncher.now, 0].max) }
 
       @lease.leave(blame: ClusterLauncher.parent.over_limit?)
       reporter.claims = []
     rescue StandardError => e
-      Sidekiq.logger.warn("Cannot hand back the unfinished jobs, which stay claimed for now: #{e.message}")
+      Sidekiq.logger.warn("Cannot requeue the unfinished jobs, which stay claimed for now: #{e.message}")
     end
 
     private
@@ -92,10 +93,10 @@ module ClusterLauncher
     def fetch_classes
       throttles, others = fetch_patches.partition { |patch| patch.to_s.start_with?(THROTTLED_PATCHES) }
       refuse(others.first) if others.any?
-      return [Lane, Courier] if throttles.empty?
+      return [JobBuffer, Fetcher] if throttles.empty?
 
       require_relative "throttled"
-      [Throttled::Lane, Throttled::Courier]
+      [Throttled::JobBuffer, Throttled::Fetcher]
     end
 
     #: () -> Array[Module]

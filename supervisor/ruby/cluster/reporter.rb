@@ -6,7 +6,7 @@ module ClusterLauncher
   # Keeps the worker's report file current and feeds the exporter, from a thread of its own.
   # A job's thread only makes notes in memory.
   class Reporter
-    BEAT_INTERVAL = 1.0
+    REPORT_INTERVAL = 1.0
     # Changes within this time share one write.
     PAUSE = 0.04
     MAX_TEXT = 1000
@@ -32,7 +32,7 @@ module ClusterLauncher
       Compat.config.on(:shutdown) { @parent.notify("STOPPING=1") }
       Compat.config.death_handlers << ->(job, _error) { count_death(job) } if @job_metrics
       publish
-      @thread = Thread.new { loop { beat } }
+      @thread = Thread.new { loop { publish_when_due } }
       @thread.name = "cluster.reporter"
     end
 
@@ -104,9 +104,9 @@ module ClusterLauncher
     end
 
     #: () -> void
-    def beat
+    def publish_when_due
       sleep PAUSE
-      @lock.synchronize { @wake.wait(@lock, BEAT_INTERVAL - PAUSE) unless @changed || settling? }
+      @lock.synchronize { @wake.wait(@lock, REPORT_INTERVAL - PAUSE) unless @changed || settling? }
       publish
     end
 

@@ -1,17 +1,17 @@
 # frozen_string_literal: true
 
-require_relative "courier"
-require_relative "lane"
+require_relative "fetcher"
+require_relative "job_buffer"
 
 module ClusterLauncher
   # sidekiq-throttled patches Sidekiq's own fetch, which is not in use. This asks the gem the same
   # questions about each claimed job, and leaves out the queues that it has put in cooldown.
   module Throttled
     # A claimed job, as the gem expects it. `queue` is a key.
-    Work = Struct.new(:unit, :queue, :job) do
+    Work = Struct.new(:claim, :queue, :job) do
       #: () -> void
       def acknowledge
-        unit.acknowledge
+        claim.acknowledge
       end
 
       # Sends the job to the back of a queue.
@@ -23,11 +23,11 @@ module ClusterLauncher
     end
 
     # Hands a thread only the jobs that the gem admits.
-    class Lane < ClusterLauncher::Lane
+    class JobBuffer < ClusterLauncher::JobBuffer
       # Redis does not announce the end of a cooldown.
       COOLDOWN_POLL = 0.5
 
-      # The queues that the last errand left out.
+      # The queues that the last request left out.
       attr_accessor :cooling #: Array[String]
 
       #: () -> void
@@ -36,15 +36,15 @@ module ClusterLauncher
         @cooling = []
       end
 
-      #: (Float) -> Errand?
-      def next_errand(patience)
+      #: (Float) -> FetchRequest?
+      def next_request(patience)
         super(cooling.empty? ? patience : COOLDOWN_POLL)
       end
 
-      #: () -> Unit?
+      #: () -> Claim?
       def retrieve_work
-        unit = super
-        unit if unit && admit?(Work.new(unit, "queue:#{unit.queue_name}", unit.job))
+        claim = super
+        claim if claim && admit?(Work.new(claim, "queue:#{claim.queue_name}", claim.job))
       end
 
       private
@@ -59,7 +59,7 @@ module ClusterLauncher
         work.defer # The app's `requeue` options can raise.
         raise
       ensure
-        work.unit.requeue unless throttled == false # Only if nothing else has settled it.
+        work.claim.requeue unless throttled == false # Only if nothing else has settled it.
       end
 
       # Before 1.5 the gem has no choice of where a job goes.
@@ -73,35 +73,34 @@ module ClusterLauncher
     end
 
     # Claims nothing from a queue in cooldown.
-    class Courier < ClusterLauncher::Courier
-      #: (Lane, Lease, Integer, Compat::Pool) -> void
-      def initialize(lane, lease, number, pool)
+    class Fetcher < ClusterLauncher::Fetcher
+      #: (JobBuffer, Lease, Integer, Compat::Pool) -> void
+      def initialize(buffer, lease, number, capsule)
         super
-        @weights = pool.queues.tally
-        @strict = pool.strict
+        @weights = capsule.queues.tally
+        @strict = capsule.strict
       end
 
       private
 
-      #: (Lane::Errand) -> Array[untyped]
-      def exchange(errand)
+      #: (JobBuffer::FetchRequest) -> Array[untyped]
+      def exchange(request)
         keys = Sidekiq::Throttled.cooldown&.queues || []
         cooling = keys.map { |key| key.delete_prefix("queue:") }.select { |queue| @weights.key?(queue) }
-        leave_out(cooling) unless cooling == @lane.cooling
+        leave_out(cooling) unless cooling == @buffer.cooling
         super
       end
 
       #: (Array[String]) -> void
       def leave_out(queues)
-        @lane.cooling = queues
+        @buffer.cooling = queues
         weights = @weights.reject { |queue, _| queues.include?(queue) }
         @order = [JSON.generate(weights.keys), JSON.generate(@strict ? [] : weights.values)]
       end
 
-      # As on a paused queue, more jobs change nothing.
-      #: (Lane::Errand, Array[String], Array[String]) -> void
-      def rest(errand, stalled, blocking)
-        super(errand, stalled + @lane.cooling, blocking)
+      #: (Reply) -> Array[String]
+      def held_back(reply)
+        super + @buffer.cooling
       end
     end
   end

@@ -6,8 +6,8 @@ use std::process::Stdio;
 use parking_lot::Mutex;
 use serde_json::{Map, Value};
 
-use super::Recipe;
-use super::subprocess::{Ending, Subprocess};
+use super::JobCommand;
+use super::subprocess::{CommandResult, Subprocess};
 use crate::{Context, Failure, Outcome};
 
 /// The idle handlers of one job class, by capsule, since each has its capsule's Redis.
@@ -17,25 +17,26 @@ use crate::{Context, Failure, Outcome};
 pub(super) struct Handlers(Mutex<HashMap<String, Vec<Subprocess>>>);
 
 impl Handlers {
-    pub(super) fn run(&self, recipe: &Recipe, job: &Context) -> Outcome {
-        let deadline = recipe.deadline();
+    pub(super) fn run(&self, job_command: &JobCommand, job: &Context) -> Outcome {
+        let deadline = job_command.deadline();
         loop {
             let idle = self.take(job);
             let is_fresh = idle.is_none();
-            let start = || Subprocess::spawn(recipe.command(job).stdout(Stdio::piped()));
+            let start = || Subprocess::spawn(job_command.command(job).stdout(Stdio::piped()));
             let mut handler = idle.map_or_else(start, Ok)?;
-            let ending = handler.feed(job, deadline)?;
-            if let Ending::Answered(line) = &ending
-                && let Some(outcome) = verdict(line, &job.payload().jid())
+            let result = handler.feed(job, deadline)?;
+            if let CommandResult::Answered(line) = &result
+                && let Some(outcome) = parse_answer(line, &job.payload().jid())
             {
                 self.0.lock().entry(job.capsule().to_owned()).or_default().push(handler);
                 return outcome;
             }
             // A handler may retire between jobs; that is no fault of the job that it never read.
-            let has_retired = matches!(ending, Ending::Exited(_)) && handler.has_unread_input();
+            let has_retired =
+                matches!(result, CommandResult::Exited(_)) && handler.has_unread_input();
             handler.kill();
             if is_fresh || !has_retired {
-                return Err(recipe.failure(&ending, &handler));
+                return Err(job_command.failure(&result, &handler));
             }
         }
     }
@@ -53,7 +54,7 @@ impl Handlers {
 }
 
 /// What an answer means; `None` if it is no answer to this job.
-fn verdict(line: &[u8], jid: &str) -> Option<Outcome> {
+fn parse_answer(line: &[u8], jid: &str) -> Option<Outcome> {
     let answer: Map<String, Value> = serde_json::from_slice(line).ok()?;
     let member = |name: &str| answer.get(name).filter(|value| !value.is_null());
     if member("jid").is_some_and(|echoed| echoed != jid) {
@@ -90,7 +91,7 @@ mod tests {
             (r#"{"ok": "yes"}"#, "no answer"),
             ("done", "no answer"),
         ] {
-            let shown = match verdict(line.as_bytes(), "j") {
+            let shown = match parse_answer(line.as_bytes(), "j") {
                 Some(Ok(())) => "done".to_owned(),
                 Some(Err(failure)) => failure.to_string(),
                 None => "no answer".to_owned(),

@@ -35,7 +35,7 @@ pub(super) struct Subprocess {
     log: Stderr,
 }
 
-pub(super) enum Ending {
+pub(super) enum CommandResult {
     /// A line on stdout, if that is piped.
     Answered(Vec<u8>),
     Exited(ExitStatus),
@@ -73,7 +73,11 @@ impl Subprocess {
     }
 
     /// Writes the job as one line and waits for an answer, an exit or the deadline.
-    pub(super) fn feed(&mut self, job: &Context, deadline: Option<Instant>) -> io::Result<Ending> {
+    pub(super) fn feed(
+        &mut self,
+        job: &Context,
+        deadline: Option<Instant>,
+    ) -> io::Result<CommandResult> {
         // In valid JSON a raw line break can only be white space.
         let line = job.payload().json().replace(['\n', '\r'], " ") + "\n";
         self.converse(job, line.as_bytes(), false, deadline)
@@ -84,7 +88,7 @@ impl Subprocess {
         &mut self,
         job: &Context,
         deadline: Option<Instant>,
-    ) -> io::Result<Ending> {
+    ) -> io::Result<CommandResult> {
         self.converse(job, [job.payload().json(), "\n"].concat().as_bytes(), true, deadline)
     }
 
@@ -94,13 +98,13 @@ impl Subprocess {
         mut input: &[u8],
         then_close: bool,
         deadline: Option<Instant>,
-    ) -> io::Result<Ending> {
+    ) -> io::Result<CommandResult> {
         // A stop waits for this, whereas it gives the job's own thread only a second.
         let tree = self.tree.clone();
         job.on_interrupt(move || tree.kill());
         self.log = Stderr::default();
         let mut pause = LONGEST_PAUSE;
-        let ending = loop {
+        let result = loop {
             input = self.write(input)?;
             self.stdin.take_if(|_| then_close && input.is_empty());
             // Asked before reading, so that all that it wrote before its exit is read.
@@ -110,19 +114,19 @@ impl Subprocess {
             }
             let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
             if let Some(line) = self.take_line() {
-                break Ending::Answered(line);
+                break CommandResult::Answered(line);
             } else if let Some(status) = status {
-                break Ending::Exited(status);
+                break CommandResult::Exited(status);
             } else if left == Some(Duration::ZERO) {
                 self.kill();
-                break Ending::TimedOut;
+                break CommandResult::TimedOut;
             }
             self.wait(!input.is_empty(), left.unwrap_or(pause).min(pause))?;
             pause = (pause * 2).min(LONGEST_PAUSE);
         };
         self.stdin.take_if(|_| !input.is_empty());
         self.log.flush(job);
-        Ok(ending)
+        Ok(result)
     }
 
     /// Returns what did not fit in the pipe.

@@ -4,60 +4,56 @@ use std::sync::Arc;
 
 use cluster_store::dead::Deaths;
 use cluster_store::{Connection, Result};
-use parking_lot::Mutex;
+use crossbeam_channel::Receiver;
 
-use super::{Bell, REDIS_TIMEOUT, Station};
-use crate::context::Venue;
+use super::{REDIS_TIMEOUT, RedisSession};
+use crate::context::CapsuleShared;
 use crate::{Context, Failure, Payload};
 
-/// The lists that the last beat has named.
-#[derive(Default)]
-pub(super) struct Waiting {
-    lists: Mutex<Vec<Deaths>>,
-    pub bell: Bell,
+/// What may give this thread work. It ends once the session is closing.
+pub(super) enum Message {
+    /// The lists that a renewal has named.
+    Lists(Vec<Deaths>),
+    /// A capsule has started, or the session is closing.
+    Wake,
 }
 
-impl Waiting {
-    pub(super) fn set(&self, lists: Vec<Deaths>) {
-        let is_any = !lists.is_empty();
-        *self.lists.lock() = lists;
-        if is_any {
-            self.bell.ring();
-        }
-    }
-}
-
-pub(super) fn run(station: &Station) {
+pub(super) fn run(session: &RedisSession, messages: &Receiver<Message>) {
     // Kept until Redis has heard of it, so that an outage runs no handler twice.
-    let mut handled = None;
-    while !station.is_closing() {
-        let mut connection = Connection::lazy(&station.url, REDIS_TIMEOUT);
-        let lists = station.deaths.lists.lock().clone();
+    let (mut handled, mut lists) = (None, Vec::new());
+    while let Ok(first) = messages.recv() {
+        for message in [first].into_iter().chain(messages.try_iter()) {
+            if let Message::Lists(latest) = message {
+                lists = latest;
+            }
+        }
+        if session.is_closing() {
+            return;
+        }
+        let mut connection = Connection::lazy(&session.url, REDIS_TIMEOUT);
         for list in &lists {
-            if let Err(error) = work_off(station, &mut connection, list, &mut handled) {
-                // The next beat names the list again.
+            if let Err(error) = work_off(session, &mut connection, list, &mut handled) {
+                // The next renewal names the list again.
                 tracing::warn!(queue = list.queue(), %error, "cannot run death handlers for now");
                 break;
             }
         }
-        drop(connection);
-        station.deaths.bell.wait(None);
     }
 }
 
 fn work_off(
-    station: &Station,
+    session: &RedisSession,
     connection: &mut Connection,
     list: &Deaths,
     handled: &mut Option<Vec<u8>>,
 ) -> Result<()> {
-    let Some(venue) = venue_for(station, list.queue()) else { return Ok(()) };
-    while let Some(job) = list.next(connection, &station.owner, handled.as_deref())? {
+    let Some(shared) = capsule_for(session, list.queue()) else { return Ok(()) };
+    while let Some(job) = list.next(connection, &session.lease.owner, handled.as_deref())? {
         if let Ok(payload) = cluster_store::Payload::parse(job.as_slice()) {
             let text = |name| payload.text(name).unwrap_or_default().into_owned();
             let failure = Failure::new(text("error_class"), text("error_message"));
-            let context = Context::new(Payload(payload), list.queue().into(), Arc::clone(&venue));
-            station.process.app.mourn(&context, &failure);
+            let context = Context::new(Payload(payload), list.queue().into(), Arc::clone(&shared));
+            session.process.app.run_death_handlers(&context, &failure);
         }
         *handled = Some(job);
         connection.allow_retry();
@@ -66,9 +62,9 @@ fn work_off(
 }
 
 /// That of a running capsule which serves the queue.
-fn venue_for(station: &Station, queue: &str) -> Option<Arc<Venue>> {
-    let (shifts, served) = (station.shifts(), station.served.read());
+fn capsule_for(session: &RedisSession, queue: &str) -> Option<Arc<CapsuleShared>> {
+    let (capsules, served) = (session.capsules(), session.served.read());
     let running =
-        |name: &str| shifts.iter().find(|it| it.venue.capsule == name && it.is_fetching());
-    served.capsules_for(queue).find_map(running).map(|shift| Arc::clone(&shift.venue))
+        |name: &str| capsules.iter().find(|it| it.shared.capsule == name && it.is_fetching());
+    served.capsules_for(queue).find_map(running).map(|capsule| Arc::clone(&capsule.shared))
 }

@@ -1,30 +1,30 @@
-//! The thread that settles a shift's jobs and claims new ones, and sleeps while there are none.
+//! The thread that settles a capsule's jobs and claims new ones, and sleeps while there are none.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use cluster_store::lane::{ClaimId, Delivery, Demand, Fate, Lane, Supply};
+use cluster_store::claims::{ClaimId, ClaimReply, ClaimSession, ClaimStatus, Demand, Disposition};
 use cluster_store::{Connection, Result};
 
-use super::menu::{Menu, Outlook};
+use super::hot_queues::HotQueues;
 use super::outage::Outage;
-use super::shift::{Claimed, Errand};
-use super::shortlist::Shortlist;
-use super::{REDIS_TIMEOUT, Shift, Station};
+use super::queue_set::{NextFetch, QueueSet};
+use super::running_capsule::{Claimed, FetcherStep};
+use super::{REDIS_TIMEOUT, RedisSession, RunningCapsule};
 use crate::{Capsule, Context, Payload};
 
 /// Without tracking, the wait between claims grows from the first to the second.
 const POLL: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(500));
 
 pub(super) struct Fetcher {
-    station: Arc<Station>,
-    shift: Arc<Shift>,
+    session: Arc<RedisSession>,
+    running: Arc<RunningCapsule>,
     connection: Connection,
-    lane: Lane,
-    menu: Menu,
-    shortlist: Shortlist,
-    unsettled: Vec<(ClaimId, Fate)>,
+    claims: ClaimSession,
+    queues: QueueSet,
+    hot_queues: HotQueues,
+    unsettled: Vec<(ClaimId, Disposition)>,
     /// Redis may hold claims of ours that we never heard of.
     in_doubt: bool,
     /// When to claim although no key has changed; `None` for never.
@@ -35,16 +35,20 @@ pub(super) struct Fetcher {
 }
 
 impl Fetcher {
-    pub(super) fn new(station: &Arc<Station>, shift: &Arc<Shift>, capsule: &Capsule) -> Self {
-        let name = station.process.lanes.fetch_add(1, SeqCst);
+    pub(super) fn new(
+        session: &Arc<RedisSession>,
+        running: &Arc<RunningCapsule>,
+        capsule: &Capsule,
+    ) -> Self {
+        let name = session.process.claim_sessions.fetch_add(1, SeqCst);
         let now = Instant::now();
         Self {
-            station: Arc::clone(station),
-            shift: Arc::clone(shift),
-            connection: Connection::lazy(&station.url, REDIS_TIMEOUT),
-            lane: Lane::new(station.owner.name(), name, capsule.concurrency),
-            menu: Menu::new(capsule, station.watch.watcher(&shift.fetcher)),
-            shortlist: Shortlist::new(capsule),
+            session: Arc::clone(session),
+            running: Arc::clone(running),
+            connection: Connection::lazy(&session.url, REDIS_TIMEOUT),
+            claims: ClaimSession::new(session.lease.owner.name(), name, capsule.concurrency),
+            queues: QueueSet::new(capsule, session.tracker.watcher(&running.fetcher)),
+            hot_queues: HotQueues::new(capsule),
             unsettled: Vec::new(),
             in_doubt: false,
             look_at: Some(now),
@@ -55,45 +59,45 @@ impl Fetcher {
     }
 
     pub(super) fn run(mut self) {
-        while !self.station.is_closing() {
+        while !self.session.is_closing() {
             let now = Instant::now();
-            if self.menu.has_news() {
+            if self.queues.has_changed() {
                 self.look_at = Some(now);
             }
             let worth_asking = self.look_at.is_some_and(|at| at <= now);
-            let outcome = match self.shift.errand(&mut self.unsettled, worth_asking) {
-                Errand::Call(demand) => self.call(demand),
-                Errand::Wait(_) | Errand::Leave if self.in_doubt => self.reconcile(),
-                Errand::Wait(until) => {
+            let outcome = match self.running.next_step(&mut self.unsettled, worth_asking) {
+                FetcherStep::Call(demand) => self.call(demand),
+                FetcherStep::Wait(_) | FetcherStep::Leave if self.in_doubt => self.reconcile(),
+                FetcherStep::Wait(until) => {
                     let look_at = self.look_at.filter(|_| !worth_asking);
-                    self.shift.fetcher.wait(until.into_iter().chain(look_at).min());
+                    self.running.fetcher.wait(until.into_iter().chain(look_at).min());
                     continue;
                 }
-                Errand::Leave => break,
+                FetcherStep::Leave => break,
             };
             match outcome {
                 Ok(()) => self.outage.succeeded(),
-                Err(error) => self.recover_from(&error),
+                Err(error) => self.back_off(&error),
             }
         }
-        self.station.remove(&self.shift);
+        self.session.remove(&self.running);
     }
 
-    fn recover_from(&mut self, error: &cluster_store::Error) {
+    fn back_off(&mut self, error: &cluster_store::Error) {
         // A server may close a connection that has long been idle; that is no outage yet.
-        let rested = !self.in_doubt && self.last_call_at.elapsed() > REDIS_TIMEOUT * 2;
+        let was_idle = !self.in_doubt && self.last_call_at.elapsed() > REDIS_TIMEOUT * 2;
         (self.in_doubt, self.look_at) = (true, Some(Instant::now()));
-        if !rested {
+        if !was_idle {
             std::thread::sleep(self.outage.failed(error));
         }
     }
 
     fn reconcile(&mut self) -> Result<()> {
-        let held = self.shift.held();
+        let held = self.running.held();
         let known = held.iter().chain(self.unsettled.iter().map(|(id, _)| id));
-        let jobs = self.lane.reconcile(&mut self.connection, known)?;
+        let jobs = self.claims.reconcile(&mut self.connection, known)?;
         if jobs > 0 {
-            tracing::warn!(jobs, "handed back claims whose reply was lost");
+            tracing::warn!(jobs, "requeued claims whose reply was lost");
         }
         self.in_doubt = false;
         Ok(())
@@ -104,34 +108,34 @@ impl Fetcher {
             // The demand may be out of date by the time that Redis answers.
             return self.reconcile();
         }
-        if self.menu.discover(&mut self.connection)? {
-            self.shift.notice.lock().queues = self.menu.queues();
-            self.station.refresh();
+        if self.queues.discover(&mut self.connection)? {
+            self.running.status.lock().queues = self.queues.queues();
+            self.session.refresh();
         }
-        let settled = self.unsettled.iter().map(|(id, fate)| (id, fate));
+        let settled = self.unsettled.iter().map(|(id, disposition)| (id, disposition));
         let began = Instant::now();
-        let order = self.shortlist.order(began).unwrap_or(self.menu.order());
-        let mut delivery = self.lane.exchange(&mut self.connection, settled, demand, order)?;
+        let order = self.hot_queues.order(began).unwrap_or(self.queues.order());
+        let mut reply = self.claims.exchange(&mut self.connection, settled, demand, order)?;
         self.last_call_at = Instant::now();
         self.unsettled.clear();
-        if delivery.supply == Supply::Unknown {
+        if reply.status == ClaimStatus::Unknown {
             return self.rejoin();
         }
         let has_claimed = demand != Demand::default();
-        let saw_too_few = has_claimed && self.shortlist.note(&delivery, self.menu.len(), began);
-        self.deliver(std::mem::take(&mut delivery.jobs), self.last_call_at - began);
+        let saw_too_few = has_claimed && self.hot_queues.note(&reply, self.queues.len(), began);
+        self.deliver(std::mem::take(&mut reply.jobs), self.last_call_at - began);
         if saw_too_few {
             self.look_at = Some(self.last_call_at);
         } else if has_claimed {
-            self.plan(delivery);
+            self.plan(reply);
         }
         Ok(())
     }
 
-    /// Our claims were given to others or flushed, so their fates no longer matter.
+    /// Our claims were given to others or flushed, so their dispositions no longer matter.
     fn rejoin(&mut self) -> Result<()> {
-        if self.shift.is_fetching() {
-            self.station.beat(&mut self.connection)?;
+        if self.running.is_fetching() {
+            self.session.lease.renew(&mut self.connection)?;
             (self.in_doubt, self.look_at) = (true, Some(Instant::now()));
         }
         Ok(())
@@ -147,7 +151,8 @@ impl Fetcher {
                     if *queue != *id.queue() {
                         queue = id.queue().into();
                     }
-                    let job = Context::new(Payload(job), queue.clone(), self.shift.venue.clone());
+                    let job =
+                        Context::new(Payload(job), queue.clone(), self.running.shared.clone());
                     claimed.push(Claimed { id, job, since: self.last_call_at });
                     continue;
                 }
@@ -157,31 +162,29 @@ impl Fetcher {
             // A parser's message may quote the input, which may be long.
             let reason = format!("{reason:.200}");
             tracing::error!(queue = id.queue(), reason, "an entry is no job; moving it to dead");
-            self.unsettled.push((id, Fate::Dead(bytes)));
+            self.unsettled.push((id, Disposition::Dead(bytes)));
         }
-        self.shift.deliver(claimed, round_trip);
+        self.running.deliver(claimed, round_trip);
     }
 
     /// Decides when to claim next.
-    fn plan(&mut self, delivery: Delivery) {
+    fn plan(&mut self, reply: ClaimReply) {
         let now = self.last_call_at;
-        let Delivery { supply, stalled, blocking, .. } = delivery;
-        let poll_at = now + (now - self.last_job_at).clamp(POLL.0, POLL.1);
-        self.look_at = match supply {
-            Supply::Filled | Supply::Unknown => {
-                self.menu.rotate(now);
+        let ClaimReply { stalled, blocking, watch, retry_in, .. } = reply;
+        self.look_at = match retry_in {
+            Some(Duration::ZERO) => {
+                self.queues.rotate(now);
                 Some(now)
             }
-            Supply::Drained | Supply::Suspect => match self.menu.watch(&stalled, &blocking) {
-                Outlook::LookAgain => Some(now),
-                Outlook::Poll => Some(poll_at),
-                // No key says when the suspect of another capsule has ended.
-                Outlook::Sleep => (supply == Supply::Suspect).then_some(poll_at),
+            _ => match self.queues.watch(&stalled, &watch) {
+                NextFetch::LookAgain => Some(now),
+                NextFetch::Poll => Some(now + (now - self.last_job_at).clamp(POLL.0, POLL.1)),
+                NextFetch::Sleep => retry_in.map(|wait| now + wait),
             },
         };
-        let mut notice = self.shift.notice.lock();
-        notice.contested = stalled;
-        notice.contested.extend(blocking);
-        notice.contested_anew = true;
+        let mut status = self.running.status.lock();
+        status.contested = stalled;
+        status.contested.extend(blocking);
+        status.contested_anew = true;
     }
 }

@@ -6,6 +6,11 @@ use std::time::{Duration, Instant};
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
+/// Spread out, so that a fleet does not come back in step.
+pub(super) fn retry_pause(failing_since: Instant) -> Duration {
+    failing_since.elapsed().clamp(FIRST_PAUSE, LONGEST_PAUSE).mul_f64(0.5 + fastrand::f64() / 2.0)
+}
+
 pub(super) struct Outage {
     activity: String,
     since: Option<Instant>,
@@ -22,8 +27,7 @@ impl Outage {
             tracing::error!(activity = self.activity, %error, "Redis is failing; retrying");
             Instant::now()
         });
-        // Spread out, so that a fleet does not come back in step.
-        since.elapsed().clamp(FIRST_PAUSE, LONGEST_PAUSE).mul_f64(0.5 + fastrand::f64() / 2.0)
+        retry_pause(*since)
     }
 
     pub(super) fn succeeded(&mut self) {

@@ -30,7 +30,7 @@ impl Prefetch {
         self.batch
     }
 
-    /// How long a prefetched job may wait before it is handed back.
+    /// How long a prefetched job may wait before it is requeued.
     pub(super) fn patience(&self) -> Duration {
         self.round_trip.saturating_mul(4).clamp(Duration::from_millis(50), Duration::from_secs(1))
     }

@@ -6,36 +6,36 @@ use std::time::{Duration, Instant};
 
 use cluster_protocol::job_metrics::JobMetrics;
 use cluster_store::Usage;
-use cluster_store::lane::Fate;
+use cluster_store::claims::Disposition;
 use nix::time::{ClockId, clock_gettime};
 use parking_lot::Mutex;
 use tracing::Level;
 
-use super::{Process, Shift, Station};
-use crate::retry::{Verdict, judge};
+use super::{Process, RedisSession, RunningCapsule};
+use crate::retry::{RetryDecision, decide};
 use crate::{Context, Failure};
 
-pub(super) fn run(station: &Station, shift: &Shift, place: usize) {
+pub(super) fn run(session: &RedisSession, capsule: &RunningCapsule, place: usize) {
     let mut cpu = CpuClock::default();
     let mut last = None;
-    while let Some((job, started_at)) = shift.next_job(place, last.take()) {
-        let (run, fate) = perform(&station.process, &job, started_at, &mut cpu);
+    while let Some((job, started_at)) = capsule.next_job(place, last.take()) {
+        let (run, disposition) = perform(&session.process, &job, started_at, &mut cpu);
         run.log(&job);
-        if let Some(metrics) = &station.process.metrics {
+        if let Some(metrics) = &session.process.metrics {
             run.count(&job, metrics);
         }
-        if run.ending != Ending::Interrupted {
-            station.processed.fetch_add(1, Relaxed);
+        if run.result != RunResult::Interrupted {
+            session.processed.fetch_add(1, Relaxed);
         }
-        run.record(&job, station, place);
+        run.record(&job, session, place);
         if run.has_failed() {
-            station.failed.fetch_add(1, Relaxed);
+            session.failed.fetch_add(1, Relaxed);
         }
-        last = Some((fate, run.duration));
+        last = Some((disposition, run.duration));
     }
 }
 
-/// Accounts for a job that is handed back while its runner is still at it.
+/// Accounts for a job that is requeued while its runner is still at it.
 pub(super) fn abandoned(process: &Process, job: &Context) {
     let (class, jid) = (job.payload().0.worker_class(), job.payload().jid());
     let (queue, correlation_id) = (job.queue(), job.correlation_id());
@@ -46,7 +46,7 @@ pub(super) fn abandoned(process: &Process, job: &Context) {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Ending {
+enum RunResult {
     Done,
     Retry,
     Dead,
@@ -56,7 +56,7 @@ enum Ending {
 }
 
 struct Run {
-    ending: Ending,
+    result: RunResult,
     failure: Option<Failure>,
     started_at: f64,
     duration: Duration,
@@ -69,41 +69,52 @@ fn perform(
     job: &Arc<Context>,
     started_at: f64,
     cpu: &mut CpuClock,
-) -> (Run, Fate) {
+) -> (Run, Disposition) {
     let (redis, began) = (Usage::of_this_thread(), Instant::now());
     cpu.start(began);
     let failure = process.app.run(job).err();
     let (duration, redis) = (began.elapsed(), redis.elapsed());
     let cpu = cpu.stop(duration);
-    let (ending, fate) = match &failure {
-        None => (Ending::Done, Fate::Done),
-        Some(_) if job.is_interrupted() => (Ending::Interrupted, process.fate_of_the_interrupted()),
+    let (result, disposition) = match &failure {
+        None => (RunResult::Done, Disposition::Done),
+        Some(_) if job.is_interrupted() => {
+            (RunResult::Interrupted, process.disposition_when_interrupted())
+        }
         Some(failure) => after_failure(process, job, failure),
     };
-    (Run { ending, failure, started_at, duration, cpu, redis }, fate)
+    (Run { result, failure, started_at, duration, cpu, redis }, disposition)
 }
 
-fn after_failure(process: &Process, job: &Arc<Context>, failure: &Failure) -> (Ending, Fate) {
+fn after_failure(
+    process: &Process,
+    job: &Arc<Context>,
+    failure: &Failure,
+) -> (RunResult, Disposition) {
     let mut payload = job.payload().0.clone();
     if payload.raw("correlation_id").is_none() {
         payload.set("correlation_id", job.correlation_id());
     }
     let options = process.app.options_for(job);
-    let (ending, fate) = match judge(payload, job.queue(), options, failure, cluster_store::now()) {
-        Verdict::Retry { at, job } => (Ending::Retry, Fate::Retry { at, job: job.into_string() }),
-        Verdict::Dead(job) => (Ending::Dead, Fate::Dead(job.into_string().into())),
-        Verdict::Dropped => (Ending::Dropped, Fate::Done),
-        Verdict::Discarded => (Ending::Discarded, Fate::Done),
-    };
-    if matches!(ending, Ending::Dead | Ending::Dropped) {
-        process.app.mourn(job, failure);
+    let (result, disposition) =
+        match decide(payload, job.queue(), options, failure, cluster_store::now()) {
+            RetryDecision::Retry { at, job } => {
+                (RunResult::Retry, Disposition::Retry { at, job: job.into_string() })
+            }
+            RetryDecision::Dead(job) => {
+                (RunResult::Dead, Disposition::Dead(job.into_string().into()))
+            }
+            RetryDecision::Dropped => (RunResult::Dropped, Disposition::Done),
+            RetryDecision::Discarded => (RunResult::Discarded, Disposition::Done),
+        };
+    if matches!(result, RunResult::Dead | RunResult::Dropped) {
+        process.app.run_death_handlers(job, failure);
     }
-    (ending, fate)
+    (result, disposition)
 }
 
 impl Run {
     fn has_failed(&self) -> bool {
-        !matches!(self.ending, Ending::Done | Ending::Interrupted)
+        !matches!(self.result, RunResult::Done | RunResult::Interrupted)
     }
 
     fn log(&self, job: &Context) {
@@ -130,31 +141,31 @@ impl Run {
                 )
             };
         }
-        let outcome = match self.ending {
-            Ending::Done => return line!(Level::INFO, "done", "job done"),
-            Ending::Interrupted => return line!(Level::WARN, "interrupted", "job interrupted"),
-            Ending::Retry => "retry",
-            Ending::Dead => "dead",
-            Ending::Dropped => "dropped",
-            Ending::Discarded => "discarded",
+        let outcome = match self.result {
+            RunResult::Done => return line!(Level::INFO, "done", "job done"),
+            RunResult::Interrupted => return line!(Level::WARN, "interrupted", "job interrupted"),
+            RunResult::Retry => "retry",
+            RunResult::Dead => "dead",
+            RunResult::Dropped => "dropped",
+            RunResult::Discarded => "discarded",
         };
         line!(Level::WARN, outcome, "job failed");
     }
 
     /// For Sidekiq's Metrics tab, which leaves out classes that do not exist.
-    fn record(&self, job: &Context, station: &Station, place: usize) {
+    fn record(&self, job: &Context, session: &RedisSession, place: usize) {
         let payload = &job.payload().0;
-        let time = match self.ending {
-            Ending::Done => Some(self.duration),
-            _ if self.has_failed() && station.process.app.knows(payload) => None,
+        let time = match self.result {
+            RunResult::Done => Some(self.duration),
+            _ if self.has_failed() && session.process.app.knows(payload) => None,
             _ => return,
         };
-        let history = &station.histories[place % station.histories.len()];
+        let history = &session.histories[place % session.histories.len()];
         history.lock().record(&payload.worker_class(), time);
     }
 
     fn count(&self, job: &Context, job_metrics: &Mutex<JobMetrics>) {
-        // All runners share the job_metrics, so the payload is read before it is locked.
+        // All runners share the job metrics, so the payload is read before they are locked.
         let payload = &job.payload().0;
         let class = payload.worker_class();
         let wait = payload.time("enqueued_at").map(|since| self.started_at - since);
@@ -164,7 +175,7 @@ impl Run {
 
         let mut job_metrics = job_metrics.lock();
         let metrics = job_metrics.of_class(job.queue(), &class);
-        if self.ending != Ending::Interrupted {
+        if self.result != RunResult::Interrupted {
             let runs = if self.has_failed() { &mut metrics.fail } else { &mut metrics.done };
             runs.duration.observe(self.duration);
             runs.cpu.observe(self.cpu);
@@ -173,9 +184,9 @@ impl Run {
             metrics.wait.observe(wait);
         }
         metrics.retried += u64::from(had_failed);
-        metrics.dead += u64::from(matches!(self.ending, Ending::Dead | Ending::Dropped));
+        metrics.dead += u64::from(matches!(self.result, RunResult::Dead | RunResult::Dropped));
         metrics.interrupted +=
-            u64::from(had_crashed) + u64::from(self.ending == Ending::Interrupted);
+            u64::from(had_crashed) + u64::from(self.result == RunResult::Interrupted);
     }
 }
 

@@ -1,4 +1,4 @@
--- Claims, and what becomes of a job whose process died.
+-- Putting claimed jobs back, and what becomes of a job whose process died.
 
 -- One crash says little about any job. After two it runs apart from the other suspects, so that
 -- the third has one explanation.
@@ -51,12 +51,12 @@ local function blamed(job)
 end
 
 -- Puts a job at the front of its queue, or in `dead`; returns 'requeued' or 'dead'.
-local function hand_back(owner, queue, job, blame)
+local function requeue(owner, queue, job, blame)
   local crashes = 0
   if blame then job, crashes = blamed(job) end
   if crashes >= DEAD_FROM then
     local profile = profile_of(owner)
-    bury(job, profile)
+    add_to_dead(job, profile)
     report_death(queue, job, profile)
     return 'dead'
   end
@@ -65,13 +65,13 @@ local function hand_back(owner, queue, job, blame)
   return 'requeued'
 end
 
--- Newest first: handed back in this order, jobs are claimed again in the old one.
+-- Newest first: requeued in this order, jobs are claimed again in the old one.
 local function claims_of(owner)
   local claims = {}
   for id, job in pairs(hash(claims_key(owner))) do
-    local lane, number, place, queue = id:match('^([^:]*):(%d+):(%d+):(.*)')
+    local session, number, place, queue = id:match('^([^:]*):(%d+):(%d+):(.*)')
     claims[#claims + 1] = {
-      id = id, job = job, lane = lane, queue = queue,
+      id = id, job = job, session = session, queue = queue,
       number = tonumber(number), place = tonumber(place),
     }
   end
@@ -82,14 +82,14 @@ local function claims_of(owner)
   return claims
 end
 
--- Hands back all that an owner holds and forgets it. Adds owner, queue, outcome and job to
+-- Requeues all that an owner holds and forgets it. Adds owner, queue, outcome and job to
 -- `report` for each claim. Returns false if the owner's data is of a newer format.
-local function dissolve(owner, blame, report)
+local function recover(owner, blame, report)
   local fields = hash(owner_key(owner))
   if (tonumber(fields.format) or FORMAT) > FORMAT then return false end
   local queues = slots_due(fields)
   for _, claim in ipairs(claims_of(owner)) do
-    local outcome = hand_back(owner, claim.queue, claim.job, blame)
+    local outcome = requeue(owner, claim.queue, claim.job, blame)
     call('HDEL', claims_key(owner), claim.id)
     queues[claim.queue] = 0
     for _, value in ipairs({ owner, claim.queue, outcome, claim.job }) do

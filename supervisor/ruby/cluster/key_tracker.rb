@@ -1,12 +1,10 @@
 # frozen_string_literal: true
 
 module ClusterLauncher
-  # Hears through CLIENT TRACKING when an idle lane has reason to look for jobs again.
-  class Watch
+  # Hears through CLIENT TRACKING when an idle fetcher has reason to look for jobs again.
+  class KeyTracker
     # A server that refuses tracking is asked again after this long.
     RETRY_INTERVAL = 5.0
-    # The set of queues that are paused through Sidekiq Pro.
-    PRO_PAUSED = "paused".b.freeze
 
     # `on_change` is called from another thread.
     #: (Array[String]) { () -> void } -> void
@@ -17,19 +15,20 @@ module ClusterLauncher
       @open_at = 0.0
     end
 
-    # Whether changes are being heard. If not, the lane has to poll.
+    # Whether changes are being heard. If not, the fetcher has to poll.
     #: () -> bool
     def live?
       @listener&.alive? || false
     end
 
-    # Asks to hear of whatever could give the lane a job. True if that may have happened already,
-    # between the lane's last look and now.
+    # Asks to hear of the `named` keys, and of jobs on the queues that are not `held_back`. True if
+    # there may have been a change already, between the last claim and now.
     #: (Array[String], Array[String]) -> bool
-    def arm(stalled, blocking)
+    def arm(held_back, named)
       reopen unless live?
-      keys = keys_for(stalled, blocking).reject { |key| @armed.key?(key) }
-      live? && keys.any? && (track(keys).positive? || stalled.any?)
+      controls = unarmed(named.map(&:b))
+      lists = unarmed(@queue_keys.values_at(*@queue_keys.keys - held_back))
+      live? && (track(controls + lists).positive? || controls.any?)
     rescue StandardError
       close
       false
@@ -37,15 +36,15 @@ module ClusterLauncher
 
     # Makes the next #arm use its connection, which may have been lost without a word.
     #: () -> void
-    def distrust
+    def disarm
       @armed = {}
     end
 
     #: () -> void
     def close
       @listener&.kill&.join
-      [@tracker, @changes].compact.each(&:close)
-      @listener = @tracker = @changes = nil
+      [@reader, @changes].compact.each(&:close)
+      @listener = @reader = @changes = nil
     end
 
     private
@@ -54,17 +53,12 @@ module ClusterLauncher
     #: (Array[String]) -> Integer
     def track(keys)
       keys.each { |key| @armed[key] = true }
-      keys.each_slice(1000).sum { |slice| @tracker.call(["EXISTS", *slice]) }
+      keys.each_slice(1000).sum { |slice| @reader.call(["EXISTS", *slice]) }
     end
 
-    # More jobs on a stalled queue change nothing.
-    #: (Array[String], Array[String]) -> Array[String]
-    def keys_for(stalled, blocking)
-      return @queue_keys.values if stalled.empty?
-
-      controls = %w[pause limit process_limit probed].product(stalled) + %w[block busy].product(blocking)
-      @queue_keys.values_at(*@queue_keys.keys - stalled) + [PRO_PAUSED] +
-        controls.map { |kind, queue| "limit_fetch:#{kind}:#{queue}".b }
+    #: (Array[String]) -> Array[String]
+    def unarmed(keys)
+      keys.reject { |key| @armed.key?(key) }
     end
 
     #: () -> void
@@ -73,17 +67,17 @@ module ClusterLauncher
 
       close
       @open_at = ClusterLauncher.now + RETRY_INTERVAL
-      @tracker = Connection.open
+      @reader = Connection.open
       @changes = Connection.open
-      @tracker.call(["CLIENT", "TRACKING", "ON", "REDIRECT", @changes.call(%w[CLIENT ID])])
+      @reader.call(["CLIENT", "TRACKING", "ON", "REDIRECT", @changes.call(%w[CLIENT ID])])
       @listener = Thread.new(@changes) { |changes| listen(changes) }
-      @listener.name = "cluster.watch"
+      @listener.name = "cluster.key_tracker"
     end
 
     #: (Connection) -> void
     def listen(changes)
       changes.each_change do |keys|
-        keys ? keys.each { |key| @armed.delete(key.b) } : distrust
+        keys ? keys.each { |key| @armed.delete(key.b) } : disarm
         @on_change.call
       end
     rescue StandardError

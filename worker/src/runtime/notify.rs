@@ -5,25 +5,26 @@ use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
-/// A ring is never missed, and until it is heard, further ones cost a single load.
+/// A notification is never missed, and until it is seen, further ones cost a single load. Runners
+/// give one for each job, which is why this is not a channel.
 #[derive(Default)]
-pub(crate) struct Bell {
-    rung: AtomicBool,
+pub(crate) struct Notify {
+    pending: AtomicBool,
     lock: Mutex<()>,
     waiter: Condvar,
 }
 
-impl Bell {
-    pub(crate) fn ring(&self) {
-        if !self.rung.load(SeqCst) && !self.rung.swap(true, SeqCst) {
+impl Notify {
+    pub(crate) fn notify(&self) {
+        if !self.pending.load(SeqCst) && !self.pending.swap(true, SeqCst) {
             drop(self.lock.lock());
             self.waiter.notify_one();
         }
     }
 
-    /// Returns at once if it has rung since the last wait.
+    /// Returns at once if it was notified since the last wait.
     pub(crate) fn wait(&self, deadline: Option<Instant>) {
-        let silent = |(): &mut ()| !self.rung.swap(false, SeqCst);
+        let silent = |(): &mut ()| !self.pending.swap(false, SeqCst);
         match deadline {
             Some(deadline) => {
                 _ = self.waiter.wait_while_until(&mut self.lock.lock(), silent, deadline)

@@ -14,6 +14,8 @@ local CONFIGURED = 'cluster:configured'
 local OVERRIDES = 'cluster:overrides'
 local RUST_PROCESSES = 'cluster:rust_processes'
 local GEM_PROCESSES = 'limit:processes'
+-- Begins the field of an owner's hash that holds a claim session. Every release reads it.
+local SESSION_PREFIX = 'lane:'
 -- Lua can unpack only a few thousand values at once.
 local MAX_ARGS = 2000
 

@@ -42,7 +42,7 @@ local function too_old(timeout, time)
   return math.min(count, most_to_delete(timeout))
 end
 
-local function bury(job, profile)
+local function add_to_dead(job, profile)
   local time = now()
   call('ZADD', 'dead', time, job)
   local max_jobs, timeout = dead_bounds(profile, time)

@@ -12,31 +12,31 @@ use cluster_store::tracking::{Change, Changes, Tracker, track};
 use cluster_store::{Error, RedisUrl};
 use parking_lot::Mutex;
 
-use super::{Bell, REDIS_TIMEOUT};
+use super::{Notify, REDIS_TIMEOUT};
 
 const RETRY_AFTER_OUTAGE: Duration = Duration::from_millis(500);
 const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(60);
 
 /// One for each Redis.
 #[derive(Default)]
-pub(super) struct Watch {
-    tracker: Mutex<Option<Tracker>>,
+pub(super) struct KeyTracker {
+    link: Mutex<Option<Tracker>>,
     keys: Mutex<HashMap<String, Vec<Weak<Key>>>>,
-    alarms: Mutex<Vec<Weak<Alarm>>>,
+    flags: Mutex<Vec<Weak<ChangeFlag>>>,
     broken: AtomicBool,
     closed: AtomicBool,
-    closing: Bell,
+    closing: Notify,
 }
 
-/// One thread's view of a [`Watch`].
-pub(super) struct Watcher {
-    watch: Arc<Watch>,
-    alarm: Arc<Alarm>,
+/// One thread's view of a [`KeyTracker`].
+pub(super) struct KeyWatcher {
+    tracker: Arc<KeyTracker>,
+    flag: Arc<ChangeFlag>,
 }
 
-struct Alarm {
-    news: AtomicBool,
-    bell: Arc<Bell>,
+struct ChangeFlag {
+    changed: AtomicBool,
+    notify: Arc<Notify>,
 }
 
 /// One watcher's interest in one key.
@@ -44,7 +44,7 @@ pub(super) struct Key {
     name: String,
     expires: bool,
     armed: AtomicBool,
-    alarm: Arc<Alarm>,
+    flag: Arc<ChangeFlag>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,14 +54,14 @@ pub(super) enum Armed {
     Now {
         any_exists: bool,
     },
-    /// There is no tracking at present. The bell rings when there is.
+    /// There is no tracking at present. The watcher is notified when there is.
     Never,
 }
 
-impl Alarm {
-    fn sound(&self) {
-        self.news.store(true, SeqCst);
-        self.bell.ring();
+impl ChangeFlag {
+    fn raise(&self) {
+        self.changed.store(true, SeqCst);
+        self.notify.notify();
     }
 }
 
@@ -71,11 +71,11 @@ impl Key {
     }
 }
 
-impl Watch {
-    pub(super) fn watcher(self: &Arc<Self>, bell: &Arc<Bell>) -> Watcher {
-        let alarm = Arc::new(Alarm { news: false.into(), bell: Arc::clone(bell) });
-        self.alarms.lock().push(Arc::downgrade(&alarm));
-        Watcher { watch: Arc::clone(self), alarm }
+impl KeyTracker {
+    pub(super) fn watcher(self: &Arc<Self>, notify: &Arc<Notify>) -> KeyWatcher {
+        let flag = Arc::new(ChangeFlag { changed: false.into(), notify: Arc::clone(notify) });
+        self.flags.lock().push(Arc::downgrade(&flag));
+        KeyWatcher { tracker: Arc::clone(self), flag }
     }
 
     /// The listening thread.
@@ -110,7 +110,7 @@ impl Watch {
                     let interests = names.iter().filter_map(|name| keys.get(name)).flatten();
                     for key in interests.filter_map(Weak::upgrade) {
                         if key.armed.swap(false, SeqCst) {
-                            key.alarm.sound();
+                            key.flag.raise();
                         }
                     }
                 }
@@ -121,7 +121,7 @@ impl Watch {
     }
 
     fn start_over(&self, tracker: Option<Tracker>) {
-        let mut current = self.tracker.lock();
+        let mut current = self.link.lock();
         *current = tracker;
         self.broken.store(false, SeqCst);
         self.disarm_all();
@@ -131,18 +131,18 @@ impl Watch {
         for key in self.keys.lock().values().flatten().filter_map(Weak::upgrade) {
             key.armed.store(false, SeqCst);
         }
-        self.alarms.lock().iter().filter_map(Weak::upgrade).for_each(|alarm| alarm.sound());
+        self.flags.lock().iter().filter_map(Weak::upgrade).for_each(|flag| flag.raise());
     }
 
     /// Has the listener reconnect, since an announcement that was due has not come.
-    pub(super) fn distrust(&self) {
+    pub(super) fn reconnect(&self) {
         self.broken.store(true, SeqCst);
     }
 
-    /// Forgets keys that nobody watches. Redis may notice an expiry only when the key is read, so
+    /// Forgets keys that nobody watches. Redis may status an expiry only when the key is read, so
     /// this also reads those that can expire.
     pub(super) fn tidy(&self) {
-        self.alarms.lock().retain(|alarm| alarm.strong_count() > 0);
+        self.flags.lock().retain(|flag| flag.strong_count() > 0);
         let mut keys = self.keys.lock();
         keys.retain(|_, interests| {
             interests.retain(|key| key.strong_count() > 0);
@@ -156,14 +156,14 @@ impl Watch {
 
     pub(super) fn close(&self) {
         self.closed.store(true, SeqCst);
-        self.closing.ring();
+        self.closing.notify();
     }
 
     fn arm(&self, keys: &[&Arc<Key>]) -> Armed {
         if keys.is_empty() {
             return Armed::Already;
         }
-        let mut current = self.tracker.lock();
+        let mut current = self.link.lock();
         let Some(tracker) = current.as_mut() else { return Armed::Never };
         // Before the command, since the announcement may come before its reply.
         keys.iter().for_each(|key| key.armed.store(true, SeqCst));
@@ -171,7 +171,7 @@ impl Watch {
             Ok(any_exists) => Armed::Now { any_exists },
             Err(_) => {
                 *current = None;
-                self.distrust();
+                self.reconnect();
                 self.disarm_all();
                 Armed::Never
             }
@@ -179,7 +179,7 @@ impl Watch {
     }
 }
 
-impl Watcher {
+impl KeyWatcher {
     pub(super) fn key(&self, name: String) -> Arc<Key> {
         self.register(name, false)
     }
@@ -189,17 +189,17 @@ impl Watcher {
     }
 
     fn register(&self, name: String, expires: bool) -> Arc<Key> {
-        let key = Arc::new(Key { name, expires, armed: false.into(), alarm: self.alarm.clone() });
-        self.watch.keys.lock().entry(key.name.clone()).or_default().push(Arc::downgrade(&key));
+        let key = Arc::new(Key { name, expires, armed: false.into(), flag: self.flag.clone() });
+        self.tracker.keys.lock().entry(key.name.clone()).or_default().push(Arc::downgrade(&key));
         key
     }
 
     /// Arms those of `keys` that are not, in one round trip.
     pub(super) fn arm<'a>(&self, keys: impl IntoIterator<Item = &'a Arc<Key>>) -> Armed {
-        self.watch.arm(&keys.into_iter().filter(|key| !key.is_armed()).collect::<Vec<_>>())
+        self.tracker.arm(&keys.into_iter().filter(|key| !key.is_armed()).collect::<Vec<_>>())
     }
 
-    pub(super) fn take_news(&self) -> bool {
-        self.alarm.news.swap(false, SeqCst)
+    pub(super) fn take_change(&self) -> bool {
+        self.flag.changed.swap(false, SeqCst)
     }
 }

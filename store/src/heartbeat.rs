@@ -80,9 +80,9 @@ pub struct Work {
     pub run_at: u64,
 }
 
-/// One heartbeat.
+/// What one heartbeat says.
 #[derive(Debug)]
-pub struct Pulse {
+pub struct ProcessState {
     pub info: Info,
     pub quiet: bool,
     pub rss_kb: u64,
@@ -91,24 +91,24 @@ pub struct Pulse {
 
 /// The heartbeats of one Rust worker in one Redis.
 #[derive(Debug, Default)]
-pub struct Presence {
+pub struct Heartbeat {
     round_trip: Duration,
     shows_work: bool,
 }
 
-impl Presence {
-    pub fn publish(&mut self, connection: &mut Connection, pulse: &Pulse) -> Result<()> {
-        let identity = &pulse.info.identity;
+impl Heartbeat {
+    pub fn publish(&mut self, connection: &mut Connection, state: &ProcessState) -> Result<()> {
+        let identity = &state.info.identity;
         let mut batch = redis::pipe();
         // The hash comes first, or Sidekiq could prune the process as one without `info`.
-        batch.cmd("HSET").arg(identity).arg(("info", json(&pulse.info)));
-        batch.arg(("busy", pulse.work.len())).arg(("concurrency", pulse.info.concurrency));
-        batch.arg(("beat", crate::now())).arg(("quiet", pulse.quiet.to_string()));
-        batch.arg(("rss", pulse.rss_kb)).arg(("rtt_us", self.round_trip.as_micros() as u64));
+        batch.cmd("HSET").arg(identity).arg(("info", json(&state.info)));
+        batch.arg(("busy", state.work.len())).arg(("concurrency", state.info.concurrency));
+        batch.arg(("beat", crate::now())).arg(("quiet", state.quiet.to_string()));
+        batch.arg(("rss", state.rss_kb)).arg(("rtt_us", self.round_trip.as_micros() as u64));
         batch.sadd(keys::RUST_PROCESSES, identity).expire(keys::RUST_PROCESSES, TTL_SECONDS);
         batch.expire(identity, TTL_SECONDS).sadd(keys::PROCESSES, identity);
-        if self.shows_work || !pulse.work.is_empty() {
-            let work: Vec<_> = pulse.work.iter().map(|work| (&work.thread, json(work))).collect();
+        if self.shows_work || !state.work.is_empty() {
+            let work: Vec<_> = state.work.iter().map(|work| (&work.thread, json(work))).collect();
             batch.atomic();
             for key in [keys::work(identity), keys::legacy_work(identity)] {
                 batch.del(&key);
@@ -120,7 +120,7 @@ impl Presence {
         }
         let started = Instant::now();
         batch.exec(connection)?;
-        (self.round_trip, self.shows_work) = (started.elapsed(), !pulse.work.is_empty());
+        (self.round_trip, self.shows_work) = (started.elapsed(), !state.work.is_empty());
         Ok(())
     }
 }

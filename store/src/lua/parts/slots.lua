@@ -3,7 +3,7 @@
 local SLOT_LISTS = { 'probed', 'busy' }
 
 -- Prefetched jobs need no slots of their own, as no more jobs run than there are threads.
-local function slots_of(lane, queue) return math.min(lane.held[queue] or 0, lane.threads) end
+local function slots_of(session, queue) return math.min(session.held[queue] or 0, session.threads) end
 
 local function count_slots(list, holder) return #call('LPOS', list, holder, 'COUNT', 0) end
 
@@ -21,9 +21,9 @@ end
 local function slots_due(fields)
   local due = {}
   for name, value in pairs(fields) do
-    if name:find('^lane:') then
-      local lane = cjson.decode(value)
-      for queue in pairs(lane.held) do due[queue] = (due[queue] or 0) + slots_of(lane, queue) end
+    if name:find('^' .. SESSION_PREFIX) then
+      local session = cjson.decode(value)
+      for queue in pairs(session.held) do due[queue] = (due[queue] or 0) + slots_of(session, queue) end
     end
   end
   return due

@@ -6,45 +6,45 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use cluster_store::lane::{Delivery, Order, Supply};
+use cluster_store::claims::{ClaimReply, ClaimStatus, QueueList};
 
 use crate::Capsule;
 
 /// With fewer queues, a full claim costs little more than a short one.
 const MIN_QUEUES: usize = 128;
 
-/// A shortlist lasts this many times as long as the full claim took. That bounds both the share of
-/// time spent on full claims and the wait of a queue that is not on it.
+/// The hot queues last this many times as long as the full claim took. That bounds both the share of
+/// time spent on full claims and the wait of a queue that is not among them.
 const LIFETIME_IN_CLAIMS: u32 = 10;
 
-pub(super) struct Shortlist {
+pub(super) struct HotQueues {
     /// Strict order, and with it blocking, must see every queue each time.
     is_allowed: bool,
-    current: Option<(Order, Instant)>,
+    current: Option<(QueueList, Instant)>,
 }
 
-impl Shortlist {
+impl HotQueues {
     pub(super) fn new(capsule: &Capsule) -> Self {
         Self { is_allowed: capsule.is_weighted(), current: None }
     }
 
     /// The queues for a claim that begins now, if not all of them.
-    pub(super) fn order(&mut self, now: Instant) -> Option<&Order> {
+    pub(super) fn order(&mut self, now: Instant) -> Option<&QueueList> {
         self.current.take_if(|(_, expiry)| *expiry <= now);
         self.current.as_ref().map(|(order, _)| order)
     }
 
-    /// Takes note of a claim among `queues` queues. Returns true if it drained only the shortlist,
+    /// Takes note of a claim among `queues` queues. Returns true if it drained only the hot queues,
     /// which says nothing about the others.
-    pub(super) fn note(&mut self, delivery: &Delivery, queues: usize, began: Instant) -> bool {
-        if delivery.supply != Supply::Filled {
+    pub(super) fn note(&mut self, reply: &ClaimReply, queues: usize, began: Instant) -> bool {
+        if reply.status != ClaimStatus::Filled {
             return self.current.take().is_some();
         }
         if self.is_allowed && self.current.is_none() && queues >= MIN_QUEUES {
             let mut draws = BTreeMap::<&str, u32>::new();
-            delivery.jobs.iter().for_each(|(id, _)| *draws.entry(id.queue()).or_default() += 1);
+            reply.jobs.iter().for_each(|(id, _)| *draws.entry(id.queue()).or_default() += 1);
             let names: Vec<String> = draws.keys().map(|&name| name.to_owned()).collect();
-            let order = Order::new(&names, &Vec::from_iter(draws.into_values()));
+            let order = QueueList::new(&names, &Vec::from_iter(draws.into_values()));
             self.current = Some((order, Instant::now() + began.elapsed() * LIFETIME_IN_CLAIMS));
         }
         false

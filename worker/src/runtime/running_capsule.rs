@@ -4,27 +4,27 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cluster_store::lane::{ClaimId, Demand, Fate};
+use cluster_store::claims::{ClaimId, Demand, Disposition};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::prefetch::{Prefetch, Sample};
-use super::{Bell, Process};
-use crate::context::Venue;
+use super::{Notify, Process};
+use crate::context::CapsuleShared;
 use crate::{Capsule, Context};
 
-pub(crate) struct Shift {
-    pub venue: Arc<Venue>,
+pub(crate) struct RunningCapsule {
+    pub shared: Arc<CapsuleShared>,
     process: Arc<Process>,
     state: Mutex<State>,
     job_ready: Condvar,
     progress: Condvar,
-    pub(super) fetcher: Arc<Bell>,
-    pub(super) notice: Mutex<Notice>,
+    pub(super) fetcher: Arc<Notify>,
+    pub(super) status: Mutex<FetcherStatus>,
 }
 
-/// What the fetcher has to tell the keeper.
+/// What the fetcher has to tell the chores.
 #[derive(Default)]
-pub(super) struct Notice {
+pub(super) struct FetcherStatus {
     pub queues: Vec<String>,
     /// Of the first queues; empty under strict order.
     pub weights: Vec<u32>,
@@ -58,20 +58,20 @@ struct State {
     /// By the runner's place.
     running: Vec<Option<Running>>,
     busy: usize,
-    ended: Vec<(ClaimId, Fate)>,
+    ended: Vec<(ClaimId, Disposition)>,
     sample: Sample,
     prefetch: Prefetch,
-    /// The fetcher has fates or a claim on the way.
+    /// The fetcher has dispositions or a claim on the way.
     calling: bool,
     /// A runner has been woken and will wake the next if need be.
     waking: bool,
 }
 
 /// What the fetcher is to do.
-pub(super) enum Errand {
+pub(super) enum FetcherStep {
     Call(Demand),
     Wait(Option<Instant>),
-    /// The shift is over, and everything is settled.
+    /// The capsule is over, and everything is settled.
     Leave,
 }
 
@@ -90,14 +90,20 @@ impl State {
     }
 
     /// Newest first, so that they return to their queues in the old order.
-    fn hand_back(&mut self, count: usize) {
+    fn requeue(&mut self, count: usize) {
         let first = self.ready.len() - count;
-        self.ended.extend(self.ready.drain(first..).rev().map(|claimed| (claimed.id, Fate::Back)));
+        self.ended.extend(
+            self.ready.drain(first..).rev().map(|claimed| (claimed.id, Disposition::Requeue)),
+        );
     }
 }
 
-impl Shift {
-    pub(super) fn new(process: &Arc<Process>, capsule: &Capsule, venue: Arc<Venue>) -> Arc<Self> {
+impl RunningCapsule {
+    pub(super) fn new(
+        process: &Arc<Process>,
+        capsule: &Capsule,
+        shared: Arc<CapsuleShared>,
+    ) -> Arc<Self> {
         let state = Mutex::new(State {
             fetching: true,
             ready: VecDeque::new(),
@@ -110,10 +116,10 @@ impl Shift {
             waking: false,
         });
         let (queues, weights) = capsule.order();
-        let notice = Mutex::new(Notice { queues, weights, ..Notice::default() });
+        let status = Mutex::new(FetcherStatus { queues, weights, ..FetcherStatus::default() });
         let (job_ready, progress, fetcher) = Default::default();
         let process = Arc::clone(process);
-        Arc::new(Self { venue, process, state, job_ready, progress, fetcher, notice })
+        Arc::new(Self { shared, process, state, job_ready, progress, fetcher, status })
     }
 
     pub(crate) fn is_fetching(&self) -> bool {
@@ -124,7 +130,7 @@ impl Shift {
         self.state.lock().running.len()
     }
 
-    /// The running jobs, and whether they are all that the shift holds or will hold.
+    /// The running jobs, and whether they are all that the capsule holds or will hold.
     pub(crate) fn snapshot(&self) -> (Vec<Busy>, bool) {
         let state = self.state.lock();
         let busy = state.running.iter().enumerate().filter_map(|(place, running)| {
@@ -137,7 +143,7 @@ impl Shift {
     pub(crate) fn quiet(&self) {
         self.state.lock().fetching = false;
         self.job_ready.notify_all();
-        self.fetcher.ring();
+        self.fetcher.notify();
     }
 
     pub(super) fn wait_for_jobs(&self, deadline: Instant) {
@@ -149,21 +155,21 @@ impl Shift {
     }
 
     pub(super) fn interrupt(&self) {
-        self.venue.interrupt();
+        self.shared.interrupt();
         self.snapshot().0.iter().for_each(|busy| busy.job.run_interrupt_actions());
     }
 
-    /// Hands back the jobs that still run. Whatever their runners report later is ignored.
+    /// Requeues the jobs that still run. Whatever their runners report later is ignored.
     pub(super) fn abandon(&self) {
-        let fate = self.process.fate_of_the_interrupted();
+        let disposition = self.process.disposition_when_interrupted();
         let mut state = self.state.lock();
         let abandoned: Vec<Running> = state.running.iter_mut().filter_map(Option::take).collect();
         state.busy = 0;
-        state
-            .ended
-            .extend(abandoned.iter().rev().map(|running| (running.id.clone(), fate.clone())));
+        state.ended.extend(
+            abandoned.iter().rev().map(|running| (running.id.clone(), disposition.clone())),
+        );
         drop(state);
-        self.fetcher.ring();
+        self.fetcher.notify();
         abandoned.iter().for_each(|running| super::runner::abandoned(&self.process, &running.job));
     }
 
@@ -171,19 +177,19 @@ impl Shift {
     pub(super) fn next_job(
         &self,
         place: usize,
-        last: Option<(Fate, Duration)>,
+        last: Option<(Disposition, Duration)>,
     ) -> Option<(Arc<Context>, f64)> {
         let mut state = self.state.lock();
         let finished = state.running[place].take();
-        if let Some((Running { id, job, .. }, (fate, time))) = finished.zip(last) {
+        if let Some((Running { id, job, .. }, (disposition, time))) = finished.zip(last) {
             state.busy -= 1;
-            state.ended.push((id, fate));
+            state.ended.push((id, disposition));
             state.sample.jobs += 1;
             state.sample.time += time;
             state.sample.bytes += job.payload().json().len();
-            self.process.changed.ring();
+            self.process.changed.notify();
             if !state.fetching || state.surplus() <= state.prefetch.batch() {
-                self.fetcher.ring();
+                self.fetcher.notify();
             }
         }
         let Claimed { id, job, .. } = self.wait_for_claim(&mut state)?;
@@ -191,7 +197,7 @@ impl Shift {
         state.running[place] = Some(Running { id, job: Arc::clone(&job), started_at });
         state.busy += 1;
         self.wake_a_runner(&mut state);
-        self.process.changed.ring();
+        self.process.changed.notify();
         Some((job, started_at))
     }
 
@@ -214,27 +220,27 @@ impl Shift {
         }
     }
 
-    /// For the fetcher: adds the fates that are due to `unsettled`, and decides what to do.
+    /// For the fetcher: adds the dispositions that are due to `unsettled`, and decides what to do.
     /// `worth_asking` says whether Redis might have jobs.
-    pub(super) fn errand(
+    pub(super) fn next_step(
         &self,
-        unsettled: &mut Vec<(ClaimId, Fate)>,
+        unsettled: &mut Vec<(ClaimId, Disposition)>,
         worth_asking: bool,
-    ) -> Errand {
+    ) -> FetcherStep {
         let state = &mut *self.state.lock();
         let expiry = state.ready.front().map(|oldest| oldest.since + state.prefetch.patience());
         let expiry = expiry.filter(|_| state.surplus() > 0);
         state.prefetch.saw_jobs(std::mem::take(&mut state.sample));
         if !state.fetching {
-            state.hand_back(state.ready.len());
+            state.requeue(state.ready.len());
         } else if expiry.is_some_and(|expiry| expiry <= Instant::now()) {
-            state.hand_back(state.surplus());
+            state.requeue(state.surplus());
             state.prefetch.stop();
         } else if state.surplus() > state.prefetch.batch()
             && unsettled.is_empty()
             && state.prefetch.batch() > 0
         {
-            return Errand::Wait(expiry);
+            return FetcherStep::Wait(expiry);
         }
         unsettled.append(&mut state.ended);
 
@@ -247,13 +253,17 @@ impl Shift {
         let was_calling = state.calling;
         state.calling = !unsettled.is_empty() || (worth_asking && demand.wanted > 0);
         if state.calling {
-            return Errand::Call(demand);
+            return FetcherStep::Call(demand);
         }
         if was_calling && !state.fetching {
             self.progress.notify_all();
-            self.process.changed.ring();
+            self.process.changed.notify();
         }
-        if state.fetching || state.busy > 0 { Errand::Wait(expiry) } else { Errand::Leave }
+        if state.fetching || state.busy > 0 {
+            FetcherStep::Wait(expiry)
+        } else {
+            FetcherStep::Leave
+        }
     }
 
     pub(super) fn deliver(&self, jobs: Vec<Claimed>, round_trip: Duration) {

@@ -1,4 +1,6 @@
-//! A lane: one pool of threads claiming and settling jobs under an owner's lease.
+//! One capsule's claiming and settling of jobs under an owner's lease.
+
+use std::time::Duration;
 
 use redis::Value;
 
@@ -7,12 +9,12 @@ use crate::{Connection, Error, Result};
 
 /// Queues, and the order in which they are served.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Order {
+pub struct QueueList {
     queues: String,
     weights: String,
 }
 
-impl Order {
+impl QueueList {
     /// Strict without `weights`. Queues beyond the last weight get only what the others leave.
     pub fn new(queues: &[String], weights: &[u32]) -> Self {
         let json = "plain data";
@@ -45,7 +47,7 @@ impl ClaimId {
 
 /// What becomes of a claimed job.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Fate {
+pub enum Disposition {
     Done,
     Retry {
         at: f64,
@@ -53,8 +55,8 @@ pub enum Fate {
     },
     Dead(Vec<u8>),
     /// To the front of its queue, unchanged.
-    Back,
-    /// As `Back`, but it counts as having killed its process.
+    Requeue,
+    /// As `Requeue`, but it counts as having killed its process.
     Blame,
 }
 
@@ -68,38 +70,42 @@ pub struct Demand {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Supply {
+pub enum ClaimStatus {
     /// The demand was met.
     Filled,
     /// There is nothing more to claim until a key changes.
     Drained,
     /// As `Drained`, but for suspects that wait until the owner's current one has ended.
     Suspect,
-    /// Redis does not know the owner and did nothing: beat, reconcile and try again.
+    /// Redis does not know the owner and did nothing: renew, reconcile and try again.
     Unknown,
 }
 
 #[derive(Debug)]
-pub struct Delivery {
-    pub supply: Supply,
+pub struct ClaimReply {
+    pub status: ClaimStatus,
     pub jobs: Vec<(ClaimId, Vec<u8>)>,
     /// Queues whose jobs are held back by a pause, a limit or a block.
     pub stalled: Vec<String>,
     /// Queues whose running jobs block others.
     pub blocking: Vec<String>,
+    /// Besides the lists of the queues that are not stalled, the keys whose change may bring a job.
+    pub watch: Vec<String>,
+    /// When to claim again although no key has changed.
+    pub retry_in: Option<Duration>,
 }
 
 /// Its calls are numbered and made one at a time. After any error, [`reconcile`](Self::reconcile).
 #[derive(Debug)]
-pub struct Lane {
+pub struct ClaimSession {
     owner: String,
     name: u64,
     threads: usize,
     calls: u64,
 }
 
-impl Lane {
-    /// No two lanes of an owner may ever have the same `name`.
+impl ClaimSession {
+    /// No two sessions of an owner may ever have the same `name`.
     pub fn new(owner: &str, name: u64, threads: usize) -> Self {
         Self { owner: owner.to_owned(), name, threads, calls: 0 }
     }
@@ -108,31 +114,33 @@ impl Lane {
     pub fn exchange<'a>(
         &mut self,
         connection: &mut Connection,
-        settled: impl Iterator<Item = (&'a ClaimId, &'a Fate)> + Clone,
+        settled: impl Iterator<Item = (&'a ClaimId, &'a Disposition)> + Clone,
         demand: Demand,
-        order: &Order,
-    ) -> Result<Delivery> {
+        order: &QueueList,
+    ) -> Result<ClaimReply> {
         let reply = EXCHANGE.run(connection, |call| {
             self.address(call).arg(demand.wanted).arg(demand.prefetch);
             match demand == Demand::default() {
                 true => call.arg("[]").arg("[]"),
                 false => call.arg(&order.queues).arg(&order.weights),
             };
-            let done = settled.clone().filter(|(_, fate)| matches!(fate, Fate::Done));
+            let done =
+                settled.clone().filter(|(_, disposition)| matches!(disposition, Disposition::Done));
             call.arg(done.clone().count());
             done.fold(&mut *call, |call, (id, _)| call.arg(&id.text));
-            settled.fold(call, |call, (id, fate)| match fate {
-                Fate::Done => call,
-                Fate::Retry { at, job } => call.arg(&id.text).arg("retry").arg(at).arg(job),
-                Fate::Dead(job) => call.arg(&id.text).arg("dead").arg("").arg(job),
-                Fate::Back => call.arg(&id.text).arg("back").arg("").arg(""),
-                Fate::Blame => call.arg(&id.text).arg("blame").arg("").arg(""),
+            settled.fold(call, |call, (id, disposition)| match disposition {
+                Disposition::Done => call,
+                Disposition::Retry { at, job } => call.arg(&id.text).arg("retry").arg(at).arg(job),
+                Disposition::Dead(job) => call.arg(&id.text).arg("dead").arg("").arg(job),
+                Disposition::Requeue => call.arg(&id.text).arg("back").arg("").arg(""),
+                Disposition::Blame => call.arg(&id.text).arg("blame").arg("").arg(""),
             })
         })?;
-        delivery(reply).ok_or_else(|| Error::Invalid("Redis's answer to a claim is garbled".into()))
+        parse_reply(reply)
+            .ok_or_else(|| Error::Invalid("Redis's answer to a claim is garbled".into()))
     }
 
-    /// Hands back the lane's claims but for those `held`; returns how many there were.
+    /// Requeues the session's claims except those `held`; returns how many there were.
     pub fn reconcile<'a>(
         &mut self,
         connection: &mut Connection,
@@ -148,13 +156,17 @@ impl Lane {
     }
 }
 
-fn delivery(reply: (String, Value, Vec<String>, Vec<String>)) -> Option<Delivery> {
-    let (status, Value::Array(flat), stalled, blocking) = reply else { return None };
-    let supply = match status.as_str() {
-        "filled" => Supply::Filled,
-        "drained" => Supply::Drained,
-        "suspect" => Supply::Suspect,
-        "unknown" => Supply::Unknown,
+type Names = Vec<String>;
+
+fn parse_reply(reply: (String, Value, Names, Names, Names, i64)) -> Option<ClaimReply> {
+    let (status, Value::Array(flat), stalled, blocking, watch, retry_in) = reply else {
+        return None;
+    };
+    let status = match status.as_str() {
+        "filled" => ClaimStatus::Filled,
+        "drained" => ClaimStatus::Drained,
+        "suspect" => ClaimStatus::Suspect,
+        "unknown" => ClaimStatus::Unknown,
         _ => return None,
     };
     let mut jobs = Vec::with_capacity(flat.len() / 2);
@@ -163,5 +175,6 @@ fn delivery(reply: (String, Value, Vec<String>, Vec<String>)) -> Option<Delivery
         let (Value::BulkString(id), Value::BulkString(job)) = pair else { return None };
         jobs.push((ClaimId::parse(id)?, job));
     }
-    Some(Delivery { supply, jobs, stalled, blocking })
+    let retry_in = u64::try_from(retry_in).ok().map(Duration::from_millis);
+    Some(ClaimReply { status, jobs, stalled, blocking, watch, retry_in })
 }

@@ -1,0 +1,67 @@
+-- Claiming jobs into a batch: what one call has asked for, has got, and was kept from.
+
+local function new_batch(wanted, prefetch)
+  return {
+    wanted = wanted, prefetch = prefetch, claimed = {},
+    stalled = {}, reasons = {}, blocking = {}, met_suspect = false,
+  }
+end
+
+local function missing(batch) return batch.wanted + batch.prefetch - #batch.claimed / 2 end
+
+local function stall(batch, queue, reason)
+  local last = #batch.stalled + 1
+  batch.stalled[last], batch.reasons[last] = queue, reason
+end
+
+-- Up to `count` ids and jobs from the front of a queue, and whether a suspect was passed over.
+-- The ids are numbered on from `place`.
+local function pick(session, queue, count, place)
+  local picked, size, seen, passed = {}, 0, 0, false
+  local prefix, suffix = session.name .. ':' .. session.number .. ':', ':' .. queue
+  repeat
+    local asked = math.min(count - size / 2, MAX_ARGS / 2)
+    -- A key of another type answers with an error, which has no elements.
+    local jobs = redis.pcall('LRANGE', 'queue:' .. queue, -seen - asked, -seen - 1)
+    for i = #jobs, 1, -1 do
+      local job = jobs[i]
+      local suspicious = crashes_of(job) >= SUSPECT_FROM
+      if suspicious and session.suspect then
+        passed = true
+      else
+        place, size = place + 1, size + 2
+        picked[size - 1], picked[size] = string.format('%s%d', prefix, place) .. suffix, job
+        if suspicious then session.suspect = picked[size - 1] end
+      end
+    end
+    seen = seen + #jobs
+  until #jobs < asked or size / 2 == count
+  return picked, passed
+end
+
+-- Claims up to `count` jobs of a queue; returns how many it got.
+local function claim_some(session, batch, queue, count, paused, limit, process_limit)
+  local allowed = room(session, queue, paused, limit, process_limit)
+  local list, got, claimed = 'queue:' .. queue, 0, batch.claimed
+  if allowed > 0 then
+    local picked, passed = pick(session, queue, math.min(count, allowed), #claimed / 2)
+    got, batch.met_suspect = #picked / 2, batch.met_suspect or passed
+    if got > 0 then
+      begin_writing()
+      for from = 1, #picked, MAX_ARGS do
+        call('HSET', session.claims, unpack(picked, from, math.min(from + MAX_ARGS - 1, #picked)))
+      end
+      if passed then
+        for i = 2, #picked, 2 do call('LREM', list, -1, picked[i]) end
+      else
+        call('LTRIM', list, 0, -got - 1)
+      end
+      local before = #claimed
+      for i = 1, #picked do claimed[before + i] = picked[i] end
+      hold(session, queue, got)
+    end
+  end
+  if got == allowed and got < count then stall(batch, queue, paused and 'pause' or 'limit') end
+  return got
+end
+

@@ -1,0 +1,42 @@
+-- A claim session: what one capsule of an owner holds, read once and saved once in each call.
+
+-- Returns nil if the owner is not registered.
+local function open_session(owner, name, number, threads)
+  local field = SESSION_PREFIX .. name
+  local registered, stored, suspect =
+    unpack(call('HMGET', owner_key(owner), 'format', field, 'suspect'))
+  if not registered then return nil end
+  stored = stored and cjson.decode(stored) or { call = 0, threads = threads, held = {} }
+  return {
+    owner = owner, name = name, field = field, claims = claims_key(owner),
+    number = number, is_overtaken = tonumber(number) <= stored.call,
+    threads = stored.threads, held = stored.held, slots_before = {},
+    -- The id of the one suspect that the owner may hold.
+    suspect = suspect ~= '' and suspect,
+  }
+end
+
+local function slots_gained(session, queue)
+  local before = session.slots_before[queue]
+  return before and slots_of(session, queue) - before or 0
+end
+
+local function hold(session, queue, change)
+  session.slots_before[queue] = session.slots_before[queue] or slots_of(session, queue)
+  local held = (session.held[queue] or 0) + change
+  session.held[queue] = held > 0 and held or nil
+end
+
+-- Slots change only here, so a job that follows another of its queue costs no list command.
+local function save_session(session)
+  if next(session.slots_before) == nil then return end
+  local stored = { call = tonumber(session.number), threads = session.threads, held = session.held }
+  call('HSET', owner_key(session.owner), session.field, cjson.encode(stored),
+    'suspect', session.suspect or '')
+  for queue in pairs(session.slots_before) do
+    for _, kind in ipairs(SLOT_LISTS) do
+      change_slots(gem_key(kind, queue), session.owner, slots_gained(session, queue))
+    end
+  end
+end
+

@@ -1,0 +1,25 @@
+-- Claiming in strict order, in which a queue can block those below it.
+
+local function claim_in_order(session, batch, queues, places)
+  local settings, block_keys, exemptions, checked = settings_reader(queues, places), {}, {}, 0
+  for i = 1, places[#places] do block_keys[i] = gem_key('block', queues[i]) end
+  local blocks = mget(block_keys)
+  for n, place in ipairs(places) do
+    for i = checked + 1, place do
+      -- A job that waits in a process could start after one that should have blocked it.
+      if blocks[i] then batch.prefetch = 0 end
+      local exempt = blocks[i - 1] and exemptions_of(session, queues[i - 1], blocks[i - 1])
+      if exempt then
+        batch.blocking[#batch.blocking + 1], exemptions[#exemptions + 1] = queues[i - 1], exempt
+      end
+    end
+    checked = place
+    if missing(batch) <= 0 then return end
+    if is_blocked(queues[place], exemptions) then
+      stall(batch, queues[place], 'block')
+    else
+      claim_some(session, batch, queues[place], missing(batch), settings(n))
+    end
+  end
+end
+

@@ -1,0 +1,55 @@
+-- Registers an owner or renews its lease, keeps its configured limits in force, and recovers the
+-- jobs of owners whose lease has run out.
+--
+-- ARGV: owner, profile.
+-- Reply: 1 if the owner was not registered or else 0, {owner, queue, outcome, job, ...},
+--        {key of a configured value that an operator's stands in for, ...},
+--        {name of a list of deaths, ...}, milliseconds until the next renewal
+
+local SHORTEST_LIFETIME, LONGEST_LIFETIME, RENEWALS_PER_LIFETIME = 0.5, 86400, 6
+-- Each renewal also looks for the dead, and a Rust worker's heartbeat follows it.
+local LONGEST_INTERVAL = 10
+
+local owner, profile, time = ARGV[1], cjson.decode(ARGV[2]), now()
+local lifetime = math.min(math.max(profile.lifetime, SHORTEST_LIFETIME), LONGEST_LIFETIME)
+local fields = hash(owner_key(owner))
+local joining = not fields.format
+
+local function renew()
+  if joining then call('HSET', owner_key(owner), 'format', FORMAT, 'profile', ARGV[2]) end
+  if fields.spared then call('HDEL', owner_key(owner), 'spared') end
+  call('ZADD', OWNERS, time + lifetime, owner)
+  call('SET', heartbeat_key(owner), '1', 'PX', math.ceil(lifetime * 1000))
+  call('SADD', GEM_PROCESSES, owner)
+  -- The gem takes away the slots of a process that it has missed for a moment.
+  for queue, count in pairs(slots_due(fields)) do set_slots(queue, owner, count) end
+end
+
+-- Whoever has missed several renewals cannot tell the dead from those that Redis's own absence has
+-- silenced. It gives each of them time to return, once. A newcomer cannot tell either, and waits.
+local function sweep(own_lease)
+  local report, fresh_lease = {}, time + lifetime / 2
+  if not own_lease then return report end
+  local cut_off = own_lease < fresh_lease
+  local horizon = cut_off and fresh_lease or time
+  local leases = call('ZRANGEBYSCORE', OWNERS, '-inf', horizon, 'WITHSCORES')
+  for i = 1, #leases, 2 do
+    local other = leases[i]
+    if cut_off and call('HSETNX', owner_key(other), 'spared', 1) == 1 then
+      call('ZADD', OWNERS, fresh_lease, other)
+    elseif tonumber(leases[i + 1]) <= time then
+      recover(other, true, report)
+    end
+  end
+  return report
+end
+
+local lease = tonumber(call('ZSCORE', OWNERS, owner))
+begin_writing()
+renew()
+local report = sweep(lease)
+local configured = read_configured()
+local overridden = configure(configured, owner, profile, joining)
+retire_orphans(configured, owner)
+local interval = math.min(lifetime / RENEWALS_PER_LIFETIME, LONGEST_INTERVAL)
+return { joining and 1 or 0, report, overridden, deaths_for(profile, time), math.floor(interval * 1000) }

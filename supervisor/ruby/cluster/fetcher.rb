@@ -1,0 +1,146 @@
+# frozen_string_literal: true
+
+require_relative "key_tracker"
+
+module ClusterLauncher
+  # The thread that settles a JobBuffer's jobs and claims new ones, by the calling conventions in docs/redis-data.md.
+  class Fetcher
+    # How often an idle fetcher looks for jobs unasked, when it can hear of changes and when it cannot.
+    WATCHED_POLL = 5.0
+    BLIND_POLL = 0.5
+    BACK_OFF = (0.05..1.0).freeze
+
+    # What the `exchange` script answers.
+    Reply = Struct.new(:status, :claimed, :stalled, :blocking, :watch, :retry_in)
+
+    #: (JobBuffer, Lease, Integer, Compat::Pool) -> void
+    def initialize(buffer, lease, number, capsule)
+      @buffer = buffer
+      @lease = lease
+      @number = number
+      @threads = capsule.threads
+      weights = capsule.queues.tally
+      @order = [JSON.generate(weights.keys), JSON.generate(capsule.strict ? [] : weights.values)]
+      @tracker = KeyTracker.new(weights.keys) { buffer.wake }
+      @connection = Connection.open
+      @held = {}
+      @calls = 0
+      @evict_at = 0.0
+    end
+
+    #: () -> void
+    def start
+      @thread = Thread.new do
+        while (request = @buffer.next_request(patience))
+          perform(request)
+        end
+      end
+      @thread.name = "cluster.fetch"
+    end
+
+    # Whether all that has finished was settled within `seconds`.
+    #: (Float) -> bool
+    def finish(seconds)
+      @buffer.close
+      !@thread.join(seconds).nil?
+    end
+
+    private
+
+    #: () -> Float
+    def patience
+      [@tracker.live? ? WATCHED_POLL : BLIND_POLL, *@retry_in].min
+    end
+
+    #: (JobBuffer::FetchRequest) -> void
+    def perform(request)
+      reconcile if @in_doubt
+      reply = Reply.new(*exchange(request))
+      return rejoin if reply.status == "unknown"
+
+      deliver(request, reply.claimed)
+      @retry_in = (reply.retry_in / 1000.0 if reply.retry_in.positive?)
+      reply.retry_in.zero? ? @buffer.wake : watch(request, reply)
+      back_online if @down_since
+    rescue StandardError => e
+      back_off(e)
+    end
+
+    #: (JobBuffer::FetchRequest) -> Array[untyped]
+    def exchange(request)
+      done, moved = request.settled.partition { |claim| claim.disposition == :done }
+      arguments = [*address, request.wanted, request.prefetch, *@order, done.size, *done.map(&:id)]
+      # Each goes to the front of its queue, so the first comes last.
+      moved.reverse_each { |claim| arguments.push(claim.id, claim.disposition, "", claim.disposition == :dead ? claim.job : "") }
+      @connection.script(:exchange, arguments)
+    end
+
+    # Requeues the jobs of a claim whose reply was lost.
+    #: () -> void
+    def reconcile
+      @connection.script(:reconcile, [*address, *@held.keys])
+      @in_doubt = false
+    end
+
+    #: () -> Array[untyped]
+    def address
+      [@lease.owner, @number, @calls += 1, @threads]
+    end
+
+    #: (JobBuffer::FetchRequest, Array[String]) -> void
+    def deliver(request, claimed)
+      request.settled.each { |claim| @held.delete(claim.id) }
+      claims = claimed.each_slice(2).map do |id, job|
+        @held[id] = true
+        JobBuffer::Claim.new(@buffer, id, job, ClusterLauncher.utf8(id).split(":", 4).last)
+      end
+      @buffer.deliver(request, claims)
+    end
+
+    # Redis has given this process up for dead, or has lost its data.
+    #: () -> void
+    def rejoin
+      @in_doubt = true
+      @lease.renew
+      @buffer.wake
+    end
+
+    #: (JobBuffer::FetchRequest, Reply) -> void
+    def watch(request, reply)
+      evict(reply.stalled | reply.blocking) if reply.stalled.any?
+      @tracker.disarm if request.overdue
+      @buffer.wake if @tracker.arm(held_back(reply), reply.watch)
+    end
+
+    # The queues on which more jobs change nothing.
+    #: (Reply) -> Array[String]
+    def held_back(reply)
+      reply.stalled.map { |queue| ClusterLauncher.utf8(queue) }
+    end
+
+    # Frees the slots of killed processes that have no lease, such as sidekiq-limit_fetch's.
+    #: (Array[String]) -> void
+    def evict(queues)
+      return if ClusterLauncher.now < @evict_at
+
+      @evict_at = ClusterLauncher.now + WATCHED_POLL
+      @connection.script(:evict, [@lease.owner, *queues])
+    end
+
+    #: (StandardError) -> void
+    def back_off(error)
+      Sidekiq.logger.error("Cannot claim or acknowledge jobs, trying on: #{error.message}") unless @down_since
+      @down_since ||= ClusterLauncher.now
+      @in_doubt = true
+      @tracker.close
+      sleep (ClusterLauncher.now - @down_since).clamp(BACK_OFF)
+      @buffer.wake
+    end
+
+    #: () -> void
+    def back_online
+      Sidekiq.logger.info("Redis is back after #{(ClusterLauncher.now - @down_since).round(1)} s")
+      @down_since = nil
+    end
+  end
+end

@@ -1,0 +1,202 @@
+//! The thread for a session's periodic work, each kind of which has a file in `chores/`.
+
+mod dead_bounds;
+mod due_jobs;
+mod heartbeat;
+mod remote_signals;
+mod slot_audit;
+mod stats;
+mod tracking_check;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use cluster_store::owner::Renewal;
+use cluster_store::{Connection, Recovered, Result};
+use crossbeam_channel::Sender;
+
+use self::dead_bounds::DeadBounds;
+use self::due_jobs::DueJobs;
+use self::heartbeat::HeartbeatWriter;
+use self::remote_signals::RemoteSignals;
+use self::slot_audit::SlotAudit;
+use self::stats::Stats;
+use self::tracking_check::TrackingCheck;
+use super::key_tracker::KeyWatcher;
+use super::outage::Outage;
+use super::session::Stage;
+use super::{REDIS_TIMEOUT, RedisSession, deaths};
+use crate::Error;
+
+/// The longest wait between rounds. A round with nothing to do sends no command.
+const TICK: Duration = Duration::from_secs(1);
+
+/// The shortest, unless due jobs are waiting: a busy fleet changes the schedule all the time.
+const SHORTEST_WAIT: Duration = Duration::from_millis(50);
+
+pub(super) struct Chores {
+    session: Arc<RedisSession>,
+    connection: Connection,
+    watcher: KeyWatcher,
+    /// Gets the outcome of the first renewal, once the chores that follow it are done.
+    start_report: Option<Sender<Result<(), Error>>>,
+    has_joined: bool,
+    holds_lease: bool,
+    policy_checked: bool,
+    dead_bounds: DeadBounds,
+    due_jobs: DueJobs,
+    heartbeat: HeartbeatWriter,
+    signals: RemoteSignals,
+    slot_audit: SlotAudit,
+    stats: Stats,
+    tracking_check: TrackingCheck,
+    lease_outage: Outage,
+    outage: Outage,
+}
+
+impl Chores {
+    pub(super) fn new(session: &Arc<RedisSession>, report: Sender<Result<(), Error>>) -> Self {
+        let watcher = session.tracker.watcher(&session.chores);
+        Self {
+            session: Arc::clone(session),
+            connection: Connection::lazy(&session.url, REDIS_TIMEOUT),
+            start_report: Some(report),
+            has_joined: false,
+            holds_lease: false,
+            policy_checked: false,
+            dead_bounds: DeadBounds::default(),
+            due_jobs: DueJobs::new(&watcher),
+            heartbeat: HeartbeatWriter::default(),
+            signals: RemoteSignals::new(session, &watcher),
+            slot_audit: SlotAudit::default(),
+            stats: Stats::default(),
+            tracking_check: TrackingCheck::new(session, &watcher),
+            lease_outage: Outage::of(format!("renewing the lease in {}", session.url)),
+            outage: Outage::of(format!("heartbeat and due jobs in {}", session.url)),
+            watcher,
+        }
+    }
+
+    pub(super) fn run(mut self) {
+        while !self.session.is_closing() {
+            let was_renewed = self.read_renewals();
+            // Without the lease nothing else matters.
+            if self.holds_lease {
+                match self.round(was_renewed) {
+                    Ok(()) => self.outage.succeeded(),
+                    Err(error) => std::thread::sleep(self.outage.failed(error)),
+                }
+            }
+            self.wait();
+        }
+        self.leave();
+    }
+
+    fn wait(&self) {
+        let due_in = self.due_jobs.due_in().filter(|_| self.holds_lease).unwrap_or(TICK).min(TICK);
+        let began = Instant::now();
+        self.session.chores.wait(Some(began + due_in));
+        if !self.session.is_closing() && self.start_report.is_none() {
+            std::thread::sleep(SHORTEST_WAIT.min(due_in).saturating_sub(began.elapsed()));
+        }
+    }
+
+    /// Returns whether the lease has been renewed since the last time.
+    fn read_renewals(&mut self) -> bool {
+        let mut was_renewed = false;
+        while let Ok(outcome) = self.session.renewals.try_recv() {
+            self.holds_lease = outcome.is_ok();
+            was_renewed |= self.holds_lease;
+            match outcome {
+                Ok(renewal) => self.note(renewal),
+                Err(error) => match self.start_report.take() {
+                    Some(report) => _ = report.send(Err(Error::store(error))),
+                    None => _ = self.lease_outage.failed(error),
+                },
+            }
+        }
+        was_renewed
+    }
+
+    fn note(&mut self, renewal: Renewal) {
+        self.lease_outage.succeeded();
+        if renewal.joined && std::mem::replace(&mut self.has_joined, true) {
+            let url = &self.session.url;
+            tracing::warn!(%url, "Redis had forgotten this worker; it has joined again");
+        }
+        for key in &renewal.overridden {
+            tracing::warn!(key, "an operator's value stands in for the configured one");
+        }
+        renewal.recovered.iter().for_each(log_recovered);
+        self.session.tell_deaths(deaths::Message::Lists(renewal.deaths));
+        self.session.outdated.store(true, SeqCst);
+    }
+
+    /// The chores do not hold each other up: at `maxmemory`, some fail and some do not.
+    fn round(&mut self, was_renewed: bool) -> Result<()> {
+        self.connection.allow_retry();
+        let after_renewal = if was_renewed { self.after_renewal() } else { Ok(()) };
+        if let Some(report) = self.start_report.take() {
+            let _ = report.send(Ok(()));
+        }
+        let (session, redis) = (&*self.session, &mut self.connection);
+        Result::from_iter([
+            after_renewal,
+            self.due_jobs.run(session, &self.watcher, redis),
+            self.signals.run(session, &self.watcher, redis),
+            self.stats.count(session, redis),
+            self.heartbeat.run(session, redis),
+        ])
+    }
+
+    fn after_renewal(&mut self) -> Result<()> {
+        let (session, redis) = (&*self.session, &mut self.connection);
+        self.tracking_check.run(session, &self.watcher);
+        if !std::mem::replace(&mut self.policy_checked, true) {
+            warn_of_eviction(redis);
+        }
+        Result::from_iter([
+            self.due_jobs.look_for_sidekiq(redis),
+            self.slot_audit.run(session, redis),
+            self.dead_bounds.run(session, redis),
+            stats::flush_history(session, redis),
+        ])
+    }
+
+    fn leave(mut self) {
+        self.read_renewals();
+        let (session, redis) = (&*self.session, &mut self.connection);
+        redis.allow_retry();
+        let counted = self.stats.count(session, redis);
+        let counted = counted.and_then(|()| stats::flush_history(session, redis));
+        let left = session.lease.end(redis);
+        let stage = if left.is_ok() { Stage::Left } else { Stage::CutOff };
+        match left.and_then(|jobs| counted.map(|()| jobs)) {
+            Ok(jobs) => jobs.iter().for_each(log_recovered),
+            Err(_) if !self.has_joined => {}
+            Err(error) => {
+                tracing::error!(%error, "cannot end the lease; others will requeue any claims")
+            }
+        }
+        session.reach(stage);
+    }
+}
+
+fn warn_of_eviction(redis: &mut Connection) {
+    if let Some(policy) = cluster_store::evicting_policy(redis) {
+        tracing::warn!(
+            url = %redis.url(),
+            policy,
+            "Redis may delete jobs when its memory is full; set maxmemory-policy to noeviction"
+        );
+    }
+}
+
+fn log_recovered(Recovered { owner, jid, class, queue, dead }: &Recovered) {
+    if *dead {
+        tracing::error!(owner, jid, class, queue, "job keeps killing its process; moved to dead");
+    } else {
+        tracing::warn!(owner, jid, class, queue, "job recovered");
+    }
+}

@@ -1,0 +1,35 @@
+//! Adds this worker's runs to Sidekiq's counters and to its Metrics tab.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::SystemTime;
+
+use cluster_store::history::History;
+use cluster_store::{Connection, Result, heartbeat};
+
+use crate::runtime::RedisSession;
+
+#[derive(Default)]
+pub(super) struct Stats {
+    /// The processed and failed runs that Sidekiq's counters include.
+    counted: (u64, u64),
+}
+
+impl Stats {
+    pub(super) fn count(&mut self, session: &RedisSession, redis: &mut Connection) -> Result<()> {
+        let RedisSession { processed, failed, outdated, .. } = session;
+        let runs = (processed.load(SeqCst), failed.load(SeqCst));
+        if runs != self.counted {
+            outdated.store(true, SeqCst);
+            heartbeat::count(redis, runs.0 - self.counted.0, runs.1 - self.counted.1)?;
+            self.counted = runs;
+        }
+        Ok(())
+    }
+}
+
+/// What Redis does not take is dropped, as in Sidekiq: it may have taken a part.
+pub(super) fn flush_history(session: &RedisSession, redis: &mut Connection) -> Result<()> {
+    let mut history = History::default();
+    session.histories.iter().for_each(|part| history.append(&mut part.lock()));
+    history.flush(redis, SystemTime::now())
+}
