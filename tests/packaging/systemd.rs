@@ -1,6 +1,12 @@
-//! The unit, checked by systemd's own tools and then followed by hand.
+//! The unit, checked by systemd's own tools and then followed by hand. `packaging/systemd/try`
+//! runs it under a live systemd.
 
-use cluster_test_support::{App, app, run, tool};
+use std::io::{BufRead, BufReader};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+
+use cluster_test_support::{App, PATIENCE, Process, app, run, tool};
+use serde_json::Value;
 
 use crate::{binaries, packaged, read_packaged};
 
@@ -27,6 +33,7 @@ fn systemd_finds_no_fault_in_the_unit_and_little_exposure() {
     let app = app!();
     let here = format!("={}/", binaries().display());
     let unit = read_packaged("systemd/cluster.service").replace("=/usr/bin/", &here);
+    let unit = unit.replace("/usr/libexec/cluster", packaged("systemd").to_str().unwrap());
     let unit = app.write("cluster.service", unit);
 
     let verified = run(tool("systemd-analyze").args(["verify", "--man=no"]).arg(&unit));
@@ -49,4 +56,26 @@ fn the_units_commands_start_with_the_memory_limit_and_reload_in_place() {
     run(&mut command(&app, "ExecReload")).succeeds();
     assert_ne!(cluster.workers(), before);
     assert!(cluster.stop().success());
+}
+
+#[test]
+fn lines_carry_a_priority_only_if_stderr_is_the_stream_that_systemd_named() {
+    for (is_journal, expected) in [(true, ["<6>", "<3>"]), (false, ["", ""])] {
+        let (app, (ours, theirs)) = (app!(), UnixStream::pair().unwrap());
+        let named = nix::sys::stat::fstat(if is_journal { &theirs } else { &ours }).unwrap();
+        let mut command = app.cluster(&["default", "--", "false"]);
+        command.env("JOURNAL_STREAM", format!("{}:{}", named.st_dev, named.st_ino));
+        let mut cluster = Process::spawn_as_is(command.stderr(OwnedFd::from(theirs)));
+        drop(command);
+
+        ours.set_read_timeout(Some(PATIENCE)).unwrap();
+        let lines: Vec<String> = BufReader::new(ours).lines().map(Result::unwrap).collect();
+        let prefix_of = |severity: &str| {
+            let mut parts = lines.iter().map(|line| line.split_at(line.find('{').unwrap()));
+            let is_it = |json| serde_json::from_str::<Value>(json).unwrap()["severity"] == severity;
+            parts.find(|(_, json)| is_it(*json)).unwrap_or_else(|| panic!("{lines:#?}")).0
+        };
+        assert_eq!(["INFO", "ERROR"].map(prefix_of), expected);
+        assert_eq!(cluster.wait().code(), Some(1));
+    }
 }
