@@ -1,55 +1,30 @@
 //! Judges a run by the jobs' own records and the times of the faults.
 
-use std::collections::BTreeMap;
+mod tests;
 
 use crate::faults::{Fault, Kind};
 use crate::fleet::Ending;
-use crate::load::{Gap, LIMIT, Queue};
+use crate::journal::{self, Attempt};
+use crate::load::{Job, LIMITED, STOCK};
+use crate::plan::FIRST_LIMIT;
+use crate::summary::Summary;
 
 /// Seconds around a fault in which it may be to blame: an acknowledgement can still be on its way
 /// when it strikes, and a claimed job can start just after it.
 const MARGIN: f64 = 2.0;
+/// Of each kind in one run.
+const MOST_FAILURES_SHOWN: usize = 10;
 
-/// One attempt at a job.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Run {
-    pub pid: i32,
-    start: f64,
-    done: Option<f64>,
-}
-
-/// The runs of each job. A host's lines are in order, and no process is on two hosts.
-pub(crate) fn runs(journal: &str) -> BTreeMap<u64, Vec<Run>> {
-    let mut runs = BTreeMap::<u64, Vec<Run>>::new();
-    for line in journal.lines() {
-        let [event, number, pid, time] = line.split(' ').collect::<Vec<_>>()[..] else { continue };
-        let (pid, time) = (pid.parse().unwrap(), time.parse().unwrap());
-        let runs = runs.entry(number.parse().unwrap()).or_default();
-        if event == "start" {
-            runs.push(Run { pid, start: time, done: None });
-        } else {
-            let open = runs.iter_mut().rfind(|run| run.pid == pid && run.done.is_none());
-            open.expect("a start before each end").done = Some(time);
-        }
+impl Kind {
+    /// Whether Redis loses writes that it has confirmed.
+    fn loses_writes(self) -> bool {
+        matches!(self, Self::UncleanFailover | Self::SplitBrain)
     }
-    runs
-}
 
-#[derive(Default)]
-pub(crate) struct Audit {
-    jobs: usize,
-    done: usize,
-    pub lost: Vec<u64>,
-    set_aside: usize,
-    /// Pushed to a master that died before its replica had them.
-    unreplicated: usize,
-    /// Those of them that had not run by then.
-    lost_by_redis: usize,
-    duplicates: BTreeMap<Kind, usize>,
-    unexplained: Vec<(u64, Vec<Run>)>,
-    /// The most jobs of the limited queue at once, outside freezes and failovers and in all.
-    peak: usize,
-    peak_in_faults: usize,
+    /// Whether a job can outlive its claim, and so run twice at once or beyond a limit.
+    fn takes_claims_from_the_living(self) -> bool {
+        self.loses_writes() || matches!(self, Self::Freeze | Self::Partition)
+    }
 }
 
 impl Fault {
@@ -57,167 +32,185 @@ impl Fault {
         from <= self.ended + MARGIN && to >= self.began - MARGIN
     }
 
-    /// Whether it may have kept the run from being acknowledged. Most faults may not.
-    fn explains(&self, run: &Run) -> bool {
-        match self.kind {
-            Kind::Failover | Kind::UncleanFailover => {
-                run.done.is_some_and(|done| self.is_near(run.start, done))
-            }
-            _ => {
-                self.victims.contains(&run.pid)
-                    && self.is_near(run.start, run.done.unwrap_or(f64::INFINITY))
-            }
-        }
+    fn is_at_work(&self, time: f64) -> bool {
+        (self.began..=self.ended + MARGIN).contains(&time)
     }
 
-    fn excuses_excess_at(&self, time: f64) -> bool {
-        matches!(self.kind, Kind::Freeze | Kind::Failover | Kind::UncleanFailover)
-            && (self.began..=self.ended + MARGIN).contains(&time)
+    /// Whether it may have kept the attempt from being acknowledged. Most faults may not.
+    fn has_struck(&self, attempt: &Attempt) -> bool {
+        if self.kind.loses_writes() {
+            // What starts later was claimed from the new master.
+            return attempt.start <= self.ended && self.is_near(attempt.start, attempt.last_seen);
+        }
+        let end = if attempt.is_done { attempt.last_seen } else { f64::INFINITY };
+        self.victims.contains(&attempt.pid) && self.is_near(attempt.start, end)
     }
 }
 
+#[derive(Default)]
+pub(crate) struct Audit {
+    jobs: usize,
+    done: usize,
+    set_aside: usize,
+    lost_by_redis: usize,
+    lost: Vec<String>,
+    stock_jobs: usize,
+    pub lost_by_stock: Vec<usize>,
+    /// The cause of each.
+    repeats: Vec<Kind>,
+    unexplained_repeats: Vec<String>,
+    excused_overlaps: usize,
+    overlaps: Vec<String>,
+    starts_at_the_limit: usize,
+    excused_excesses: usize,
+    excesses: Vec<String>,
+    leftovers: Vec<String>,
+    unmet: Vec<String>,
+}
+
 impl Audit {
-    pub(crate) fn of(
-        numbers: impl Iterator<Item = u64>,
-        ending: &Ending,
-        faults: &[Fault],
-        gaps: &[Gap],
-    ) -> Self {
-        let unclean = || faults.iter().filter(|fault| fault.kind == Kind::UncleanFailover);
-        let excused =
-            |gap: &&Gap| unclean().any(|fault| fault.is_near(gap.pushed_at, gap.pushed_at));
-        let (all_runs, mut audit, mut limited) =
-            (runs(&ending.journal), Self::default(), Vec::new());
-        for number in numbers {
-            let runs = all_runs.get(&number).map_or(&[][..], Vec::as_slice);
-            let unreplicated = gaps.iter().filter(excused).any(|gap| gap.numbers.contains(&number));
+    pub(crate) fn of(ending: &Ending, faults: &[Fault]) -> Self {
+        let leftovers = ending.leftovers.iter().map(|what| format!("{what} is left")).collect();
+        let mut audit = Self { leftovers, unmet: ending.unmet.clone(), ..Self::default() };
+        let (all_attempts, mut limited) = (journal::attempts(&ending.journal), Vec::new());
+        let confirmed = ending.jobs.iter().enumerate().filter(|(_, job)| job.pushed_at.is_some());
+        for (number, job) in confirmed {
+            let attempts = all_attempts.get(&number).map_or(&[][..], Vec::as_slice);
+            if job.queue == STOCK {
+                audit.check_stock_job(number, attempts, faults);
+                continue;
+            }
             audit.jobs += 1;
-            audit.unreplicated += usize::from(unreplicated);
-            if runs.iter().any(|run| run.done.is_some()) {
+            if attempts.iter().any(|attempt| attempt.is_done) {
                 audit.done += 1;
             } else if ending.set_aside.contains(&number) {
                 audit.set_aside += 1;
-            } else if unreplicated {
+            } else if is_lost_by_redis(job, faults) {
                 audit.lost_by_redis += 1;
             } else {
-                audit.lost.push(number);
+                audit.lost.push(format!("job {number} of {} is lost", job.queue));
             }
-            audit.account_for_duplicates(number, runs, faults);
-            if Queue::of(number) == Queue::Limited {
-                limited.extend(runs);
+            audit.check_repeats(number, attempts, faults);
+            audit.check_overlaps(number, attempts, faults);
+            if job.queue == LIMITED {
+                limited.extend(attempts);
             }
         }
-        audit.measure_peaks(&limited, faults);
+        audit.check_the_limit(&limited, faults);
         audit
     }
 
-    /// A job may have one run more than it has runs that a fault has struck.
-    fn account_for_duplicates(&mut self, number: u64, runs: &[Run], faults: &[Fault]) {
-        // A fault that struck the run's own process is a likelier cause than a failover near it.
-        let doubt = |fault: &&Fault| (fault.victims.is_empty(), fault.kind == Kind::Failover);
-        let cause = |run| faults.iter().filter(|fault| fault.explains(run)).min_by_key(doubt);
-        let extra = runs.len().saturating_sub(1);
-        let mut causes: Vec<&Fault> = runs.iter().filter_map(cause).collect();
-        causes.sort_by_key(doubt);
-        causes.truncate(extra);
-        if causes.len() < extra {
-            self.unexplained.push((number, runs.to_vec()));
+    /// Stock fetch loses a job whose reply does not arrive, or whose worker a fault kills. But the
+    /// parent must never kill one under a job.
+    fn check_stock_job(&mut self, number: usize, attempts: &[Attempt], faults: &[Fault]) {
+        self.stock_jobs += 1;
+        if attempts.iter().any(|attempt| attempt.is_done) {
+            return;
         }
-        for fault in causes {
-            *self.duplicates.entry(fault.kind).or_default() += 1;
+        let mut kills = faults.iter().filter(|fault| matches!(fault.kind, Kind::KillWorker(_)));
+        if attempts.last().is_none_or(|last| kills.any(|kill| kill.has_struck(last))) {
+            self.lost_by_stock.push(number);
+        } else {
+            self.lost.push(format!("job {number} of {STOCK} is lost"));
         }
     }
 
-    fn measure_peaks(&mut self, runs: &[Run], faults: &[Fault]) {
-        let killed_at = |run: &Run| {
-            let fault = faults.iter().rfind(|fault| fault.victims.contains(&run.pid));
-            fault.map_or(f64::INFINITY, |fault| fault.began.max(run.start))
-        };
-        let steps = |run: &Run| [(run.start, 1), (run.done.unwrap_or_else(|| killed_at(run)), -1)];
-        let mut steps: Vec<(f64, isize)> = runs.iter().flat_map(steps).collect();
+    /// A job may have one attempt more than it has attempts that a fault has struck.
+    fn check_repeats(&mut self, number: usize, attempts: &[Attempt], faults: &[Fault]) {
+        // A fault that struck the attempt's own process is a likelier cause than a failover near it.
+        let doubt = |fault: &&Fault| fault.victims.is_empty();
+        let cause = |attempt| faults.iter().filter(|it| it.has_struck(attempt)).min_by_key(doubt);
+        let extra = attempts.len().saturating_sub(1);
+        let mut causes: Vec<&Fault> = attempts.iter().filter_map(cause).collect();
+        causes.sort_by_key(doubt);
+        if causes.len() < extra {
+            self.unexplained_repeats.push(format!("job {number} ran again: {attempts:?}"));
+        }
+        self.repeats.extend(causes.iter().take(extra).map(|fault| fault.kind));
+    }
+
+    fn check_overlaps(&mut self, number: usize, attempts: &[Attempt], faults: &[Fault]) {
+        for (at, first) in attempts.iter().enumerate() {
+            for second in attempts[at + 1..].iter().filter(|next| next.start < first.last_seen) {
+                let excuses = |fault: &Fault| {
+                    fault.kind.takes_claims_from_the_living()
+                        && fault.is_at_work(second.start)
+                        && (fault.has_struck(first) || fault.has_struck(second))
+                };
+                if faults.iter().any(excuses) {
+                    self.excused_overlaps += 1;
+                } else {
+                    self.overlaps.push(format!("job {number} ran twice at once: {attempts:?}"));
+                }
+            }
+        }
+    }
+
+    fn check_the_limit(&mut self, attempts: &[Attempt], faults: &[Fault]) {
+        let steps = |attempt: &Attempt| [(attempt.start, 1), (attempt.last_seen, -1)];
+        let mut steps: Vec<(f64, isize)> = attempts.iter().flat_map(steps).collect();
         steps.sort_by(|a, b| a.0.total_cmp(&b.0));
         let mut running = 0_usize;
         for (time, step) in steps {
             running = running.saturating_add_signed(step);
-            self.peak_in_faults = self.peak_in_faults.max(running);
-            if step > 0 && !faults.iter().any(|fault| fault.excuses_excess_at(time)) {
-                self.peak = self.peak.max(running);
+            let limit = limit_at(time, faults);
+            let excuses =
+                |fault: &Fault| fault.kind.takes_claims_from_the_living() && fault.is_at_work(time);
+            if step < 0 || running < limit {
+                continue;
+            } else if running == limit {
+                self.starts_at_the_limit += 1;
+            } else if faults.iter().any(excuses) {
+                self.excused_excesses += 1;
+            } else {
+                self.excesses.push(format!("at {time:.1}, {running} ran at a limit of {limit}"));
             }
         }
     }
 
-    pub(crate) fn failures(&self) -> Vec<String> {
-        let lost = self.lost.iter().map(|number| format!("job {number} is lost"));
-        let repeated = self.unexplained.iter();
-        let repeated = repeated.map(|(number, runs)| format!("job {number} ran again: {runs:?}"));
-        let excess =
-            (self.peak > LIMIT).then(|| format!("{} ran at a limit of {LIMIT}", self.peak));
-        excess.into_iter().chain(lost.take(20)).chain(repeated.take(20)).collect()
-    }
-}
-
-pub(crate) fn print(ours: &Audit, stock: &Audit, ending: &Ending) {
-    let row = |name: &str, figure: &dyn Fn(&Audit) -> usize| {
-        println!("| {name} | {} | {} |", figure(ours), figure(stock));
-    };
-    println!("| | Ruby and Rust workers | Stock fetch |\n|---|---|---|");
-    row("Jobs", &|audit| audit.jobs);
-    row("Done", &|audit| audit.done);
-    row("**Lost**", &|audit| audit.lost.len());
-    row("Set aside in `dead` after three kills", &|audit| audit.set_aside);
-    row("Pushed but not replicated at an unclean failover", &|audit| audit.unreplicated);
-    row("Of those, lost by Redis before they had run", &|audit| audit.lost_by_redis);
-    for kind in ours.duplicates.keys() {
-        row(&format!("Ran again: {kind}"), &|audit| audit.duplicates.get(kind).map_or(0, |n| *n));
-    }
-    row("**Ran again without a fault to explain it**", &|audit| audit.unexplained.len());
-    println!("| **Most at once at a limit of {LIMIT}** | {} | |", ours.peak);
-    println!("| The same, freezes and failovers included | {} | |", ours.peak_in_faults);
-    println!("| **Processes and claims left** | {} | |", ending.leftovers.len());
-}
-
-/// Each check can fail.
-mod tests {
-    use super::*;
-
-    fn fault(kind: Kind, victims: &[i32], began: f64) -> Fault {
-        Fault { kind, victims: victims.to_vec(), began, ended: began + 1.0 }
+    /// Each check fails if its list holds anything.
+    fn checks(&self) -> [(usize, &'static str, &[String]); 6] {
+        [
+            (5, "**Lost**", &self.lost),
+            (7, "**Ran again without a fault to explain it**", &self.unexplained_repeats),
+            (9, "**Ran twice at once otherwise**", &self.overlaps),
+            (12, "**Starts beyond the limit otherwise**", &self.excesses),
+            (13, "**Processes, claims, leases and slots left**", &self.leftovers),
+            (14, "**Other expectations that failed**", &self.unmet),
+        ]
     }
 
-    fn failures(numbers: &[u64], journal: &str, faults: &[Fault], gaps: &[Gap]) -> Vec<String> {
-        let ending = Ending { journal: journal.replace(", ", "\n"), ..Ending::default() };
-        Audit::of(numbers.iter().copied(), &ending, faults, gaps).failures()
-    }
-
-    #[test]
-    fn only_an_unclean_failover_excuses_a_missing_job() {
-        let gaps = [Gap { numbers: 2..=2, pushed_at: 10.5 }];
-        let missing = |kind| failures(&[1, 2], "start 1 7 9", &[fault(kind, &[7], 10.0)], &gaps);
-        assert_eq!(missing(Kind::UncleanFailover), ["job 1 is lost"]);
-        assert_eq!(missing(Kind::Failover), ["job 1 is lost", "job 2 is lost"]);
-    }
-
-    #[test]
-    fn a_duplicate_needs_a_fault_that_struck_its_process_at_its_time() {
-        let twice = "start 1 7 10, done 1 7 11, start 1 8 20, done 1 8 21";
-        for (fault, unexplained) in [
-            (fault(Kind::KillHost, &[7], 11.5), 0),
-            (fault(Kind::UncleanFailover, &[], 11.5), 0),
-            (fault(Kind::KillHost, &[9], 11.5), 1),
-            (fault(Kind::KillHost, &[7], 15.0), 1),
-            (fault(Kind::RollingRestart, &[], 11.5), 1),
-        ] {
-            let claim = format!("{fault} at {}", fault.began);
-            assert_eq!(failures(&[1], twice, &[fault], &[]).len(), unexplained, "{claim}");
+    pub(crate) fn summarize(&self, summary: &mut Summary) {
+        let excused = "in a freeze, partition, unclean failover or split brain";
+        summary.count(1, "Jobs for the Ruby and Rust workers", self.jobs);
+        summary.count(2, "Done", self.done);
+        summary.count(3, "Set aside in `dead` after three kills", self.set_aside);
+        summary.count(4, "Lost by Redis in an unclean failover or split brain", self.lost_by_redis);
+        for kind in &self.repeats {
+            summary.count(6, format!("Ran again: {}", kind.name()), 1);
+        }
+        summary.count(8, format!("Ran twice at once {excused}"), self.excused_overlaps);
+        summary.count(10, "Starts that filled the limit", self.starts_at_the_limit);
+        summary.count(11, format!("Starts beyond the limit {excused}"), self.excused_excesses);
+        summary.count(15, "Jobs for stock fetch", self.stock_jobs);
+        summary.count(16, "Of those, lost", self.lost_by_stock.len());
+        for (place, name, failures) in self.checks() {
+            summary.count(place, name, failures.len());
+            summary.failures.extend(failures.iter().take(MOST_FAILURES_SHOWN).cloned());
         }
     }
+}
 
-    #[test]
-    fn only_a_freeze_or_failover_excuses_a_fourth_job_at_once() {
-        let numbers = [5, 10, 15, 20];
-        let journal = numbers.map(|n| format!("start {n} 7 10.{n:02}, done {n} 7 11")).join(", ");
-        let during = |kind| failures(&numbers, &journal, &[fault(kind, &[8], 10.0)], &[]);
-        assert_eq!(during(Kind::KillHost), ["4 ran at a limit of 3"]);
-        assert_eq!(during(Kind::Freeze), [""; 0]);
-    }
+fn is_lost_by_redis(job: &Job, faults: &[Fault]) -> bool {
+    let could_lose_it = |fault: &Fault| {
+        fault.kind.loses_writes() && job.pushed_at.is_some_and(|time| fault.is_near(time, time))
+    };
+    job.is_forgotten && faults.iter().any(could_lose_it)
+}
+
+/// While the plan changes, the higher of the two limits holds.
+fn limit_at(time: f64, faults: &[Fault]) -> usize {
+    let settled = faults.iter().rfind(|fault| fault.ended + MARGIN < time);
+    let changing = faults.iter().filter(|fault| fault.is_at_work(time));
+    changing.map(|fault| fault.limit).fold(settled.map_or(FIRST_LIMIT, |it| it.limit), usize::max)
 }

@@ -1,130 +1,157 @@
-//! Three clusters on one Redis, and what they leave behind.
+//! The clusters and servers of a run, what is expected of them, and what they leave behind.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use cluster_protocol::control::ChildState;
 use cluster_store::keys;
-use cluster_test_support::{App, Cluster, PATIENCE, app, free_port, until};
+use cluster_test_support::{Signal, is_alive};
 use serde_json::Value;
 
-use crate::load::Queue;
+use crate::host::Host;
+use crate::load::{Job, Producer};
+use crate::network::Network;
+use crate::plan::{self, Plan};
 use crate::servers::Servers;
+use crate::{journal, now};
 
-/// How long a silent worker keeps its claims.
-pub(crate) const LEASE: Duration = Duration::from_secs(4);
-
-const HOSTS: usize = 3;
-/// The groups `ruby` and `rust` have one each.
-const OWNERS_PER_HOST: usize = 2;
+/// How long the product may take for what has no deadline of its own.
+pub(crate) const SOON: Duration = Duration::from_secs(40);
+/// Seconds. Above the lowest timeout by more than the 5 s that the parent adds before it kills.
+pub(crate) const STOCK_TIMEOUT: u32 = 9;
 
 pub(crate) struct Fleet {
-    pub hosts: Vec<Host>,
+    pub hosts: [Host; 3],
+    /// That of `hosts`.
+    pub plan: Plan,
+    pub stock: Host,
+    /// Runs only during the fault that needs a private Redis.
+    pub private: Host,
     pub servers: Servers,
-}
-
-pub(crate) struct Host {
-    pub cluster: Cluster,
-    pub app: App,
-    redis_url: String,
+    pub network: Network,
+    pub producer: Producer,
+    unmet: Mutex<Vec<String>>,
 }
 
 /// The state of things after the last cluster has stopped.
 #[derive(Default)]
 pub(crate) struct Ending {
+    pub jobs: Vec<Job>,
     pub journal: String,
     /// The jobs that were set aside because their process died under them three times.
-    pub set_aside: BTreeSet<u64>,
+    pub set_aside: BTreeSet<usize>,
     /// Processes and Redis keys that should be gone.
     pub leftovers: Vec<String>,
-}
-
-impl Host {
-    fn launch(redis_url: String) -> Self {
-        let app = app!();
-        app.copy_from("tests/faults/app");
-        Self { cluster: launch(&app, &redis_url), app, redis_url }
-    }
-
-    /// Starts the cluster again, once `end` has made the old one go.
-    pub(crate) fn restart_after(&mut self, end: impl FnOnce(&Cluster)) {
-        end(&self.cluster);
-        until("the old cluster's end", || self.cluster.family().is_empty());
-        self.cluster = launch(&self.app, &self.redis_url);
-    }
-
-    pub(crate) fn worker(&self, group: &str) -> i32 {
-        let workers = self.cluster.status().workers;
-        workers.iter().find(|worker| worker.group == group).and_then(|it| it.pid).unwrap()
-    }
-
-    fn wait_until_healthy(&self) {
-        self.cluster.wait_for_event("cluster ready");
-        until("every child ready", || {
-            let status = self.cluster.status();
-            let workers = status.workers.iter().map(|worker| worker.state);
-            let mut states = workers.chain(status.services.iter().map(|service| service.state));
-            states.all(|state| state == ChildState::Ready)
-        });
-    }
-}
-
-fn launch(app: &App, redis_url: &str) -> Cluster {
-    let exporter = format!("127.0.0.1:{}", free_port());
-    let mut command = app.cluster(&["--redis-url", redis_url, "--metrics-listen", &exporter]);
-    app.launch(command.env("CLUSTER_HEARTBEAT_LIFETIME", LEASE.as_secs().to_string()))
+    /// What was expected during the run and did not happen.
+    pub unmet: Vec<String>,
 }
 
 impl Fleet {
     pub(crate) fn start() -> Self {
-        let servers = Servers::start();
-        Self { hosts: (0..HOSTS).map(|_| Host::launch(servers.url())).collect(), servers }
+        let mut network = Network::create();
+        let servers = Servers::start(&mut network);
+        let mut launch = |name, config: String| {
+            let mut host = Host::new(name, network.add_machine(), Some(servers.url()));
+            host.configure(&config);
+            host.launch();
+            host
+        };
+        let plan = Plan::FIRST;
+        let hosts = ["a", "b", "c"].map(|name| launch(name, plan.text(name)));
+        let stock = launch("stock", plan::stock(STOCK_TIMEOUT));
+        let private = Host::new("private", network.add_machine(), None);
+        private.configure(&plan::private());
+        hosts.iter().chain([&stock]).for_each(Host::wait_until_healthy);
+        let producer = Producer::start(servers.master_url.clone());
+        Self { hosts, plan, stock, private, servers, network, producer, unmet: Mutex::default() }
     }
 
-    pub(crate) fn wait_until_healthy(&self) {
-        until("the replica in step", || self.servers.is_healthy());
-        self.hosts.iter().for_each(Host::wait_until_healthy);
+    /// A failure is noted for the audit, and the run goes on.
+    pub(crate) fn expect(&self, what: &str, holds: bool) {
+        if !holds {
+            let unmet = format!("at {:.1}, expected {what}", now());
+            println!("{unmet}");
+            self.unmet.lock().unwrap().push(unmet);
+        }
     }
 
-    pub(crate) fn journal(&self) -> String {
-        self.hosts.iter().map(|host| host.app.read("journal")).collect()
+    pub(crate) fn expect_within(&self, time: Duration, what: &str, holds: impl FnMut() -> bool) {
+        self.expect(&format!("{what} within {time:?}"), comes_true_within(time, holds));
+    }
+
+    /// Gives every Ruby and Rust worker a job.
+    pub(crate) fn expect_work_within(&self, time: Duration) {
+        let queues: Vec<String> = self.hosts.iter().flat_map(Host::own_queues).collect();
+        let numbers = self.producer.push(&queues);
+        comes_true_within(time, || journal::all("done", &numbers));
+        for (queue, number) in queues.iter().zip(numbers) {
+            let what = format!("worker {queue} to run job {number} within {time:?}");
+            self.expect(&what, journal::all("done", &[number]));
+        }
+    }
+
+    pub(crate) fn expect_no_stray_process(&self) {
+        for host in self.running_hosts() {
+            let mut strays = Vec::new();
+            comes_true_within(SOON, || {
+                strays = host.stray_processes();
+                strays.is_empty()
+            });
+            let what = format!("the parent of host {} to know or end {strays:?}", host.name);
+            self.expect(&what, strays.is_empty());
+        }
+    }
+
+    pub(crate) fn running_hosts(&self) -> impl Iterator<Item = &Host> {
+        self.hosts.iter().chain([&self.stock])
+    }
+
+    /// When each worker's lease runs out, in seconds since the epoch, by pid.
+    pub(crate) fn leases(&self) -> BTreeMap<i32, f64> {
+        let leases: Vec<(String, f64)> =
+            self.servers.master.query(&["ZRANGE", keys::OWNERS, "0", "-1", "WITHSCORES"]);
+        let pid = |owner: &str| owner.split(':').nth(1).unwrap().parse().unwrap();
+        leases.iter().map(|(owner, end)| (pid(owner), *end)).collect()
+    }
+
+    pub(crate) fn keys(&self, patterns: &[&str]) -> Vec<String> {
+        let matching = |pattern: &&str| self.servers.master.query::<Vec<_>>(&["KEYS", pattern]);
+        patterns.iter().flat_map(matching).collect()
     }
 
     pub(crate) fn drain_and_stop(&mut self) -> Ending {
-        // What never drains is for the audit to name.
-        let deadline = Instant::now() + PATIENCE;
-        while !self.is_drained() && Instant::now() < deadline {
-            std::thread::sleep(Duration::from_millis(100));
-        }
-        let mut leftovers = Vec::new();
-        self.hosts
-            .iter()
-            .for_each(|host| host.cluster.signal(cluster_test_support::Signal::SIGTERM));
-        for host in &mut self.hosts {
-            assert!(host.cluster.wait().success());
-            leftovers.extend(host.cluster.family().iter().map(|pid| format!("process {pid}")));
-        }
-        let redis = self.servers.master();
-        for pattern in ["cluster:owner*", "cluster:claims:*", &keys::probed("*"), &keys::busy("*")]
-        {
-            leftovers.extend(redis.cli(&["KEYS", pattern]).lines().map(|key| format!("key {key}")));
-        }
-        let dead = redis.cli(&["ZRANGE", keys::DEAD, "0", "-1"]);
-        let dead = dead.lines().flat_map(serde_json::from_str::<Value>);
-        let set_aside =
-            dead.filter(|job| job["crash_count"] == 3).flat_map(|job| job["args"][0].as_u64());
-        Ending { journal: self.journal(), set_aside: set_aside.collect(), leftovers }
-    }
+        let jobs = self.producer.stop();
+        let waiting = [&keys::queue("*"), &keys::claims("*"), keys::RETRY, keys::SCHEDULE];
+        self.expect_within(SOON, "no job to wait or be claimed", || self.keys(&waiting).is_empty());
+        self.expect_within(SOON, "only the living to hold leases", || {
+            self.leases().into_keys().all(is_alive)
+        });
 
-    /// No job waits or is claimed, and only the living hold leases.
-    fn is_drained(&self) -> bool {
-        let script =
-            "return redis.call('EXISTS', unpack(ARGV)) + #redis.call('KEYS', 'cluster:claims:*')";
-        let queues = Queue::ALL.map(|queue| keys::queue(queue.name()));
-        let mut command = vec!["EVAL", script, "0", keys::RETRY];
-        command.extend(queues.iter().map(String::as_str));
-        let redis = self.servers.master();
-        redis.count(&["ZCARD", "cluster:owners"]) == (HOSTS * OWNERS_PER_HOST) as u64
-            && redis.count(&command) == 0
+        let mut leftovers = Vec::new();
+        self.running_hosts().for_each(|host| host.parent().signal(Signal::SIGTERM));
+        for host in self.hosts.iter_mut().chain([&mut self.stock]) {
+            assert!(host.exits_cleanly());
+            leftovers.extend(host.machine.processes().iter().map(|pid| format!("process {pid}")));
+        }
+        let held = ["cluster:owner*", &keys::claims("*"), &keys::probed("*"), &keys::busy("*")];
+        leftovers.extend(self.keys(&held).iter().map(|key| format!("key {key}")));
+
+        let dead: Vec<String> = self.servers.master.query(&["ZRANGE", keys::DEAD, "0", "-1"]);
+        let dead = dead.iter().flat_map(|job| serde_json::from_str::<Value>(job));
+        let set_aside = dead.filter(|job| job["crash_count"] == 3);
+        let set_aside = set_aside.map(|job| job["args"][0].as_u64().unwrap() as usize).collect();
+        let unmet = self.unmet.lock().unwrap().clone();
+        Ending { jobs, journal: journal::read(), set_aside, leftovers, unmet }
     }
+}
+
+pub(crate) fn comes_true_within(time: Duration, mut holds: impl FnMut() -> bool) -> bool {
+    let deadline = Instant::now() + time;
+    while !holds() {
+        if Instant::now() > deadline {
+            return false;
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    true
 }

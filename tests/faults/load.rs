@@ -1,124 +1,159 @@
 //! The numbered jobs, and the producer that pushes each exactly once.
 
-use std::ops::RangeInclusive;
-use std::thread::sleep;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use cluster_store::{Connection, SHORT_TIMEOUT, keys, redis};
+use cluster_store::keys;
 use cluster_test_support::eventually;
 use serde_json::json;
 
-use crate::now;
+use crate::{journal, now, servers};
 
-/// As in `app/cluster.toml`.
-pub(crate) const LIMIT: usize = 3;
+pub(crate) const OPEN: &str = "open";
+pub(crate) const LIMITED: &str = "limited";
+pub(crate) const STOCK: &str = "stock";
+/// The one queue that is on another Redis.
+pub(crate) const PRIVATE: &str = "private";
 
-const BATCH: u64 = 25;
-const PAUSE: Duration = Duration::from_millis(50);
+/// Comes twice a second, as seconds of work: enough to fill any limit, and for every fault to meet
+/// running jobs, but little for the CPU.
+const BURST: [(&str, f64, usize); 4] =
+    [(LIMITED, 0.08, 6), (OPEN, 0.15, 8), (OPEN, 0.6, 4), (STOCK, 0.2, 1)];
+const PAUSE: Duration = Duration::from_millis(500);
+const MOST_ADDED_TO_A_BURST: usize = 250;
 
 /// Pushes only if the counter is as expected, so that a repeat is harmless. Returns the counter.
 const PUSH: &str = "
     local pushed = redis.call('GET', 'fault-run:pushed') or '0'
     if pushed ~= ARGV[1] then return pushed end
-    for i = 3, #ARGV, 2 do redis.call('LPUSH', ARGV[i], ARGV[i + 1]) end
+    for i = 3, #ARGV, 2 do
+      if ARGV[i] == 'schedule' then redis.call('ZADD', ARGV[i], 0, ARGV[i + 1])
+      else redis.call('LPUSH', ARGV[i], ARGV[i + 1]) end
+    end
     redis.call('SET', 'fault-run:pushed', ARGV[2])
     return ARGV[2]";
 
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Queue {
-    Open,
-    Limited,
-    /// Served by stock Sidekiq.
-    Control,
+/// A job's number is its place in the producer's list.
+#[derive(Clone, Default)]
+pub(crate) struct Job {
+    pub queue: String,
+    /// When Redis confirmed it. A job that it refused has none.
+    pub pushed_at: Option<f64>,
+    /// Redis had confirmed it, and later no longer had its push.
+    pub is_forgotten: bool,
 }
 
-impl Queue {
-    pub(crate) const ALL: [Self; 3] = [Self::Open, Self::Limited, Self::Control];
+pub(crate) struct Producer(Arc<Mutex<State>>);
 
-    pub(crate) fn of(number: u64) -> Self {
-        match (number % 100, number % 5) {
-            (0, _) => Self::Control,
-            (_, 0) => Self::Limited,
-            _ => Self::Open,
-        }
-    }
-
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Open => "open",
-            Self::Limited => "limited",
-            Self::Control => "control",
-        }
-    }
-}
-
-/// Long enough that the limit is reached and every fault meets running jobs.
-fn seconds(number: u64) -> f64 {
-    match Queue::of(number) {
-        Queue::Control if number == 0 => 600.0,
-        Queue::Control => 0.8,
-        Queue::Limited => 0.02,
-        Queue::Open if number % 50 == 1 => 0.5,
-        Queue::Open => 0.01,
-    }
-}
-
-/// Pushes that Redis had confirmed and later no longer had.
-pub(crate) struct Gap {
-    pub numbers: RangeInclusive<u64>,
-    /// When the last of them was confirmed.
-    pub pushed_at: f64,
-}
-
-pub(crate) struct Producer {
-    connection: Connection,
-    pushed: u64,
-    pushed_at: f64,
-    pub gaps: Vec<Gap>,
+#[derive(Default)]
+struct State {
+    master_url: Arc<Mutex<String>>,
+    jobs: Vec<Job>,
+    /// How many jobs there were after the last push. Redis keeps the same number.
+    counter: usize,
+    short_jobs_to_add: usize,
+    has_stopped: bool,
 }
 
 impl Producer {
-    pub(crate) fn new(url: &str) -> Self {
-        let connection = Connection::open(&url.parse().unwrap(), SHORT_TIMEOUT).unwrap();
-        Self { connection, pushed: 0, pushed_at: now(), gaps: Vec::new() }
-    }
-
-    /// Job 0 runs until it is killed.
-    pub(crate) fn push_the_control(&mut self) {
-        self.push(0..=0);
-    }
-
-    /// Pushes at a steady pace. With nothing left to push, it still looks for a gap.
-    pub(crate) fn push_up_to(&mut self, last: u64) {
-        loop {
-            self.push(self.pushed + 1..=last.min(self.pushed + BATCH));
-            if self.pushed == last {
-                return;
+    /// Keeps up the load from a thread, until it is stopped.
+    pub(crate) fn start(master_url: Arc<Mutex<String>>) -> Self {
+        let state = Arc::new(Mutex::new(State { master_url, ..State::default() }));
+        let shared = Arc::clone(&state);
+        std::thread::spawn(move || {
+            while shared.lock().unwrap().push_burst() {
+                std::thread::sleep(PAUSE);
             }
-            sleep(PAUSE);
+        });
+        Self(state)
+    }
+
+    pub(crate) fn add_short_jobs(&self, count: usize) {
+        self.0.lock().unwrap().short_jobs_to_add += count;
+    }
+
+    /// Pushes a job that ends at once to each queue, and returns their numbers.
+    pub(crate) fn push(&self, queues: &[String]) -> Vec<usize> {
+        self.0.lock().unwrap().push(&instant(queues), false)
+    }
+
+    /// The same, with jobs that run until their release.
+    pub(crate) fn push_held(&self, queues: &[String]) -> Vec<usize> {
+        self.hold(queues, false)
+    }
+
+    /// The same, with jobs in `schedule` that are due, and that are put off until their release.
+    pub(crate) fn schedule_held(&self, queues: &[String]) -> Vec<usize> {
+        self.hold(queues, true)
+    }
+
+    fn hold(&self, queues: &[String], is_scheduled: bool) -> Vec<usize> {
+        let mut state = self.0.lock().unwrap();
+        (state.jobs.len()..).take(queues.len()).for_each(journal::hold);
+        state.push(&instant(queues), is_scheduled)
+    }
+
+    /// Numbers a job that `push` takes to a private Redis. Returns the number if that confirmed it.
+    pub(crate) fn push_privately(&self, push: impl FnOnce(usize) -> bool) -> Option<usize> {
+        let mut state = self.0.lock().unwrap();
+        let number = state.jobs.len();
+        let pushed_at = push(number).then(now);
+        state.jobs.push(Job { queue: PRIVATE.to_owned(), pushed_at, is_forgotten: false });
+        pushed_at.map(|_| number)
+    }
+
+    /// Returns every job. A last push makes sure that Redis has forgotten no more.
+    pub(crate) fn stop(&self) -> Vec<Job> {
+        while self.0.lock().unwrap().short_jobs_to_add > 0 {
+            std::thread::sleep(PAUSE);
         }
+        let mut state = self.0.lock().unwrap();
+        state.push_burst();
+        state.has_stopped = true;
+        state.jobs.clone()
+    }
+}
+
+fn instant(queues: &[String]) -> Vec<(&str, f64)> {
+    queues.iter().map(|queue| (queue.as_str(), 0.0)).collect()
+}
+
+impl State {
+    /// Returns false once the producer has stopped.
+    fn push_burst(&mut self) -> bool {
+        if !self.has_stopped {
+            let added = self.short_jobs_to_add.min(MOST_ADDED_TO_A_BURST);
+            self.short_jobs_to_add -= added;
+            let parts = BURST.into_iter().chain([(OPEN, 0.0, added)]);
+            let jobs = parts.flat_map(|(queue, seconds, count)| vec![(queue, seconds); count]);
+            self.push(&jobs.collect::<Vec<_>>(), false);
+        }
+        !self.has_stopped
     }
 
-    fn push(&mut self, numbers: RangeInclusive<u64>) {
-        let (last, mut expected) = (*numbers.end(), self.pushed);
-        loop {
-            let mut command = redis::cmd("EVAL");
-            command.arg(PUSH).arg(0).arg(expected).arg(last);
-            for number in numbers.clone() {
-                let queue = Queue::of(number).name();
-                let job = json!({
-                    "class": "NumberedJob", "args": [number, seconds(number)], "queue": queue,
-                    "jid": format!("{number:024x}"), "retry": true,
-                    "enqueued_at": cluster_store::now(),
-                });
-                command.arg(keys::queue(queue)).arg(job.to_string());
-            }
-            expected = eventually("Redis take a push", || command.query(&mut self.connection).ok());
-            if expected == last {
-                (self.pushed, self.pushed_at) = (last, now());
-                return;
-            }
-            self.gaps.push(Gap { numbers: expected + 1..=self.pushed, pushed_at: self.pushed_at });
+    fn push(&mut self, jobs: &[(&str, f64)], is_scheduled: bool) -> Vec<usize> {
+        let numbers = self.jobs.len()..self.jobs.len() + jobs.len();
+        let mut words =
+            ["EVAL", PUSH, "0", "", &numbers.end.to_string()].map(String::from).to_vec();
+        for (number, (queue, seconds)) in numbers.clone().zip(jobs) {
+            let job = json!({
+                "class": "NumberedJob", "args": [number, seconds], "queue": queue,
+                "jid": format!("{number:024x}"), "retry": true, "enqueued_at": cluster_store::now(),
+            });
+            let key = if is_scheduled { keys::SCHEDULE.to_owned() } else { keys::queue(queue) };
+            words.extend([key, job.to_string()]);
         }
+        while self.counter != numbers.end {
+            words[3] = self.counter.to_string();
+            self.counter = eventually("Redis take a push", || {
+                let url = self.master_url.lock().unwrap().clone();
+                servers::query(&url, &words).ok()
+            });
+            let missing = self.jobs.iter_mut().skip(self.counter);
+            missing.filter(|job| job.queue != PRIVATE).for_each(|job| job.is_forgotten = true);
+        }
+        let job = Job { pushed_at: Some(now()), ..Job::default() };
+        self.jobs.extend(jobs.iter().map(|(queue, _)| Job { queue: (*queue).into(), ..job }));
+        numbers.collect()
     }
 }

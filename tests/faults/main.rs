@@ -1,26 +1,25 @@
-//! The fault run: numbered jobs through three clusters while things break, then an audit of the
+//! The fault run: numbered jobs through several clusters while things break, then an audit of the
 //! jobs' own records. `scripts/fault-run` runs it at full size; see `docs/fault-run.md`.
 
 mod audit;
 mod faults;
 mod fleet;
+mod host;
+mod journal;
 mod load;
+mod network;
+mod plan;
+mod run;
 mod servers;
+mod side_by_side;
+mod summary;
 
-use std::time::Duration;
+use crate::faults::Kind;
+use crate::run::Run;
 
-use crate::audit::Audit;
-use crate::faults::{Fault, Kind};
-use crate::fleet::Fleet;
-use crate::load::{Producer, Queue};
-
-const SHORT_RUN_JOBS: u64 = 7_000;
-/// Every kind of fault happens once for each so many jobs, or part of them.
-const JOBS_PER_ROUND: u64 = 20_000;
-
-fn setting(variable: &str, default: u64) -> u64 {
-    let parse = |text: String| text.parse().unwrap_or_else(|_| panic!("{variable} is no number"));
-    std::env::var(variable).map_or(default, parse)
+fn setting(variable: &str) -> Option<u64> {
+    let text = std::env::var(variable).ok().filter(|text| !text.is_empty())?;
+    Some(text.parse().unwrap_or_else(|_| panic!("{variable} is no number")))
 }
 
 /// Seconds on the clock that the jobs write down.
@@ -30,37 +29,22 @@ fn now() -> f64 {
 
 #[test]
 fn no_job_is_lost_and_no_limit_exceeded_under_faults() {
-    let (seed, jobs) = (setting("FAULT_RUN_SEED", 1), setting("FAULT_RUN_JOBS", SHORT_RUN_JOBS));
-    let (began, mut random) = (now(), fastrand::Rng::with_seed(seed));
-    let mut plan = Kind::ALL.repeat(jobs.div_ceil(JOBS_PER_ROUND).max(1) as usize);
-    random.shuffle(&mut plan);
-
-    let mut fleet = Fleet::start();
-    let mut producer = Producer::new(&fleet.servers.url());
-    let mut faults = vec![Fault::kill_the_control(&mut fleet, &mut producer)];
-    for (step, kind) in (1..).zip(&plan) {
-        fleet.wait_until_healthy();
-        std::thread::scope(|scope| {
-            scope.spawn(|| producer.push_up_to(jobs * step / plan.len() as u64));
-            std::thread::sleep(Duration::from_millis(random.u64(200..600)));
-            let fault = Fault::inject(*kind, &mut fleet, &mut random);
-            println!("{:6.1} s  {fault}", fault.began - began);
-            faults.push(fault);
-        });
+    if let Some(run) = side_by_side::assigned_run() {
+        return run.perform();
     }
-    fleet.wait_until_healthy();
-    producer.push_up_to(jobs);
-    let ending = fleet.drain_and_stop();
-
-    let audit = |belongs: fn(Queue) -> bool| {
-        let numbers = (0..=jobs).filter(|number| belongs(Queue::of(*number)));
-        Audit::of(numbers, &ending, &faults, &producer.gaps)
+    let seed = setting("FAULT_RUN_SEED").unwrap_or(1);
+    let kinds = Kind::selected().len() as u64;
+    let runs = match setting("FAULT_RUN_FAULTS") {
+        // Each seed has each kind once.
+        Some(faults) => (0..faults.div_ceil(kinds))
+            .map(|n| Run { seed: seed + n, steps: 0..kinds.min(faults - n * kinds) })
+            .collect(),
+        // So has the short form, which saves time by running its halves side by side.
+        None => vec![Run { seed, steps: 0..kinds / 2 }, Run { seed, steps: kinds / 2..kinds }],
     };
-    let (ours, stock) = (audit(|q| q != Queue::Control), audit(|q| q == Queue::Control));
-    println!("\nSeed {seed}, {} faults, {:.0} s\n", faults.len(), now() - began);
-    audit::print(&ours, &stock, &ending);
 
-    assert_eq!(ours.failures(), [""; 0]);
-    assert_eq!(ending.leftovers, [""; 0]);
-    assert!(stock.lost.contains(&0), "the audit missed the job that stock Sidekiq lost");
+    let began = now();
+    let summary = side_by_side::perform(&runs, setting("FAULT_RUN_PARALLEL").unwrap_or(2));
+    println!("\n{} runs from seed {seed}, {:.0} s\n\n{summary}", runs.len(), now() - began);
+    assert!(summary.failures.is_empty(), "\n{}", summary.failures.join("\n"));
 }

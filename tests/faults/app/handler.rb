@@ -9,6 +9,6 @@ require_relative "numbered"
 worker_pid = Process.getsid
 $stdout.sync = true
 $stdin.each_line do |line|
-  Numbered.run(*JSON.parse(line)["args"], worker_pid)
+  Numbered.run(*JSON.parse(line)["args"].first(2), worker_pid)
   puts "{}"
 end
