@@ -22,13 +22,15 @@ pub const REDIS_URL: &str = "REDIS_URL";
 pub const STATE_DIR: &str = "CLUSTER_STATE_DIR";
 /// The `cluster.toml` in use, as an absolute path.
 pub const CONFIG: &str = "CLUSTER_CONFIG";
+/// The catalog of the plan that started the worker, as JSON.
+pub const CATALOG_FILE: &str = "CLUSTER_CATALOG_FILE";
 /// `text` or `json`.
 pub const LOG_FORMAT: &str = "CLUSTER_LOG_FORMAT";
 /// The child's own `sd_notify` socket.
 pub const NOTIFY_SOCKET: &str = "NOTIFY_SOCKET";
 /// Where the worker keeps its [`Report`](crate::report::Report).
 pub const REPORT_FILE: &str = "CLUSTER_REPORT_FILE";
-/// What the Ruby launcher is told. The Sidekiq that it is meant for removes it.
+/// What the Ruby launcher is told.
 pub const LAUNCH_FILE: &str = "CLUSTER_LAUNCH_FILE";
 /// `1` when the parent wants a [nudge](crate::report::NUDGE) after finished jobs.
 pub const NUDGE_AFTER_JOBS: &str = "CLUSTER_NUDGE_AFTER_JOBS";

@@ -1,7 +1,7 @@
 //! The parent process of a cluster.
 //!
-//! Data flows one way: `args`, config and catalog → `planning` → a `plan` → the `machine`, which
-//! decides → the `shell`, which makes the system calls.
+//! Data flows one way: `args`, config and catalog → `planning` → a `plan` → the `state_machine`,
+//! which decides → the `runtime`, which makes the system calls.
 //!
 //! Internal to `cluster`: the command line is stable, these types are not.
 
@@ -39,7 +39,7 @@ fn run(args: Args) -> anyhow::Result<u8> {
         return Ok(0);
     }
     let signals = Signals::catch().context("cannot catch signals")?;
-    let plan = planning::plan(&args)?;
+    let plan = planning::plan(&args, planning::Purpose::Start)?;
     cluster_logging::init_without_waiting(plan.host.log_format);
     Ok(Runtime::prepare(args, plan, signals)?.run().exit_status())
 }

@@ -6,11 +6,14 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::rc::Rc;
 use std::time::Duration;
 
 use cluster_protocol::StateDir;
 use cluster_protocol::control::MemoryLimit;
 use serde::{Deserialize, Serialize};
+
+use crate::state_machine::{Generation, PlanUpdate};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Plan {
@@ -22,10 +25,12 @@ pub(crate) struct Plan {
     pub(crate) catalog_json: String,
     /// What to write to [`StateDir::jobs_file`].
     pub(crate) jobs_json: String,
+    /// The files that shaped it by merely being there. A later plan that misses one is not trusted.
+    pub(crate) found_files: Vec<PathBuf>,
     /// The groups depend on the queues in a private Redis that was not running: plan again once
     /// it is.
     pub(crate) provisional: bool,
-    /// Doubts about the input, to be logged.
+    /// To be logged.
     pub(crate) warnings: Vec<String>,
 }
 
@@ -80,7 +85,7 @@ pub(crate) struct Admin {
 }
 
 /// Workers that are started alike.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Group {
     pub(crate) name: String,
     pub(crate) kind: WorkerKind,
@@ -142,10 +147,10 @@ pub(crate) struct Launcher {
     pub(crate) reliable_fetch: bool,
     pub(crate) bundler_groups: Vec<String>,
     pub(crate) require_files: Vec<String>,
-    /// The group's queues, if they are not among the flags but should be what the command serves.
+    /// The group's queues, if a command of the user's own could make it serve others.
     pub(crate) expected_queues: Option<Vec<String>>,
     /// Whether the default capsule leaves the queues of the other capsules to them.
-    pub(crate) catch_all: bool,
+    pub(crate) wholesale: bool,
     /// Set when there is no catalog, so that the app's own Redis is asked for its queues.
     pub(crate) discovery: Option<Discovery>,
     /// The app's capsules to run; `None` for all.
@@ -156,7 +161,7 @@ pub(crate) struct Launcher {
     pub(crate) limited_queues: Vec<String>,
     /// Whether a worker runs beside its replacement for a while.
     pub(crate) overlaps: bool,
-    /// The Sidekiq workers of all groups.
+    /// The Sidekiq workers of all groups, counted when the worker starts.
     pub(crate) processes_in_cluster: u32,
 }
 
@@ -191,6 +196,16 @@ pub(crate) struct Watchdog {
     /// Check after jobs too, and never forgive a worker that was once over the soft limit.
     pub(crate) check_after_jobs: bool,
     pub(crate) max_age: Option<Duration>,
+}
+
+impl Plan {
+    /// What the state machine needs of it, as the `number`th generation.
+    pub(crate) fn into_update(self, number: u64) -> PlanUpdate {
+        let Self { groups, policy, catalog_json, jobs_json, found_files, warnings, .. } = self;
+        let generation =
+            Rc::new(Generation { number, policy, catalog_json, jobs_json, found_files });
+        PlanUpdate { generation, groups, warnings }
+    }
 }
 
 impl Group {

@@ -24,6 +24,8 @@ mod unused;
 mod verify;
 mod watchdog;
 
+use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -32,6 +34,7 @@ use cluster_protocol::StateDir;
 use nix::sys::signal::{SIGHUP, SIGUSR1, SIGUSR2};
 use serde_json::{Value, json};
 
+use self::app::App;
 pub(crate) use self::inspect::inspect;
 use self::known::KnownQueues;
 use self::origin::ORIGIN;
@@ -43,8 +46,8 @@ use crate::plan::{OnExit, Plan, Policy};
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(5);
 
 /// What to run, once it is known that every program for it exists.
-pub(crate) fn plan(args: &Args) -> Result<Plan> {
-    let mut unchecked = UncheckedPlan::new(args, Purpose::Start)?;
+pub(crate) fn plan(args: &Args, purpose: Purpose) -> Result<Plan> {
+    let mut unchecked = UncheckedPlan::new(args, purpose)?;
     verify::programs(&unchecked)?;
     // One job that cannot run is no reason to hold back the others.
     let broken_jobs = verify::jobs(&unchecked);
@@ -53,11 +56,22 @@ pub(crate) fn plan(args: &Args) -> Result<Plan> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Purpose {
+pub(crate) enum Purpose {
     /// What only a booted app knows is left to its workers.
     Start,
+    /// Workers are running, so whatever cannot be found out is a failure, not a smaller plan.
+    Restart,
     /// No worker will be there to ask, so planning makes its best guess, and says so.
     Inspection,
+}
+
+impl Purpose {
+    /// For something that planning could not find out, and has had to guess.
+    fn guess(self, problem: String, warnings: &mut Vec<String>) -> Result<()> {
+        ensure!(self != Self::Restart, problem);
+        warnings.extend((!warnings.contains(&problem)).then_some(problem));
+        Ok(())
+    }
 }
 
 /// A plan that has not been checked against this machine, and what it was made from.
@@ -93,11 +107,17 @@ impl UncheckedPlan {
             host: host::describe(args, &config, state_dir, &servers, &mut warnings),
             catalog_json: known.catalog.to_json(),
             jobs_json: jobs_json(&config),
+            found_files: found_files(&config, &assignments),
             provisional: known.provisional,
             warnings,
         };
         Ok(Self { plan, config, known, servers, assignments })
     }
+}
+
+fn found_files(config: &Config, assignments: &[Assignment]) -> Vec<PathBuf> {
+    let apps = assignments.iter().flat_map(|one| App::of(&one.request.settings).found_files());
+    Vec::from_iter(BTreeSet::from_iter(apps.chain(config.path.clone())))
 }
 
 fn jobs_json(config: &Config) -> String {

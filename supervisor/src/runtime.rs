@@ -1,8 +1,8 @@
-//! The machine's hands and ears: one thread that waits in one place, turns what happens into
-//! events, and carries out actions.
+//! The parent's one thread: it waits in one place, turns what happens into events for the
+//! [state machine](crate::state_machine), and carries out its actions.
 //!
 //! It never starts a thread, so it can fork at any time, and it never waits for anything but its
-//! one `ppoll`: whatever could block is an [helper](helpers) for a short-lived child.
+//! one `ppoll`: whatever could block is left to a short-lived [helper process](helpers).
 
 mod channel;
 mod children;
@@ -13,12 +13,17 @@ mod guard;
 mod helpers;
 mod launch;
 mod memory;
+mod oom;
 mod pidfile;
 mod private_redis;
 mod recovery;
+mod redis_record;
+mod replanning;
 mod resources;
+mod restore;
 mod run_dir;
 mod sidekiq;
+mod state_files;
 mod sys;
 mod systemd;
 mod title;
@@ -31,28 +36,32 @@ use anyhow::Context;
 use cluster_protocol::control::{Reply, Request};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
-use nix::sys::signal::{Signal, kill, killpg};
-use nix::unistd::{Pid, getpid};
+use nix::sys::signal::Signal;
+use nix::unistd::getpid;
 
 use self::children::Process;
 use self::control::ControlServer;
-use self::descendants::{PreexistingChildren, ProcessTable};
+use self::descendants::PreexistingChildren;
 use self::guard::ChildList;
 use self::helpers::Helpers;
+use self::memory::Measurements;
+use self::oom::OomKills;
+use self::private_redis::PrivateRedis;
 use self::resources::Resources;
+use self::restore::RemovalWatch;
 pub(crate) use self::sys::Signals;
 use self::systemd::Systemd;
 pub(crate) use self::title::hide_passwords;
 use crate::args::Args;
 use crate::plan::{Host, Plan};
-use crate::state_machine::{
-    Action, ChildId, ClientId, Event, Order, Outcome, PlanUpdate, Service, StateMachine,
-};
+use crate::state_machine::{Action, ChildId, ClientId, Event, Outcome, Service, StateMachine};
 
 pub(crate) struct Runtime {
     args: Args,
     host: Host,
     machine: StateMachine,
+    /// How many plans have been made.
+    plans: u64,
     signals: Signals,
     control: ControlServer,
     systemd: Systemd,
@@ -60,8 +69,10 @@ pub(crate) struct Runtime {
     helpers: Helpers,
     child_list: ChildList,
     preexisting: PreexistingChildren,
-    /// Read at most once for each batch of actions.
-    process_table: Option<ProcessTable>,
+    measurements: Measurements,
+    oom_kills: OomKills,
+    private_redis: PrivateRedis,
+    removals: RemovalWatch,
     /// Clients that wait for the cluster to stop.
     stop_waiters: Vec<ClientId>,
     resources: Resources,
@@ -70,22 +81,16 @@ pub(crate) struct Runtime {
 /// What a descriptor in the poll set belongs to.
 enum Source {
     Signals,
+    Removals,
     Control,
     Child(ChildId),
 }
 
 impl Runtime {
     /// Takes hold of everything that the cluster needs. On failure nothing is left behind.
-    pub(crate) fn prepare(args: Args, plan: Plan, signals: Signals) -> anyhow::Result<Self> {
-        let Plan { groups, policy, host, catalog_json, jobs_json, provisional, warnings } = plan;
-        sys::become_parent().context("cannot become a subreaper")?;
-        let child_list = ChildList::new().context("cannot create a file in memory")?;
-        let (mut resources, listener) = Resources::acquire(&host, &catalog_json, &jobs_json)?;
-        resources.record_groups(&host, &groups).context("cannot write to the state directory")?;
-        // A provisional plan is made again, and warns then.
-        for warning in warnings.iter().filter(|_| !provisional) {
-            tracing::warn!("{warning}");
-        }
+    pub(crate) fn prepare(args: Args, mut plan: Plan, signals: Signals) -> anyhow::Result<Self> {
+        let (host, provisional) = (plan.host.clone(), plan.provisional);
+        let warnings = std::mem::take(&mut plan.warnings);
         let services = [
             Some(Service::Guard),
             host.private_redis.as_ref().map(|_| Service::Redis),
@@ -93,11 +98,20 @@ impl Runtime {
             host.admin.as_ref().map(|_| Service::Admin),
         ];
         let services: Vec<Service> = services.into_iter().flatten().collect();
-        let update = PlanUpdate { groups, policy, warnings: Vec::new() };
+        let machine =
+            StateMachine::new(plan.into_update(1), &services, provisional, Instant::now());
+
+        sys::become_parent().context("cannot become a subreaper")?;
+        let child_list = ChildList::new().context("cannot create a file in memory")?;
+        let (resources, listener) = Resources::acquire(&host, machine.in_force())?;
+        // A provisional plan is made again, and warns then.
+        for warning in warnings.iter().filter(|_| !provisional) {
+            tracing::warn!("{warning}");
+        }
         Ok(Self {
             args,
-            host,
-            machine: StateMachine::new(update, &services, provisional, Instant::now()),
+            machine,
+            plans: 1,
             signals,
             control: ControlServer::new(listener),
             systemd: Systemd::from_env(),
@@ -105,9 +119,13 @@ impl Runtime {
             helpers: Helpers::default(),
             child_list,
             preexisting: PreexistingChildren::read(),
-            process_table: None,
+            measurements: Measurements::default(),
+            oom_kills: OomKills::so_far(),
+            private_redis: PrivateRedis::new(&host.state_dir),
+            removals: RemovalWatch::of(&[host.state_dir.path(), &resources.run_dir.path()]),
             stop_waiters: Vec::new(),
             resources,
+            host,
         })
     }
 
@@ -117,12 +135,18 @@ impl Runtime {
         sys::return_free_memory();
         // A stop that came during planning needs no worker to be started first.
         self.read_signals();
+        // Every batch of actions is followed by a look at the descriptors, so that no amount of
+        // work keeps a signal waiting.
         loop {
-            if let Some(outcome) = self.act() {
+            let actions = self.machine.poll(Instant::now());
+            let has_acted = !actions.is_empty();
+            if let Some(outcome) = actions.into_iter().find_map(|action| self.perform(action)) {
                 self.finish(outcome);
                 return outcome;
             }
-            self.wait();
+            let has_news = has_acted | self.measure_some() | self.start_clearing();
+            self.systemd.keep_informed(|| self.machine.summary());
+            self.wait(if has_news { Some(Instant::now()) } else { self.deadline() });
         }
     }
 
@@ -130,42 +154,23 @@ impl Runtime {
         self.machine.handle(event, Instant::now());
     }
 
-    /// Carries out actions until the machine has no more, or says to exit.
-    fn act(&mut self) -> Option<Outcome> {
-        loop {
-            let actions = self.machine.poll(Instant::now());
-            if actions.is_empty() && !self.start_clearing() {
-                self.systemd.keep_informed(|| self.machine.summary());
-                return None;
-            }
-            for action in actions {
-                if let Some(outcome) = self.perform(action) {
-                    return Some(outcome);
-                }
-            }
-            self.process_table = None;
-        }
-    }
-
     fn perform(&mut self, action: Action) -> Option<Outcome> {
         match action {
-            Action::Start { child, role, mold } => self.start(child, role, mold),
-            // A signal fails only for a process that is gone, which reaping will show.
-            Action::Signal { pid, signal } => {
-                let _ = kill(Pid::from_raw(self.working_pid(pid)), signal);
+            Action::Start { child, role, mold } => {
+                self.restore_if_removed();
+                self.start(child, role, mold);
             }
-            Action::SignalGroup { pid, signal } => signal_group(pid, signal),
+            Action::Signal { pid, signal } => self.signal(pid, signal),
+            Action::SignalGroup { pid, signal } => self.signal_group(pid, signal),
             Action::Mark(child, marker) => self.resources.run_dir.mark(child, marker),
             Action::ReadReport(child) => {
                 let activity = self.resources.run_dir.activity(child);
+                if activity.is_none() {
+                    self.restore_if_removed();
+                }
                 self.tell_machine(Event::Reported { child, activity });
             }
-            Action::Measure { child, pid, watchdog } => {
-                let pid = if watchdog.subprocesses { pid } else { self.working_pid(pid) };
-                if let Some(bytes) = memory::measure(pid, &watchdog, &mut self.process_table) {
-                    self.tell_machine(Event::Measured { child, bytes });
-                }
-            }
+            Action::Measure { child, watchdog } => self.measurements.request(child, watchdog),
             Action::LogBreach(child, breach) => {
                 if let Some(process) = self.children.get(&child) {
                     memory::log_breach(process, &breach, self.resources.run_dir.report(child));
@@ -173,6 +178,7 @@ impl Runtime {
             }
             Action::Clear { child, blame } => self.clear(child, blame),
             Action::Plan => self.start_planning(),
+            Action::Publish => self.publish_plan(),
             Action::Reply(client, reply) => self.control.reply(client, &reply),
             Action::AnnounceReady => {
                 tracing::info!("cluster ready");
@@ -182,30 +188,36 @@ impl Runtime {
             }
             Action::AnnounceStopping(within) => {
                 self.systemd.send("STOPPING=1");
-                self.systemd.send(&format!("EXTEND_TIMEOUT_USEC={}", within.as_micros()));
+                self.systemd.ask_for_time(within);
             }
             Action::Exit(outcome) => return Some(outcome),
         }
         None
     }
 
-    /// Sleeps until something happens or is due, and tells the machine what happened.
-    fn wait(&mut self) {
+    fn deadline(&self) -> Option<Instant> {
+        let deadlines = [
+            self.machine.deadline(),
+            self.control.deadline(),
+            self.systemd.deadline(),
+            self.removals.deadline(),
+            self.next_look_for_sidekiq(),
+        ];
+        deadlines.into_iter().flatten().min()
+    }
+
+    /// Sleeps until something happens or the deadline, and tells the state machine what happened.
+    fn wait(&mut self, deadline: Option<Instant>) {
         let mut sources = vec![Source::Signals];
         let mut fds = vec![PollFd::new(self.signals.as_fd(), PollFlags::POLLIN)];
+        fds.extend(self.removals.interest());
+        sources.resize_with(fds.len(), || Source::Removals);
         fds.extend(self.control.interests());
         sources.resize_with(fds.len(), || Source::Control);
         for (id, process) in &self.children {
             fds.extend(process.interests());
             sources.resize_with(fds.len(), || Source::Child(*id));
         }
-        let deadlines = [
-            self.machine.deadline(),
-            self.control.deadline(),
-            self.systemd.deadline(),
-            self.next_look_for_sidekiq(),
-        ];
-        let deadline = deadlines.into_iter().flatten().min();
         let timeout = deadline.map(|at| at.saturating_duration_since(Instant::now()).into());
         if let Err(error) = ppoll(&mut fds, timeout, None)
             && error != Errno::EINTR
@@ -220,12 +232,16 @@ impl Runtime {
         for (source, _) in sources.into_iter().zip(is_ready).filter(|(_, ready)| *ready) {
             match source {
                 Source::Signals => has_deaths = self.read_signals(),
+                Source::Removals => self.removals.read(),
                 Source::Control => has_clients = true,
                 Source::Child(id) => self.listen_to(id),
             }
         }
         if has_deaths {
             self.reap();
+        }
+        if self.removals.is_due() {
+            self.restore_if_removed();
         }
         self.look_for_sidekiq();
         if has_clients {
@@ -263,11 +279,9 @@ impl Runtime {
                 self.stop_waiters.push(client);
                 self.tell_machine(Event::Stop);
             }
-            Request::Restart { group } => {
-                self.tell_machine(Event::Order(client, Order::Restart { group }));
-            }
+            Request::Restart { group } => self.tell_machine(Event::Restart { client, group }),
             Request::Scale { group, processes } => {
-                self.tell_machine(Event::Order(client, Order::Scale { group, processes }));
+                self.tell_machine(Event::Scale { client, group, size: processes });
             }
         }
     }
@@ -280,10 +294,4 @@ impl Runtime {
             self.control.reply(client, &Reply::Done { message: "stopped".to_owned() });
         }
     }
-}
-
-fn signal_group(pid: i32, signal: Signal) {
-    let pid = Pid::from_raw(pid);
-    // A child that we have only just forked has no group yet.
-    let _ = killpg(pid, signal).or_else(|_| kill(pid, signal));
 }

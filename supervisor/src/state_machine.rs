@@ -1,40 +1,58 @@
 //! Every decision of the parent, as a function of state, event and time.
 //!
-//! The machine reads no clock and makes no system call. Its shell feeds it events through
-//! [`StateMachine::handle`], carries out what [`StateMachine::poll`] returns until that is nothing, and then
-//! sleeps until [`StateMachine::deadline`].
+//! The state machine reads no clock and makes no system call. The runtime feeds it events through
+//! [`StateMachine::handle`], carries out what [`StateMachine::poll`] returns, and sleeps until
+//! [`StateMachine::deadline`].
 //!
-//! A [`Slot`] is a place that should have a process; a [`Child`] is one process, from the order to
-//! start it until everything that it left behind is cleared.
+//! An [`Instance`] is something that should be running, such as `sidekiq_0` or the exporter. A
+//! [`Child`] is one process of an instance, from its start until all that it left is cleared.
+//!
+//! | File | Decides |
+//! |---|---|
+//! | `lifecycle` | A child's next state, as one table |
+//! | `timers` | Every deadline |
+//! | `effects` | What a child's step means for its instance and for the cluster |
+//! | `groups` | Which instances there are, from each group's plan and desired size |
+//! | `instance` | When an instance gets a new process |
+//! | `replacement` | How a worker is replaced, whatever the reason |
+//! | `rollout`, `scaling`, `shutdown`, `signals` | What operators ask for |
+//! | `health`, `watchdog` | Which workers hang, and which are too large or too old |
 
 #[macro_use]
 mod child;
+mod effects;
+mod groups;
 mod health;
+mod instance;
 mod lifecycle;
 mod messages;
+mod replacement;
+mod role;
 mod rollout;
+mod scaling;
 mod shutdown;
 mod signals;
-mod slot;
 mod status;
 #[cfg(test)]
 mod tests;
+mod timers;
 mod watchdog;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use cluster_protocol::control::Reply;
 
-use self::child::{Child, Reason};
+use self::child::Child;
+use self::instance::{Instance, InstanceId};
+use self::lifecycle::{Input, Reason};
 pub(crate) use self::messages::{
-    Action, Activity, Breach, ChildId, ClientId, Event, ExitCause, Marker, Order, Outcome,
-    PlanUpdate,
+    Action, Activity, Breach, ChildId, ClientId, Event, ExitCause, Marker, Outcome, PlanUpdate,
 };
-use self::rollout::Rollout;
-pub(crate) use self::slot::{GroupSpec, Role, Service};
-use self::slot::{Slot, SlotId};
+pub(crate) use self::role::{Generation, GroupSpec, Role, Service};
+use self::rollout::Rollouts;
+use self::scaling::Scaling;
 use crate::plan::Policy;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,19 +68,17 @@ enum Phase {
 }
 
 pub(crate) struct StateMachine {
-    policy: Policy,
-    /// The longest of the first plan's, for as long as no worker runs.
-    planned_timeout: Duration,
     phase: Phase,
     quiet: bool,
+    /// The newest plan that has taken force. A rolling restart changes it only by succeeding.
+    generation: Rc<Generation>,
     groups: Vec<Rc<GroupSpec>>,
-    slots: BTreeMap<SlotId, Slot>,
+    instances: BTreeMap<InstanceId, Instance>,
     children: BTreeMap<ChildId, Child>,
-    rollout: Option<Rollout>,
-    /// The groups that `scale` has given another size than the configured one.
-    sizes_by_hand: BTreeMap<String, usize>,
-    /// Restarts and resizes that wait for their turn.
-    orders: VecDeque<(Option<ClientId>, Order)>,
+    rollouts: Rollouts,
+    scaling: Scaling,
+    /// The longest timeout of the first plan, for as long as no worker runs.
+    planned_timeout: Duration,
     last_id: u64,
     started_at: Instant,
     now: Instant,
@@ -70,34 +86,33 @@ pub(crate) struct StateMachine {
 }
 
 impl StateMachine {
-    /// A `provisional` update is planned again once the private Redis is ready.
+    /// A `provisional` plan is made again once the private Redis is ready.
     pub(crate) fn new(
-        update: PlanUpdate,
+        plan: PlanUpdate,
         services: &[Service],
         provisional: bool,
         now: Instant,
     ) -> Self {
         let mut machine = Self {
-            policy: update.policy.clone(),
-            planned_timeout: update.groups.iter().map(|g| g.timeout).max().unwrap_or_default(),
             phase: Phase::AwaitingRedis,
             quiet: false,
+            generation: Rc::clone(&plan.generation),
             groups: Vec::new(),
-            slots: BTreeMap::new(),
+            instances: BTreeMap::new(),
             children: BTreeMap::new(),
-            rollout: None,
-            sizes_by_hand: BTreeMap::new(),
-            orders: VecDeque::new(),
+            rollouts: Rollouts::default(),
+            scaling: Scaling::default(),
+            planned_timeout: plan.groups.iter().map(|g| g.timeout).max().unwrap_or_default(),
             last_id: 0,
             started_at: now,
             now,
             actions: Vec::new(),
         };
         for service in services {
-            machine.add_slot(Role::Service(*service));
+            machine.add_instance(Role::Service(*service));
         }
         if !provisional {
-            machine.lay_out(update);
+            machine.begin_starting(plan);
         }
         machine
     }
@@ -112,15 +127,16 @@ impl StateMachine {
                 let message = "the workers finish their jobs and fetch no more".to_owned();
                 self.actions.push(Action::Reply(client, Reply::Done { message }));
             }
-            Event::Order(client, order) => self.queue_order(Some(client), order),
-            Event::Planned(update) => self.on_planned(update),
+            Event::Restart { client, group } => self.request_restart(Some(client), group),
+            Event::Scale { client, group, size } => self.request_size(client, group, size),
+            Event::Planned(plan) => self.on_planned(plan),
             Event::Started { child, pid } => self.on_started(child, pid),
-            Event::Greeted(child) => self.on_greeted(child),
+            Event::Greeted(child) => self.apply(child, Input::Greeted),
             Event::Described(child, in_force) => self.on_described(child, in_force),
-            Event::Unfit(child, cause) => self.fail(child, Reason::Crash, &cause),
+            Event::Unfit(child, cause) => self.apply(child, Input::Fail(Reason::Crash, cause)),
             Event::Ready(child) => {
                 self.expect_reports(child);
-                self.on_ready(child);
+                self.apply(child, Input::Ready);
             }
             Event::Pinged(child) => self.on_ping(child),
             Event::Nudged(child) => {
@@ -129,12 +145,15 @@ impl StateMachine {
                 self.actions.push(Action::ReadReport(child));
             }
             Event::Reported { child, activity } => {
-                self.check_pulse(child, activity);
-                self.end_drain_if_idle(child, activity);
+                self.check_health(child, activity);
+                if activity.is_some_and(|activity| activity.drained) {
+                    self.apply(child, Input::Drained);
+                }
             }
+            Event::ReportsRemoved => self.on_reports_removed(),
             Event::Measured { child, bytes } => self.on_measured(child, bytes),
             Event::Ended { child, exit, holds_claims } => {
-                self.on_ended(child, &exit, holds_claims);
+                self.apply(child, Input::Exited { exit, holds_claims });
             }
             Event::Cleared(child) => drop(self.children.remove(&child)),
         }
@@ -143,33 +162,38 @@ impl StateMachine {
     /// What to do now. The most urgent actions come first.
     pub(crate) fn poll(&mut self, now: Instant) -> Vec<Action> {
         self.now = now;
-        self.expire_deadlines();
+        self.fire_timers();
         if self.is_up() {
-            self.watch_health();
-            self.watch_memory();
-            self.advance_rollout();
-            self.dismiss_unused_molds();
-            self.fill_slots();
             self.finish_starting();
+            self.advance_replacements();
+            self.advance_scaling();
+            self.advance_rollouts();
+            self.start_missing_children();
         }
         self.advance_shutdown();
-        self.clear_remains();
+        self.apply_to_all(|_| true, &Input::Clear);
         std::mem::take(&mut self.actions)
-    }
-
-    /// When [`poll`](Self::poll) next has something to do, if no event comes first.
-    pub(crate) fn deadline(&self) -> Option<Instant> {
-        let transitions = self.children.values().filter_map(|child| child.state.deadline());
-        let watched = self.children.values().filter(|_| self.is_up());
-        let checks = watched.flat_map(|child| [child.next_health_check(), child.next_watch()]);
-        let retries = self.slots.values().filter_map(|slot| slot.not_before);
-        transitions.chain(checks.flatten()).chain(retries.filter(|at| *at > self.now)).min()
     }
 
     /// The longest time that a worker, running or planned, gives its jobs after TERM.
     pub(crate) fn longest_timeout(&self) -> Duration {
         let running = self.children.values().filter(|child| child.worker().is_some());
         running.map(Child::timeout).max().unwrap_or(self.planned_timeout)
+    }
+
+    /// The plan that has taken force, and its groups.
+    pub(crate) fn in_force(&self) -> (&Generation, &[Rc<GroupSpec>]) {
+        (&self.generation, &self.groups)
+    }
+
+    /// The plan of each worker that should be running.
+    pub(crate) fn wanted_workers(&self) -> impl Iterator<Item = &GroupSpec> {
+        self.instances.values().filter_map(|instance| instance.target().spec()).map(Rc::as_ref)
+    }
+
+    /// A rolling restart goes by its own plan's.
+    fn policy(&self) -> &Policy {
+        &self.rollouts.incoming().map_or(&self.generation, |incoming| &incoming.generation).policy
     }
 
     fn is_up(&self) -> bool {
@@ -185,31 +209,27 @@ impl StateMachine {
         self.children.iter().filter(|(_, child)| wanted(child)).map(|(id, _)| *id).collect()
     }
 
-    /// Creates the slots of a first start.
-    fn lay_out(&mut self, update: PlanUpdate) {
-        self.policy = update.policy;
-        self.groups = self.recipes_for(update.groups);
-        let specs = self.groups.clone().into_iter();
-        let workers = specs.flat_map(|r| std::iter::repeat_n(Rc::clone(&r), r.processes()));
-        for (id, spec) in (0..).zip(workers) {
-            self.add_slot(Role::Worker { id, spec });
-        }
-        self.phase = Phase::Starting;
-    }
-
-    fn on_planned(&mut self, update: Result<PlanUpdate, String>) {
-        match (self.phase, update) {
-            (Phase::Planning, Ok(update)) => {
-                update.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-                self.lay_out(update);
+    fn on_planned(&mut self, plan: Result<PlanUpdate, String>) {
+        match (self.phase, plan) {
+            (Phase::Planning, Ok(plan)) => {
+                plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+                self.begin_starting(plan);
+                self.actions.push(Action::Publish);
             }
             (Phase::Planning, Err(error)) => {
                 tracing::error!(error, "cannot plan the groups");
                 self.stop(Outcome::Failed);
             }
-            (Phase::Running, update) => self.roll_out(update),
+            (Phase::Running, plan) => self.roll_out(plan),
             (Phase::AwaitingRedis | Phase::Starting | Phase::Stopping(_) | Phase::Stopped, _) => {}
         }
+    }
+
+    fn begin_starting(&mut self, plan: PlanUpdate) {
+        self.groups = self.specs_for(plan.groups, &plan.generation);
+        self.generation = plan.generation;
+        self.phase = Phase::Starting;
+        self.reconcile_groups();
     }
 
     fn finish_starting(&mut self) {
@@ -217,11 +237,33 @@ impl StateMachine {
             self.phase = Phase::Planning;
             self.actions.push(Action::Plan);
         }
-        if self.phase == Phase::Starting && self.slots.values().all(|slot| slot.proven) {
+        if self.phase == Phase::Starting && self.instances.values().all(|one| one.was_ready) {
             self.phase = Phase::Running;
             self.actions.push(Action::AnnounceReady);
-            self.advance_rollout();
-            self.fill_slots();
         }
+    }
+
+    /// Tells a client how its request is getting on.
+    fn report(&mut self, client: Option<ClientId>, message: String) {
+        let reply = |client| Action::Reply(client, Reply::Progress { message });
+        self.actions.extend(client.map(reply));
+    }
+
+    /// Logs how a request has ended, and tells its client.
+    fn answer(&mut self, client: Option<ClientId>, result: Result<String, String>) {
+        let reply = match result {
+            Ok(mut message) => {
+                if self.quiet {
+                    message += "; the cluster is quiet, so no worker fetches jobs";
+                }
+                tracing::info!("{message}");
+                Reply::Done { message }
+            }
+            Err(message) => {
+                tracing::error!("{message}");
+                Reply::Failed { message }
+            }
+        };
+        self.actions.extend(client.map(|client| Action::Reply(client, reply)));
     }
 }

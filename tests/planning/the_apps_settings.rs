@@ -26,7 +26,7 @@ fn sidekiq_is_told_only_what_was_asked_for() {
     app.write("other.conf", "# Ours\nconcurrency: 3");
     for (args, expected) in [
         (&[][..], ""),
-        (&["-q", "a,2", "-qb", "-v", "-g", "x", "-t9"], "-t9 -gx -v -qa,2 -qb,1"),
+        (&["-q", "a,2", "-qb", "-v", "-g", "x", "-t9"], "-t9 -gx -v -qa,2 -qb"),
         (&["-q", "b", "--queue", "a"], "-qb -qa"),
         (&["-C", "config/other.yml", "-e", "staging"], "-estaging -Cconfig/other.yml"),
         (&["-C", "other.conf"], "-Cother.conf"),

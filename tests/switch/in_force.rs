@@ -74,7 +74,7 @@ fn trouble_that_only_a_booted_app_shows_is_logged_once() {
         "require 'active_record'
          ActiveRecord::Base.establish_connection(adapter: 'sqlite3', database: 'db', pool: 3)
          module SidekiqAlive; end
-         module SidekiqUniqueJobs; end
+         module SidekiqUniqueJobs; def self.config = { reaper_resurrector_enabled: File.exist?('cluster.toml') }; end
          module SidekiqScheduler; end
          def Sidekiq.schedule = { 'poll' => { 'every' => '1m' }, 'nightly' => { 'cron' => '0 0 * * *' } }",
     );
@@ -85,7 +85,7 @@ fn trouble_that_only_a_booted_app_shows_is_logged_once() {
         "nothing enforces :limits: for default",
         "sidekiq_alive is loaded",
         "sidekiq-unique-jobs is loaded",
-        "sidekiq-scheduler will fire poll once in each of the 2 workers",
+        "sidekiq-scheduler can fire poll once in each of the 2 workers",
     ] {
         assert_eq!(cluster.output().matches(warning).count(), 1, "{warning}");
     }

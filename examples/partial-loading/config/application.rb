@@ -13,7 +13,9 @@ module PartialLoading
   class Application < Rails::Application
     config.load_defaults 6.1
     config.cache_classes = true
-    config.eager_load = true
+    # From 7.1, Rails's own eager loading needs Action Pack, so only the app's code is loaded ahead.
+    config.eager_load = false
+    config.after_initialize { Zeitwerk::Loader.eager_load_all }
     config.logger = Logger.new($stdout)
   end
 end

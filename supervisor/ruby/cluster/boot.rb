@@ -3,7 +3,7 @@
 # Loaded through RUBYOPT, ahead of Bundler, so it requires nothing: even a default gem activated
 # here could conflict with the app's Gemfile.lock. The rest waits until Sidekiq's CLI is defined.
 
-# RUBYOPT reaches a wrapper's Rubies and a job's too. The first Sidekiq to run removes this file.
+# Sidekiq takes this variable out of the environment that it gives to a job's subprocesses.
 return unless File.exist?(ENV.fetch("CLUSTER_LAUNCH_FILE", ""))
 
 started_with = ENV.to_h

@@ -10,12 +10,9 @@ module ClusterLauncher
         check_names(plan.capsules) if plan.capsules
         return unless Compat::CAPSULES
 
-        leave_queues_to_capsules if plan.catch_all
+        plan.wholesale && !limit_fetch? ? leave_queues_to_capsules : warn_of_shared_queues(plan)
         warn_of_unrun(plan.capsules_in_cluster) if plan.capsules_in_cluster
         keep_only(plan.capsules) if plan.capsules
-        return unless Compat.pools.empty?
-
-        raise Refusal, "no queue is left to serve: each belongs to a capsule that the group does not run"
       end
 
       # Sidekiq would refuse a default capsule without threads, and make a new one if it were gone.
@@ -44,10 +41,30 @@ module ClusterLauncher
         raise Refusal, "`capsules` names #{unknown}, but #{have}"
       end
 
+      # That gem has every capsule fetch from the default one's queues.
+      #: () -> bool
+      def limit_fetch?
+        defined?(Sidekiq::LimitFetch) && Compat.capsules.size > 1
+      end
+
+      #: () -> Array[String]
+      def other_capsules_queues
+        (Compat.capsules - [default]).flat_map(&:queues)
+      end
+
+      # Only where the group, not the app, has chosen the queues.
+      #: (Plan) -> void
+      def warn_of_shared_queues(plan)
+        shared = default.queues & other_capsules_queues
+        return if shared.empty? || plan.flags.none? { |flag| flag.start_with?("-q") }
+
+        InForce.warnings << "#{shared.join(", ")} has a capsule of its own, but the group's threads serve it too"
+      end
+
       # A capsule may be there to keep its queue to one thread.
       #: () -> void
       def leave_queues_to_capsules
-        theirs = (Compat.capsules - [default]).flat_map(&:queues)
+        theirs = other_capsules_queues
         return if (default.queues & theirs).empty?
 
         rest = (default.queues - theirs).tally
@@ -64,8 +81,13 @@ module ClusterLauncher
 
       #: (Array[String]) -> void
       def keep_only(names)
+        raise Refusal, "`capsules` cannot hold: sidekiq-limit_fetch gives all capsules the same queues" if limit_fetch?
+
         Compat.flags = { queues: [] } unless names.include?("default")
         Compat.config.capsules.select! { |name, _| name == "default" || names.include?(name) }
+        return if Compat.capsules.any? { |capsule| capsule.queues.any? }
+
+        raise Refusal, "no queue is left to serve: each belongs to a capsule that the group does not run"
       end
     end
   end

@@ -105,10 +105,9 @@ module ClusterLauncher
       # Options for CLI#run that keep a worker from compacting its heap, which a fork would copy.
       #: () -> Hash[Symbol, bool]
       def no_warmup
-        runs = Sidekiq::CLI.ancestors.filter_map do |ancestor|
-          ancestor.instance_method(:run) if ancestor.method_defined?(:run, false)
-        end
-        runs.any? { |run| run.parameters.include?(%i[key warmup]) } ? { warmup: false } : {}
+        run = Sidekiq::CLI.instance_method(:run)
+        run = run.super_method until run.nil? || run.parameters.include?(%i[key warmup])
+        run ? { warmup: false } : {}
       end
     end
   end

@@ -8,7 +8,7 @@ module ClusterLauncher
     class << self
       #: (Plan) -> Array[String]
       def all(plan)
-        [sidekiq_alive(plan), unique_jobs(plan), scheduler(plan)].compact
+        [sidekiq_alive(plan), unique_jobs, scheduler(plan)].compact
       end
 
       private
@@ -26,12 +26,13 @@ module ClusterLauncher
         end
       end
 
-      #: (Plan) -> String?
-      def unique_jobs(plan)
-        return unless defined?(SidekiqUniqueJobs) && plan.overlaps
+      #: () -> String?
+      def unique_jobs
+        return unless defined?(SidekiqUniqueJobs)
+        return if SidekiqUniqueJobs.respond_to?(:config) && SidekiqUniqueJobs.config.to_h[:reaper_resurrector_enabled]
 
-        "sidekiq-unique-jobs is loaded, and a worker that starts beside the one it replaces never takes over " \
-          "its reaper; #{NO_OVERLAP}"
+        "sidekiq-unique-jobs is loaded, and its reaper is lost for good when a worker is killed, or replaced " \
+          "without surge = 0; set its reaper_resurrector_enabled"
       end
 
       # A `cron` job fires at the same second everywhere, by which the gem tells the copies apart.
@@ -42,7 +43,7 @@ module ClusterLauncher
         names = Sidekiq.schedule.to_h.select { |_, job| interval?(job) }.keys
         return if names.empty?
 
-        "sidekiq-scheduler will fire #{names.join(", ")} once in each of the #{plan.processes_in_cluster} " \
+        "sidekiq-scheduler can fire #{names.join(", ")} once in each of the #{plan.processes_in_cluster} " \
           "workers, since each counts `every` from its own start; use `cron` instead"
       end
 

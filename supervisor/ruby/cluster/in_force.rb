@@ -59,7 +59,7 @@ module ClusterLauncher
         return if expected.nil? || expected.sort == served.sort
 
         "its command serves #{served.first(10).join(", ")}, not the group's queues; " \
-          "add --worker sidekiq to have those passed to it"
+          "give it no -q of its own, and --worker sidekiq"
       end
 
       #: (Array[String]) -> Array[String]

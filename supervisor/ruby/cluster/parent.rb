@@ -17,22 +17,32 @@ module ClusterLauncher
     # NOTIFY_SOCKET, Sidekiq's executable also leaves readiness to us.
     #: () -> Parent
     def self.take_from_environment
-      ENV["RUBYOPT"] &&= ENV.fetch("RUBYOPT").split.grep_v(%r{\A-r.*/cluster/boot\z}).join(" ")
-      new(VARIABLES.to_h { |name| [name, ENV.delete(name)] })
+      variables = VARIABLES.to_h { |name| [name, ENV.fetch(name, nil)] }
+      # Bundler keeps a copy for `with_original_env`.
+      [ENV, *([Bundler::ORIGINAL_ENV] if defined?(Bundler::ORIGINAL_ENV))].each { |env| clean(env) }
+      new(variables)
     end
+
+    #: (ENV | Hash[String, String]) -> void
+    def self.clean(env)
+      VARIABLES.each { |name| env.delete(name) }
+      %w[RUBYOPT BUNDLER_ORIG_RUBYOPT].each do |name|
+        env[name] &&= env[name].split.grep_v(%r{\A-r.*/cluster/boot\z}).join(" ")
+      end
+    end
+    private_class_method :clean
 
     #: (Hash[String, String?]) -> void
     def initialize(variables)
-      @notify_socket, @report_file, @metrics_socket, nudge, mold_fd, @launch_file = variables.values_at(*VARIABLES)
+      @notify_socket, @report_file, @metrics_socket, nudge, mold_fd, launch_file = variables.values_at(*VARIABLES)
       @nudge_after_jobs = nudge == "1"
       @mold_fd = mold_fd && Integer(mold_fd)
-      @plan = Plan.read(@launch_file)
+      @plan = Plan.read(launch_file)
     end
 
-    # Claims the launch, so that no later Sidekiq below this one takes it for its own.
+    # Says that the launcher is here, and in which process.
     #: () -> void
     def greet
-      File.delete(@launch_file)
       return notify("X_LAUNCHER=#{Process.pid}") if (@notify_socket && report_file) || mold_fd
 
       raise Refusal, "the command has removed NOTIFY_SOCKET or a CLUSTER_ variable; pass them on to Sidekiq"

@@ -3,7 +3,7 @@
 module ClusterLauncher
   # What the parent has planned for this process. `Launcher` in src/plan.rs explains each member.
   Plan = Struct.new(:required, :flags, :defaults, :appended, :reliable_fetch, :bundler_groups, :require_files,
-                    :expected_queues, :catch_all, :discovery, :capsules, :capsules_in_cluster, :limited_queues,
+                    :expected_queues, :wholesale, :discovery, :capsules, :capsules_in_cluster, :limited_queues,
                     :overlaps, :processes_in_cluster, keyword_init: true) do
     #: (String) -> Plan
     def self.read(path)

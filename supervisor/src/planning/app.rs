@@ -7,11 +7,13 @@ use anyhow::{Context, Result};
 use cluster_config::{Catalog, Settings, SidekiqFile, text};
 
 use super::erb::{self, Ruby};
+use super::requests::Request;
 use super::{ORIGIN, path_text};
 
 const GEMFILES: [&str; 2] = ["Gemfile", "gems.rb"];
 const LOCKFILES: [&str; 2] = ["Gemfile.lock", "gems.locked"];
 const SIDEKIQ_FILES: [&str; 2] = ["config/sidekiq.yml", "config/sidekiq.yml.erb"];
+const GITLAB_CONFIG: &str = "config/gitlab.yml";
 const RAILS_FILES: [&str; 2] = ["config/application.rb", "config/environment.rb"];
 
 pub(super) struct App<'a> {
@@ -34,15 +36,14 @@ pub(super) struct AppConfig {
 }
 
 impl AppConfig {
-    /// `variables` are those that Sidekiq will have beyond the parent's.
-    pub(super) fn read(
-        path: &Path,
-        environment: &str,
-        variables: &BTreeMap<String, String>,
-    ) -> Result<Self> {
-        let (ruby, template) = (Ruby(variables), text::read(path)?);
-        let parse = |yaml: &str| SidekiqFile::parse(yaml, environment);
-        let (file, unrendered) = match ruby.render(&template, path) {
+    pub(super) fn read(path: &Path, request: &Request) -> Result<Self> {
+        let (variables, template) = (request.variables(), text::read(path)?);
+        let (ruby, gemfile) = (Ruby(&variables), App::of(&request.settings).gemfile());
+        let parse = |yaml: &str| SidekiqFile::parse(yaml, &request.environment.value);
+        // Loading gems takes a while, and few files need them.
+        let with_gems =
+            |failure| ruby.render_in_sidekiq(&template, path, gemfile.as_deref()).or(Err(failure));
+        let (file, unrendered) = match ruby.render(&template, path).or_else(with_gems) {
             Ok(yaml) => {
                 let simplified = || parse(&ruby.simplify(&yaml).ok()?).ok();
                 let file = parse(&yaml).or_else(|error| simplified().ok_or(error));
@@ -83,6 +84,13 @@ impl<'a> App<'a> {
         self.sidekiq_config.map(|path| ORIGIN.resolve(path)).or_else(usual)
     }
 
+    /// Those of its files that count by merely being there.
+    pub(super) fn found_files(&self) -> Vec<PathBuf> {
+        let sidekiqs = self.sidekiq_file().filter(|_| self.sidekiq_config.is_none());
+        let gitlabs = [self.files(&Catalog::GITLAB_FILES), self.files(&[GITLAB_CONFIG])].concat();
+        gitlabs.into_iter().chain(sidekiqs).chain(self.gemfile()).collect()
+    }
+
     /// A file beside a lone Ruby file, which Sidekiq does not read but which can be a catalog.
     pub(super) fn stray_sidekiq_file(&self) -> Option<PathBuf> {
         self.files(&SIDEKIQ_FILES).into_iter().next().filter(|_| self.sidekiq_file().is_none())
@@ -117,7 +125,7 @@ impl<'a> App<'a> {
         environment: &str,
         variables: &BTreeMap<String, String>,
     ) -> Result<Catalog> {
-        let Some(path) = self.files(&["config/gitlab.yml"]).pop() else {
+        let Some(path) = self.files(&[GITLAB_CONFIG]).pop() else {
             return Ok(Catalog::default());
         };
         let (ruby, template) = (Ruby(variables), text::read(&path)?);

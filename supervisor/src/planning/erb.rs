@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use cluster_config::text;
 
-use super::ORIGIN;
+use super::{ORIGIN, path_text, variable};
 
 /// What [`strip`] leaves of a tag that prints. A number, so that it can stand for a weight.
 pub(super) const UNKNOWN: &str = "0000000000000001";
@@ -34,6 +34,8 @@ const PROGRAM: &str = r#"
   end
 "#;
 
+const RENDER: &str = "ERB.new($input, trim_mode: '-').tap { _1.filename = ARGV.shift }.result";
+
 /// Ruby, with the variables that a worker will have beyond the parent's.
 pub(super) struct Ruby<'a>(pub(super) &'a BTreeMap<String, String>);
 
@@ -42,8 +44,24 @@ impl Ruby<'_> {
         if !template.contains("<%") {
             return Ok(template.to_owned());
         }
-        let code = "ERB.new($input, trim_mode: '-').tap { _1.filename = ARGV.shift }.result";
-        self.evaluate(code, Some(path), template)
+        self.evaluate(RENDER, Some(path), template)
+    }
+
+    /// [`render`](Self::render), with Sidekiq loaded and the app's gems at hand.
+    pub(super) fn render_in_sidekiq(
+        &self,
+        template: &str,
+        path: &Path,
+        gemfile: Option<&Path>,
+    ) -> Result<String> {
+        let mut variables = self.0.clone();
+        let own = |name: &str| self.0.get(name).cloned().or_else(|| variable(name));
+        let gemfile = own("BUNDLE_GEMFILE").or(gemfile.map(path_text).transpose()?);
+        let bundler = if gemfile.is_some() { "-rbundler/setup" } else { "" };
+        let options = format!("{} {bundler} -rsidekiq/cli", own("RUBYOPT").unwrap_or_default());
+        variables.insert("RUBYOPT".to_owned(), options);
+        variables.extend(gemfile.map(|path| ("BUNDLE_GEMFILE".to_owned(), path)));
+        Ruby(&variables).evaluate(RENDER, Some(path), template)
     }
 
     /// YAML as JSON, for a file that only Ruby's more lenient parser takes.

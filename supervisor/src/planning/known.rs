@@ -73,7 +73,9 @@ impl KnownQueues {
             let app = App::of(&request.settings);
             match app.routed_queues(&request.environment.value, &request.variables()) {
                 Ok(routed) => known.routed = routed,
-                Err(error) => warnings.push(format!("`*` may miss routed queues: {error:#}")),
+                Err(error) => {
+                    purpose.guess(format!("`*` may miss routed queues: {error:#}"), warnings)?
+                }
             }
         }
         Ok(known)
@@ -85,9 +87,7 @@ impl KnownQueues {
         self.catalog = Catalog::from_yaml_files(&self.sources)?;
         self.only_sidekiqs = self.sources.is_empty();
         if self.only_sidekiqs {
-            let read = |path: PathBuf| {
-                AppConfig::read(&path, &request.environment.value, &request.variables())
-            };
+            let read = |path: PathBuf| AppConfig::read(&path, request);
             let stray = app.stray_sidekiq_file().map(read).transpose()?;
             let file = stray.as_ref().unwrap_or(&request.app);
             self.catalog = file.catalog.clone();
@@ -99,6 +99,11 @@ impl KnownQueues {
     /// Whether the group's own Sidekiq file is all that there is to say which queues exist.
     pub(super) fn is_left_to_file(&self, request: &Request) -> bool {
         self.only_sidekiqs && self.routed.is_empty() && request.app.may_list_queues()
+    }
+
+    /// Whether the group's queues are picked from those in its Sidekiq file.
+    pub(super) fn rests_on_file(&self, request: &Request) -> bool {
+        self.only_sidekiqs && (request.is_wholesale() || request.queues.spec().is_none())
     }
 
     /// Whether `*` is whatever the group's Redis knows.
@@ -113,16 +118,16 @@ impl KnownQueues {
         request: &'a Request,
         servers: &Servers,
         warnings: &mut Vec<String>,
-    ) -> Cow<'a, Catalog> {
+    ) -> Result<Cow<'a, Catalog>> {
         if self.is_left_to_redis(request) {
-            return Cow::Borrowed(self.discover(request, servers, warnings));
+            return self.discover(request, servers, warnings).map(Cow::Borrowed);
         }
         let is_own = self.only_sidekiqs && !request.app.catalog.is_empty();
         let mut all = Cow::Borrowed(if is_own { &request.app.catalog } else { &self.catalog });
         if request.is_catch_all() && !self.routed.is_empty() {
             all.to_mut().extend(self.routed.queues().iter().cloned());
         }
-        all
+        Ok(all)
     }
 
     /// A Sidekiq worker asks again once it has booted, since its app may name another Redis. Till
@@ -132,7 +137,7 @@ impl KnownQueues {
         request: &Request,
         servers: &Servers,
         warnings: &mut Vec<String>,
-    ) -> &Catalog {
+    ) -> Result<&Catalog> {
         let asks_again = request.kind == WorkerKind::Sidekiq;
         let mut url = request.settings.redis_url.clone();
         if asks_again && url.is_none() && self.purpose == Purpose::Inspection {
@@ -144,22 +149,27 @@ impl KnownQueues {
                 RedisUrl::DEFAULT
             ));
         }
-        self.discovered.entry(url).or_insert_with_key(|url| {
+        if !self.discovered.contains_key(&url) {
             let mut names = vec!["default".to_owned()];
             match url.as_deref().map(cluster_store::known_queues) {
                 None => {}
                 Some(Ok(found)) => names.extend(found),
-                Some(Err(_)) if *url == servers.private => self.provisional = true,
-                Some(Err(_)) if asks_again && self.purpose == Purpose::Start => {}
-                Some(Err(error)) => warnings.push(format!(
-                    "only the queue `default` is known: there is no catalog, and {error}"
-                )),
+                Some(Err(_)) if url == servers.private && self.purpose != Purpose::Restart => {
+                    self.provisional = true;
+                }
+                Some(Err(_)) if asks_again && self.purpose != Purpose::Inspection => {}
+                Some(Err(error)) => {
+                    let problem = "only the queue `default` is known: there is no catalog";
+                    self.purpose.guess(format!("{problem}, and {error}"), warnings)?;
+                }
             }
             let usable = |name: &String| {
                 check_queue_name(name).map_err(|fault| warnings.push(fault)).is_ok()
             };
-            names.into_iter().filter(usable).map(Queue::named).collect()
-        })
+            let catalog = names.into_iter().filter(usable).map(Queue::named).collect();
+            self.discovered.insert(url.clone(), catalog);
+        }
+        Ok(&self.discovered[&url])
     }
 
     pub(super) fn need_catalog(&self, spec: &QueueSpec) -> Result<()> {

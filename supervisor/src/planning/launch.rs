@@ -133,7 +133,7 @@ fn dead_set_bounds(assignments: &[Assignment], config: &Config) -> Variables {
     bounds.into_iter().filter_map(set).collect()
 }
 
-pub(super) fn processes(settings: &Settings) -> u32 {
+fn processes(settings: &Settings) -> u32 {
     match settings.processes {
         None => 1,
         Some(Processes::Count(count)) => count.get(),

@@ -1,7 +1,7 @@
 //! Sidekiq's flags, and what the Ruby launcher is told.
 
 use anyhow::Result;
-use cluster_config::{Catalog, List, QueueOrder, Ready, Start};
+use cluster_config::{Catalog, List, ListedQueue, QueueOrder, Ready, Start};
 
 use super::app::App;
 use super::queues::{Assignment, LastWord, is_limited};
@@ -56,6 +56,14 @@ impl Flags {
         flags.queues = match &request.queues {
             Wanted::Sidekiqs if *last_word == LastWord::File => Vec::new(),
             Wanted::Group(_) if has_own_queues => Vec::new(),
+            // Sidekiq's versions differ in what they make of a queue that comes twice.
+            Wanted::Listed(list) if !is_builtin && assignment.is_as_listed() => {
+                let flag = |queue: &ListedQueue| match queue.weight {
+                    Some(weight) => format!("-q{},{weight}", queue.name),
+                    None => format!("-q{}", queue.name),
+                };
+                list.iter().map(flag).collect()
+            }
             _ => queues,
         };
         flags.defaults.extend((*last_word == LastWord::File).then_some('q'));
@@ -151,40 +159,33 @@ pub(super) struct Cluster<'a> {
     catalog: &'a Catalog,
     capsules: Option<Vec<String>>,
     overlaps: bool,
-    processes: u32,
 }
 
 impl<'a> Cluster<'a> {
     pub(super) fn new(assignments: &[Assignment], catalog: &'a Catalog, policy: &Policy) -> Self {
         let sidekiqs = assignments.iter().map(|one| &one.request).filter(|one| one.runs_sidekiq);
-        let capsules: Option<Vec<Vec<String>>> = sidekiqs.clone().map(capsules).collect();
-        Self {
-            catalog,
-            capsules: capsules.map(|lists| lists.concat()),
-            overlaps: policy.surge > 0,
-            processes: sidekiqs.map(|request| super::launch::processes(&request.settings)).sum(),
-        }
+        let capsules: Option<Vec<Vec<String>>> = sidekiqs.map(capsules).collect();
+        Self { catalog, capsules: capsules.map(|lists| lists.concat()), overlaps: policy.surge > 0 }
     }
 
     pub(super) fn launcher(&self, assignment: &Assignment, flags: &Flags) -> Option<Launcher> {
         let request = &assignment.request;
         let boot = for_boot(request)?;
-        let is_compared = !boot.appended && request.queues.spec().is_some();
+        let is_compared = request.settings.command.is_some() && request.queues.spec().is_some();
         let limited = self.catalog.queues().iter().filter(|queue| is_limited(queue));
         let limited = limited.filter(|_| boot.reliable_fetch).map(|queue| queue.name.clone());
         Some(Launcher {
             flags: flags.words(),
             defaults: flags.defaults.clone(),
-            expected_queues: (is_compared && !request.is_catch_all())
+            expected_queues: (is_compared && !request.is_wholesale())
                 .then(|| assignment.queues.names().map(str::to_owned).collect()),
-            catch_all: boot.appended && request.is_catch_all(),
+            wholesale: boot.appended && request.is_wholesale(),
             discovery: (boot.appended && assignment.last_word == LastWord::Redis)
                 .then(|| discovery(assignment)),
             capsules: capsules(request),
             capsules_in_cluster: self.capsules.clone(),
             limited_queues: limited.collect(),
             overlaps: self.overlaps,
-            processes_in_cluster: self.processes,
             ..boot
         })
     }

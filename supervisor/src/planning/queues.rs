@@ -49,10 +49,15 @@ pub(super) fn assign(
         assignments.push(Assignment::new(request, known, servers, warnings).context(title)?);
     }
     for one in &assignments {
+        match one.unrendered_file(known.purpose) {
+            Some(problem) if known.rests_on_file(&one.request) => {
+                known.purpose.guess(problem, warnings)?
+            }
+            problem => warnings.extend(problem.filter(|problem| !warnings.contains(problem))),
+        }
         let found = [
             one.overlap(&assignments),
             one.ignored_limits(&known.catalog),
-            one.unrendered_file(known.purpose),
             one.missed_by_catch_all(&assignments),
         ];
         for warning in found.into_iter().flatten() {
@@ -72,7 +77,7 @@ impl Assignment {
         let (spec, exclude) = (request.queues.spec(), request.settings.exclude.as_ref());
         spec.into_iter().chain(exclude).try_for_each(|spec| known.need_catalog(spec))?;
         let capsules = capsule_queues(&request, known)?;
-        let catalog = known.all(&request, servers, warnings);
+        let catalog = known.all(&request, servers, warnings)?;
         let select =
             |spec: Option<&QueueSpec>| spec.map(|s| s.select(&catalog)).unwrap_or_default();
         let (queues, negated) = match listed(&request) {
@@ -114,6 +119,11 @@ impl Assignment {
         self.queues.names().zip(self.weights.iter().copied())
     }
 
+    /// Whether nothing has changed what `-q` asks for.
+    pub(super) fn is_as_listed(&self) -> bool {
+        self.order.source == Source::Asked("-q") && self.request.settings.exclude.is_none()
+    }
+
     /// Those of the capsules in the app's Sidekiq file that it runs.
     pub(super) fn app_capsules(&self) -> impl Iterator<Item = &SidekiqCapsule> {
         let chosen = self.request.settings.capsules.as_ref();
@@ -122,11 +132,11 @@ impl Assignment {
         })
     }
 
-    /// Its own queues, less those that a catch-all leaves to the app's capsules.
+    /// Its own queues, less those that it leaves to the app's capsules.
     pub(super) fn kept(&self) -> Selection {
         let request = &self.request;
         let capsules = request.app.file.capsules.iter();
-        let capsules = capsules.filter(|_| request.runs_sidekiq && request.is_catch_all());
+        let capsules = capsules.filter(|_| request.runs_sidekiq && request.is_wholesale());
         let theirs = capsules.flat_map(|capsule| &capsule.queues).map(|queue| &*queue.name);
         self.queues.clone().without(&theirs.collect())
     }
@@ -142,7 +152,7 @@ impl Assignment {
     /// At a start, nothing rests on the guess if Sidekiq has the last word.
     fn unrendered_file(&self, purpose: Purpose) -> Option<String> {
         let app = &self.request.app;
-        let is_harmless = self.last_word == LastWord::File && purpose == Purpose::Start;
+        let is_harmless = self.last_word == LastWord::File && purpose != Purpose::Inspection;
         let failure = app.unrendered.as_ref().filter(|_| !is_harmless)?;
         Some(format!(
             "{}: its ERB was not run ({failure}), so only the {} queues and the other values that \

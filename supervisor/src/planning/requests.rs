@@ -59,7 +59,13 @@ pub(super) fn gather(args: &Args, config: &Config) -> Result<Vec<Request>> {
     let mut requests = Vec::new();
     for group in groups {
         let settings = layered(&overrides, group.settings, config);
-        let (kind, runs_sidekiq) = kind_of(&settings);
+        let (kind, mut runs_sidekiq) = kind_of(&settings);
+        // Only Sidekiq can do without a group.
+        let is_declared = !args.groups.is_empty() || !config.groups.is_empty();
+        runs_sidekiq |= !is_declared
+            && args.queue.is_empty()
+            && kind == WorkerKind::Command
+            && App::of(&settings).is_ruby();
         let queues = Wanted::of(group.queues, args, &settings, runs_sidekiq);
         let negate = args.negate || group.negate;
         let mut request = Request {
@@ -76,10 +82,9 @@ pub(super) fn gather(args: &Args, config: &Config) -> Result<Vec<Request>> {
             runs_sidekiq,
             settings,
         };
-        let is_declared = !args.groups.is_empty() || !config.groups.is_empty();
         ensure!(
             is_declared || !matches!(request.queues, Wanted::CapsulesOnly) || runs_sidekiq,
-            "no queue group is given, and this is not a Ruby app; name a group, as in \
+            "no queue group is given, and only Sidekiq brings its own queues; name a group, as in \
              `cluster default` or `cluster '*'`, or add a [[group]] to cluster.toml"
         );
         request.check(args).with_context(|| request.title())?;
@@ -208,7 +213,7 @@ impl AppFiles {
         };
         let key = (path, request.environment.value.clone(), request.variables());
         if !self.0.contains_key(&key) {
-            self.0.insert(key.clone(), AppConfig::read(&key.0, &key.1, &key.2)?.into());
+            self.0.insert(key.clone(), AppConfig::read(&key.0, request)?.into());
         }
         Ok(Rc::clone(&self.0[&key]))
     }
@@ -248,6 +253,11 @@ impl Request {
     /// Whether it takes the catalog's queues wholesale, rather than picking some.
     pub(super) fn is_catch_all(&self) -> bool {
         self.queues.spec().is_some_and(|queues| self.negate || queues.is_everything())
+    }
+
+    /// Whether it takes queues that it does not name.
+    pub(super) fn is_wholesale(&self) -> bool {
+        self.is_catch_all() || self.queues.spec().is_some_and(QueueSpec::is_selector)
     }
 
     pub(super) fn is_dynamic(&self) -> bool {

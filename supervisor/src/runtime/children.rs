@@ -6,10 +6,12 @@ use std::os::unix::net::UnixDatagram;
 use cluster_protocol::mold;
 use cluster_protocol::report::NUDGE;
 use nix::poll::{PollFd, PollFlags};
-use nix::sys::signal::{Signal, killpg};
+use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::{Pid, getpid};
 
 use super::channel::Channel;
+use super::descendants::Entry;
+use super::recovery::Processes;
 use super::sidekiq::{self, Sidekiq};
 use super::{Runtime, sys};
 use crate::state_machine::{ChildId, Event, ExitCause, Role, Service};
@@ -18,7 +20,7 @@ const MAX_MOLD_LINE_BYTES: usize = 64 << 10;
 /// A child that floods its sockets gets this many reads before the others have their turn.
 const MESSAGES_PER_TURN: usize = 1024;
 
-/// The shell's side of a child that has not ended yet.
+/// The runtime's side of a child that has not ended yet.
 pub(super) struct Process {
     pub(super) role: Role,
     pub(super) pid: Option<i32>,
@@ -26,16 +28,33 @@ pub(super) struct Process {
     pub(super) origin: Option<ChildId>,
     pub(super) notify: Option<UnixDatagram>,
     /// A mold's end of the protocol, until it hangs up.
-    pub(super) orders: Option<Channel>,
+    pub(super) requests: Option<Channel>,
     pub(super) sidekiq: Sidekiq,
+    /// The parent has sent it KILL.
+    pub(super) is_killed: bool,
+    /// The measure of its memory limit cannot be read, and the log has said so.
+    pub(super) is_measured_by_rss: bool,
 }
 
 impl Process {
+    pub(super) fn new(role: Role, origin: Option<ChildId>) -> Self {
+        Self {
+            role,
+            pid: None,
+            origin,
+            notify: None,
+            requests: None,
+            sidekiq: Sidekiq::default(),
+            is_killed: false,
+            is_measured_by_rss: false,
+        }
+    }
+
     pub(super) fn interests(&self) -> impl Iterator<Item = PollFd<'_>> {
-        let orders = self.orders.as_ref().and_then(|channel| channel.interest(true));
+        let requests = self.requests.as_ref().and_then(|channel| channel.interest(true));
         let notify =
             self.notify.iter().map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN));
-        orders.into_iter().chain(notify)
+        requests.into_iter().chain(notify)
     }
 }
 
@@ -70,7 +89,7 @@ impl Runtime {
     fn listen_to_mold(&mut self, id: ChildId) {
         for _ in 0..MESSAGES_PER_TURN {
             let Some(process) = self.children.get_mut(&id) else { return };
-            let Some(channel) = &mut process.orders else { return };
+            let Some(channel) = &mut process.requests else { return };
             // A failed write shows as the end of input, after whatever was still to be read.
             let _ = channel.flush();
             match channel.next_line(MAX_MOLD_LINE_BYTES) {
@@ -81,7 +100,7 @@ impl Runtime {
                         tracing::warn!(pid = process.pid, %error, "ignoring a line from a mold")
                     }
                 },
-                Err(_) => process.orders = None,
+                Err(_) => process.requests = None,
             }
         }
     }
@@ -100,6 +119,9 @@ impl Runtime {
                     pid > 1 && pid != getpid().as_raw() && self.child_with(pid).is_none();
                 if is_plausible && self.pending_forks(mold).contains(&child) {
                     self.on_started(child, pid);
+                } else if is_plausible && Entry::of(pid).is_some_and(is_a_fork) {
+                    tracing::warn!(pid, "killing a worker that its mold forked after the deadline");
+                    let _ = killpg(Pid::from_raw(pid), Signal::SIGKILL);
                 }
             }
             mold::Event::ForkFailed { id, error } => {
@@ -117,18 +139,36 @@ impl Runtime {
     }
 
     fn child_with(&self, pid: i32) -> Option<ChildId> {
-        let has_it = |process: &Process| match process.sidekiq {
-            Sidekiq::Wrapped(entry) if entry.identity.pid == pid => true,
-            _ => process.pid == Some(pid),
-        };
-        self.children.iter().find(|(_, process)| has_it(process)).map(|(id, _)| *id)
+        self.children.iter().find(|(_, process)| process.pid == Some(pid)).map(|(id, _)| *id)
+    }
+
+    /// A signal fails only for a process that is gone, which reaping will show.
+    pub(super) fn signal(&self, pid: i32, signal: Signal) {
+        let process = self.child_with(pid).and_then(|id| self.children.get(&id));
+        let receivers = process.map_or(vec![pid], |process| process.sidekiq.receivers(pid, signal));
+        receivers.into_iter().for_each(|pid| _ = kill(Pid::from_raw(pid), signal));
+    }
+
+    pub(super) fn signal_group(&mut self, pid: i32, signal: Signal) {
+        let process = self.child_with(pid).and_then(|id| self.children.get_mut(&id));
+        let mut has_leader = true;
+        if let Some(process) = process {
+            process.is_killed |= signal == Signal::SIGKILL;
+            has_leader = process.sidekiq.wrapper_exit.is_none();
+            // A wrapper may have given its Sidekiq a group of its own.
+            process.sidekiq.wrapped_pids().for_each(|pid| _ = kill(Pid::from_raw(pid), signal));
+        }
+        // A child that we have only just forked has no group yet.
+        if killpg(Pid::from_raw(pid), signal).is_err() && has_leader {
+            let _ = kill(Pid::from_raw(pid), signal);
+        }
     }
 
     pub(super) fn on_started(&mut self, child: ChildId, pid: i32) {
         if let Some(process) = self.children.get_mut(&child) {
             process.pid = Some(pid);
         }
-        self.update_child_list();
+        self.note_processes(child);
         self.tell_machine(Event::Started { child, pid });
     }
 
@@ -140,29 +180,48 @@ impl Runtime {
                 let molds: Vec<ChildId> = waiting.filter_map(|process| process.origin).collect();
                 molds.into_iter().for_each(|mold| self.listen_to_mold(mold));
             }
-            let Some(child) = self.child_with(pid) else {
-                sys::reap(pid);
-                self.on_helper_ended(pid, &exit);
-                continue;
-            };
-            self.listen_to(child);
-            let process = self.children.get(&child);
-            // A TERM to every process ends a shell at once, while its Sidekiq has jobs to finish.
-            if process.is_some_and(|process| process.sidekiq.is_adopted()) {
-                sys::reap(pid);
-                continue;
+            match self.child_with(pid) {
+                Some(child) => self.reap_child(child, pid, exit),
+                None => {
+                    sys::reap(pid);
+                    self.children.values_mut().for_each(|one| one.sidekiq.note_exit(pid, &exit));
+                    self.on_helper_ended(pid, &exit);
+                }
             }
-            let group = process.and_then(|process| process.pid).unwrap_or(pid);
-            let _ = killpg(Pid::from_raw(group), Signal::SIGKILL);
-            sys::reap(pid);
+        }
+        let outlived =
+            self.children.iter().filter_map(|(id, one)| Some((*id, one.sidekiq.last_exit()?)));
+        for (child, exit) in Vec::from_iter(outlived) {
             self.on_ended(child, exit);
         }
     }
 
-    pub(super) fn on_ended(&mut self, child: ChildId, exit: ExitCause) {
+    fn reap_child(&mut self, child: ChildId, pid: i32, exit: ExitCause) {
+        self.listen_to(child);
+        // TERM ends a shell at once, while the Sidekiq below it has jobs to finish.
+        let process = self.children.get_mut(&child);
+        if let Some(process) = process.filter(|one| one.sidekiq.wrapped_pids().next().is_some()) {
+            process.sidekiq.wrapper_exit = Some(exit);
+            sys::reap(pid);
+            return self.update_child_list();
+        }
+        let _ = killpg(Pid::from_raw(pid), Signal::SIGKILL);
+        sys::reap(pid);
+        self.on_ended(child, exit);
+    }
+
+    pub(super) fn on_ended(&mut self, child: ChildId, mut exit: ExitCause) {
         if let Some(process) = self.children.remove(&child) {
+            let mut why = None;
             if process.role.is(Service::Redis) {
                 self.stop_awaiting_redis();
+                why =
+                    self.private_redis.let_go().filter(|_| matches!(exit, ExitCause::Exited(1..)));
+            }
+            if let Some(why) =
+                why.or_else(|| self.oom_kills.explain(&exit).filter(|_| !process.is_killed))
+            {
+                exit = ExitCause::Explained(exit.into(), why);
             }
             self.helpers.remember(child, &process);
         }
@@ -175,7 +234,25 @@ impl Runtime {
         }
     }
 
+    /// Tells the guard, and any later parent, which processes a child has.
+    pub(super) fn note_processes(&self, child: ChildId) {
+        self.update_child_list();
+        let worker = self.children.get(&child).filter(|process| process.role.worker_id().is_some());
+        let Some(worker) = worker else { return };
+        let entries =
+            worker.pid.into_iter().chain(worker.sidekiq.wrapped_pids()).filter_map(Entry::of);
+        let identities = Vec::from_iter(entries.map(|entry| entry.identity));
+        if !identities.is_empty() {
+            Processes::here(identities).write_beside(&self.resources.run_dir.report_file(child));
+        }
+    }
+
     pub(super) fn update_child_list(&self) {
         self.child_list.write(self.machine.longest_timeout(), self.children.values());
     }
+}
+
+/// A mold's word alone must not get a stranger killed.
+fn is_a_fork(entry: Entry) -> bool {
+    entry.session == entry.identity.pid && entry.descends_from(getpid().as_raw())
 }

@@ -58,6 +58,11 @@ impl ControlServer {
         Self { listener, paused_until: None, clients: BTreeMap::new(), last_id: 0 }
     }
 
+    /// Clients that are connected stay.
+    pub(super) fn listen_on(&mut self, listener: UnixListener) {
+        self.listener = listener;
+    }
+
     pub(super) fn interests(&self) -> impl Iterator<Item = PollFd<'_>> {
         let listener = PollFd::new(self.listener.as_fd(), PollFlags::POLLIN);
         let clients = self.clients.values().filter_map(|client| {

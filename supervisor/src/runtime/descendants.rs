@@ -8,6 +8,7 @@ use cluster_protocol::env::LINEAGE;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, getpid};
 use procfs::process::{Process, all_processes};
+use serde::{Deserialize, Serialize};
 
 use super::sys;
 
@@ -15,7 +16,7 @@ use super::sys;
 const KILL_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Names a process for good, unlike its pid alone.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Identity {
     pub(super) pid: i32,
     started: u64,
@@ -26,6 +27,12 @@ pub(super) struct Entry {
     pub(super) identity: Identity,
     pub(super) parent: i32,
     pub(super) session: i32,
+}
+
+impl Identity {
+    pub(super) fn is_alive(&self) -> bool {
+        Entry::of(self.pid).is_some_and(|now| now.identity == *self)
+    }
 }
 
 impl Entry {
@@ -41,7 +48,12 @@ impl Entry {
     }
 
     pub(super) fn is_alive(&self) -> bool {
-        Self::of(self.identity.pid).is_some_and(|now| now.identity == self.identity)
+        self.identity.is_alive()
+    }
+
+    pub(super) fn descends_from(&self, ancestor: i32) -> bool {
+        let mut line = std::iter::successors(Some(*self), |entry| Self::of(entry.parent));
+        line.any(|entry| entry.parent == ancestor)
     }
 
     /// The mark that it inherited from one of our children, or from another cluster's.

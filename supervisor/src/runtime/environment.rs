@@ -8,7 +8,7 @@ use cluster_protocol::{StateDir, env};
 
 use super::run_dir::RunDir;
 use crate::plan::{Group, Host, Ready, WorkerKind};
-use crate::state_machine::{ChildId, Role, Service};
+use crate::state_machine::{ChildId, GroupSpec, Role, Service};
 
 pub(super) type Variables = BTreeMap<String, String>;
 
@@ -21,6 +21,7 @@ pub(super) const PRIVATE_VARIABLES: &[&str] = &[
     "LISTEN_FDNAMES",
     "LISTEN_PID",
     env::CAPSULES,
+    env::CATALOG_FILE,
     env::CONFIG,
     env::DYNAMIC_EXCEPT,
     env::JOBS,
@@ -53,7 +54,8 @@ impl Environment<'_> {
         variables
     }
 
-    pub(super) fn for_mold(&self, id: ChildId, group: &Group) -> io::Result<Variables> {
+    pub(super) fn for_mold(&self, id: ChildId, spec: &GroupSpec) -> io::Result<Variables> {
+        let group = &spec.group;
         let mut variables = self.common(id, "mold");
         variables.extend(group.mold.iter().flat_map(|mold| mold.env.clone()));
         self.add_ruby_launcher(&mut variables, id, group)?;
@@ -64,9 +66,15 @@ impl Environment<'_> {
         &self,
         id: ChildId,
         worker_id: u32,
-        group: &Group,
+        spec: &GroupSpec,
     ) -> io::Result<Variables> {
+        let group = &spec.group;
         let mut variables = self.common(id, "worker");
+        set_path(
+            &mut variables,
+            env::CATALOG_FILE,
+            &self.run_dir.catalog_file(spec.generation.number),
+        );
         variables.extend(group.env.clone());
         self.add_ruby_launcher(&mut variables, id, group)?;
         set(&mut variables, env::WORKER_ID, worker_id);

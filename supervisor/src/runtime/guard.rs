@@ -10,6 +10,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
+use cluster_protocol::StateDir;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::signal::{SigSet, Signal, kill, killpg};
 use nix::sys::signalfd::{SignalFd, siginfo};
@@ -20,12 +21,15 @@ use super::children::Process;
 use super::descendants::{Entry, ProcessTable, kill_trees};
 use super::run_dir::RunDir;
 use super::sys::SpawnOptions;
-use super::{recovery, title};
+use super::systemd::Systemd;
+use super::{recovery, redis_record, title};
 use crate::state_machine::{Role, Service};
 
 /// Beyond the timeout. Sidekiq needs three seconds, and Redis gets the last of the five.
 const WORKER_MARGIN: Duration = Duration::from_secs(4);
 const REDIS_MARGIN: Duration = Duration::from_millis(4900);
+/// Requeuing may have to wait for Redis.
+const SYSTEMD_MARGIN: Duration = Duration::from_secs(30);
 
 /// The parent's children, kept up to date in memory that the guard reads only if it must.
 pub(super) struct ChildList(File);
@@ -50,9 +54,12 @@ impl ChildList {
             match child.role {
                 Role::Worker { .. } if child.origin.is_some() => members.forked_workers.push(pid),
                 Role::Worker { .. } => {
-                    members.spawned_workers.push(pid);
+                    members
+                        .spawned_workers
+                        .extend(child.sidekiq.wrapper_exit.is_none().then_some(pid));
+                    members.others.push(pid);
                     // Like a fork, it gets no signal from the kernel.
-                    members.forked_workers.extend(child.sidekiq.wrapped_pid());
+                    members.forked_workers.extend(child.sidekiq.wrapped_pids());
                 }
                 Role::Service(Service::Redis) => members.redis = Some(pid),
                 Role::Service(Service::Guard) => {}
@@ -70,7 +77,11 @@ impl ChildList {
     }
 }
 
-pub(super) fn fork(child_list: &ChildList, run_dir: &RunDir) -> io::Result<i32> {
+pub(super) fn fork(
+    child_list: &ChildList,
+    state_dir: &StateDir,
+    run_dir: &RunDir,
+) -> io::Result<i32> {
     let parent = getpid();
     // A signal that is harmless until the guard has blocked it.
     let options = SpawnOptions {
@@ -92,7 +103,11 @@ pub(super) fn fork(child_list: &ChildList, run_dir: &RunDir) -> io::Result<i32> 
             }
         }
         tracing::error!(pid = parent.as_raw(), "the parent was killed; stopping what it left");
-        tear_down(&child_list.read().unwrap_or_default(), run_dir);
+        // At once, before the next parent can have written its own.
+        redis_record::remove_passwords(state_dir);
+        let members = child_list.read().unwrap_or_default();
+        Systemd::from_env().ask_for_time(members.timeout + SYSTEMD_MARGIN);
+        tear_down(&members, run_dir);
         true
     })
 }
@@ -121,8 +136,8 @@ fn tear_down(members: &Members, run_dir: &RunDir) {
     });
 
     let _all_requeued =
-        run_dir.report_files().iter().all(|file| recovery::requeue(file, None, false));
-    run_dir.remove_if_settled();
+        run_dir.report_files().iter().all(|file| recovery::requeue(file, None, false, &[]));
+    run_dir.close();
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
         if let Some(redis) = redis.filter(Entry::is_alive) {
             let _ = killpg(Pid::from_raw(redis.identity.pid), signal);

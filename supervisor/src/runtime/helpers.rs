@@ -2,25 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
-use std::io::{self, Seek};
-use std::os::fd::{AsRawFd, RawFd};
+use std::io;
+use std::os::fd::RawFd;
 
-use anyhow::{Context, anyhow, ensure};
-use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::prctl;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, alarm, getpid};
 
 use super::children::Process;
 use super::descendants::kill_trees;
-use super::sys::{self, SpawnOptions};
+use super::sys::SpawnOptions;
 use super::{Runtime, private_redis, recovery};
-use crate::plan::{Host, Plan};
-use crate::planning;
-use crate::state_machine::{ChildId, Event, ExitCause, PlanUpdate, Role};
+use crate::state_machine::{ChildId, Event, ExitCause, Role};
 
-const PLANNING_TIMEOUT_SECONDS: u32 = 60;
-/// A replacement waits for this. Claims that it leaves are recovered when their heartbeat lapses.
+/// A replacement waits for this. Claims that it leaves are recovered when their lease runs out.
 const RECOVERY_TIMEOUT_SECONDS: u32 = 5;
 
 #[derive(Default)]
@@ -46,6 +41,10 @@ struct DeadChild {
 }
 
 impl Helpers {
+    pub(super) fn await_plan(&mut self, pid: i32, answer: File) {
+        self.running.insert(pid, Helper::Plan { answer });
+    }
+
     pub(super) fn remember(&mut self, child: ChildId, process: &Process) {
         if let (Role::Worker { .. } | Role::Mold(_), Some(session)) = (&process.role, process.pid) {
             let worker_name = process.role.worker_name();
@@ -54,7 +53,7 @@ impl Helpers {
     }
 }
 
-fn fork(keeps: Vec<RawFd>, body: impl FnOnce() -> bool) -> io::Result<i32> {
+pub(super) fn fork(keeps: Vec<RawFd>, body: impl FnOnce() -> bool) -> io::Result<i32> {
     SpawnOptions { on_parent_death: Some(Signal::SIGKILL), keeps }.fork(|| {
         let _ = prctl::set_name(c"cluster-helper");
         body()
@@ -66,9 +65,7 @@ impl Runtime {
         let succeeded = *exit == ExitCause::Exited(0);
         match self.helpers.running.remove(&pid) {
             Some(Helper::Plan { answer }) => {
-                let update = read_plan(answer, exit).and_then(|plan| self.adopt(plan));
-                self.tell_machine(Event::Planned(update.map_err(|error| format!("{error:#}"))));
-                sys::return_free_memory();
+                self.on_planned(answer, exit);
             }
             Some(Helper::Clear(children)) => {
                 if *exit == ExitCause::Signalled(Signal::SIGALRM as i32) {
@@ -76,8 +73,11 @@ impl Runtime {
                 }
                 children.into_iter().for_each(|child| self.cleared(child));
             }
-            Some(Helper::AwaitRedis(child)) if succeeded => self.tell_machine(Event::Ready(child)),
-            // An adopted orphan, or a Redis that will miss its boot deadline.
+            Some(Helper::AwaitRedis(child)) if succeeded => {
+                self.private_redis.hold_on();
+                self.tell_machine(Event::Ready(child));
+            }
+            // An adopted orphan, a helper that nobody waits for, or a Redis that will miss its boot deadline.
             Some(Helper::AwaitRedis(_)) | None => {}
         }
     }
@@ -93,6 +93,7 @@ impl Runtime {
         // The machine may have given up on a child that never ended.
         self.children.remove(&child);
         self.resources.run_dir.forget(child);
+        self.remove_unused_catalogs();
         self.tell_machine(Event::Cleared(child));
     }
 
@@ -136,7 +137,7 @@ impl Runtime {
         for dead in workers() {
             alarm::set(RECOVERY_TIMEOUT_SECONDS);
             let report_file = run_dir.report_file(dead.child);
-            if !recovery::requeue(&report_file, dead.worker_name.as_deref(), dead.blame) {
+            if !recovery::requeue(&report_file, dead.worker_name.as_deref(), dead.blame, &[]) {
                 return false;
             }
         }
@@ -145,13 +146,16 @@ impl Runtime {
 
     /// Requeues the claims that earlier runs have left behind.
     pub(super) fn recover_earlier_runs(&self) {
-        let runs = self.resources.run_dir.earlier_runs();
-        let recover_run = || {
-            runs.iter().for_each(recovery::recover_run);
+        let run_dir = &self.resources.run_dir;
+        let runs = run_dir.earlier_runs();
+        let recover = || {
+            let reports = self.children.keys().filter_map(|child| run_dir.report(*child));
+            let urls = reports.flat_map(|report| report.claims).map(|claims| claims.redis_url);
+            recovery::recover_runs(&runs, &Vec::from_iter(urls.chain(self.host.redis_url.clone())));
             true
         };
         if !runs.is_empty()
-            && let Err(error) = fork(Vec::new(), recover_run)
+            && let Err(error) = fork(Vec::new(), recover)
         {
             recovery::warn_of_failure(format_args!("cannot fork: {error}"));
         }
@@ -174,54 +178,16 @@ impl Runtime {
         }
     }
 
-    pub(super) fn start_planning(&mut self) {
-        let started =
-            memfd_create("plan", MFdFlags::MFD_CLOEXEC).map_err(io::Error::from).and_then(|fd| {
-                let answer = File::from(fd);
-                let pid = fork(vec![answer.as_raw_fd()], || {
-                    alarm::set(PLANNING_TIMEOUT_SECONDS);
-                    let plan = self.plan_again().map_err(|error| format!("{error:#}"));
-                    serde_json::to_vec(&plan)
-                        .is_ok_and(|json| io::Write::write_all(&mut &answer, &json).is_ok())
-                })?;
-                Ok((pid, answer))
-            });
-        match started {
-            Ok((pid, answer)) => drop(self.helpers.running.insert(pid, Helper::Plan { answer })),
-            Err(error) => self.tell_machine(Event::Planned(Err(format!("cannot fork: {error}")))),
-        }
+    /// The private Redis has lost its files, and has to write them anew.
+    pub(super) fn start_saving_redis(&self) -> io::Result<()> {
+        let save = || {
+            let saved = self.private_redis.save_again();
+            saved
+                .map_err(
+                    |error| tracing::error!(%error, "the private Redis cannot save its jobs again"),
+                )
+                .is_ok()
+        };
+        fork(Vec::new(), save).map(drop)
     }
-
-    fn plan_again(&self) -> anyhow::Result<Plan> {
-        let directory = &self.host.directory;
-        std::env::set_current_dir(directory)
-            .with_context(|| format!("cannot enter {}", directory.display()))?;
-        planning::plan(&self.args)
-    }
-
-    fn adopt(&mut self, plan: Plan) -> anyhow::Result<PlanUpdate> {
-        let Plan { groups, policy, host, catalog_json, jobs_json, mut warnings, .. } = plan;
-        let storage = |host: &Host| (host.redis_url.clone(), host.private_redis.is_some());
-        ensure!(
-            storage(&host) == storage(&self.host),
-            "the cluster's Redis cannot change while it runs; stop it and start it again"
-        );
-        if (&host.exporter, &host.admin, &host.pidfile)
-            != (&self.host.exporter, &self.host.admin, &self.host.pidfile)
-        {
-            warnings.push("listeners and the pidfile change only at the next start".to_owned());
-        }
-        self.resources
-            .publish_plan(&catalog_json, &jobs_json)
-            .context("cannot write the catalog")?;
-        self.resources.record_groups(&self.host, &groups).context("cannot note the groups")?;
-        Ok(PlanUpdate { groups, policy, warnings })
-    }
-}
-
-fn read_plan(mut answer: File, exit: &ExitCause) -> anyhow::Result<Plan> {
-    ensure!(*exit == ExitCause::Exited(0), "the process that reads the config {exit}");
-    answer.rewind()?;
-    let plan: Result<Plan, String> = serde_json::from_reader(io::BufReader::new(answer))?;
-    plan.map_err(|error| anyhow!(error))
 }

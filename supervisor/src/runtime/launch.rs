@@ -16,20 +16,13 @@ use super::children::Process;
 use super::environment::{Environment, PRIVATE_VARIABLES, Variables};
 use super::sidekiq::Sidekiq;
 use super::sys::{self, SpawnOptions};
-use super::{Runtime, guard, private_redis, title};
-use crate::plan::Group;
-use crate::state_machine::{ChildId, ExitCause, Role, Service};
+use super::{Runtime, guard, title};
+use crate::plan::{Launcher, Ready};
+use crate::state_machine::{ChildId, ExitCause, GroupSpec, Role, Service};
 
 impl Runtime {
     pub(super) fn start(&mut self, id: ChildId, role: Role, origin: Option<ChildId>) {
-        let mut process = Process {
-            role,
-            pid: None,
-            origin,
-            notify: None,
-            orders: None,
-            sidekiq: Sidekiq::default(),
-        };
+        let mut process = Process::new(role, origin);
         let launched = self.launch(id, &mut process);
         self.children.insert(id, process);
         match launched {
@@ -41,27 +34,29 @@ impl Runtime {
 
     /// Returns the pid, unless a mold is yet to tell it.
     fn launch(&mut self, id: ChildId, process: &mut Process) -> anyhow::Result<Option<i32>> {
+        self.write_files_for(id, &process.role).context("cannot write to the state directory")?;
         let run_dir = &self.resources.run_dir;
         let pid = match process.role.clone() {
             Role::Worker { id: worker_id, spec } => {
                 process.notify = Some(run_dir.bind_notify_socket(id)?);
                 let command = spec.group.command_for(worker_id);
-                let variables = self.environment().for_worker(id, worker_id, &spec.group)?;
-                if let Some(launcher) = &spec.group.launcher {
-                    run_dir.write_launch_file(id, launcher)?;
-                }
+                let variables = self.environment().for_worker(id, worker_id, &spec)?;
                 if let Some(mold) = process.origin {
-                    return self.order_fork(mold, id, command, variables).map(|()| None);
+                    return self.request_fork(mold, id, command, variables).map(|()| None);
                 }
                 process.sidekiq = Sidekiq::expected_in(&spec.group);
                 let options =
                     SpawnOptions { on_parent_death: Some(Signal::SIGTERM), keeps: Vec::new() };
                 self.spawn(options, &command, &variables)?
             }
-            Role::Mold(group) => self.spawn_mold(id, &group, process)?,
-            Role::Service(Service::Guard) => guard::fork(&self.child_list, run_dir)?,
+            Role::Mold(spec) => self.spawn_mold(id, &spec, process)?,
+            Role::Service(Service::Guard) => {
+                guard::fork(&self.child_list, &self.host.state_dir, run_dir)?
+            }
             Role::Service(Service::Redis) => {
-                let pid = private_redis::fork(&self.host, self.machine.longest_timeout())?;
+                let program =
+                    self.host.private_redis.as_deref().context("no private Redis is planned")?;
+                let pid = self.private_redis.start(program, self.machine.longest_timeout())?;
                 self.await_redis(id, pid);
                 pid
             }
@@ -82,6 +77,25 @@ impl Runtime {
             }
         };
         Ok(Some(pid))
+    }
+
+    /// What a worker or a mold reads of its plan.
+    pub(super) fn write_files_for(&self, id: ChildId, role: &Role) -> io::Result<()> {
+        let run_dir = &self.resources.run_dir;
+        let launcher = match role {
+            Role::Worker { spec, .. } => {
+                run_dir.write_catalog(&spec.generation)?;
+                spec.group.launcher.as_ref()
+            }
+            Role::Mold(spec) => spec.group.mold.as_ref().and_then(|mold| mold.launcher.as_ref()),
+            Role::Service(_) => None,
+        };
+        let Some(launcher) = launcher else { return Ok(()) };
+        let sidekiqs =
+            self.machine.wanted_workers().filter(|spec| spec.group.ready == Ready::Launcher);
+        let processes_in_cluster = sidekiqs.count() as u32;
+        run_dir.ruby_library()?;
+        run_dir.write_launch_file(id, &Launcher { processes_in_cluster, ..launcher.clone() })
     }
 
     fn environment(&self) -> Environment<'_> {
@@ -106,14 +120,17 @@ impl Runtime {
             .with_context(|| format!("cannot run {} in {}", program.display(), directory.display()))
     }
 
-    fn spawn_mold(&self, id: ChildId, group: &Group, process: &mut Process) -> anyhow::Result<i32> {
+    fn spawn_mold(
+        &self,
+        id: ChildId,
+        spec: &GroupSpec,
+        process: &mut Process,
+    ) -> anyhow::Result<i32> {
+        let group = &spec.group;
         let mold = group.mold.as_ref().context("the group has no mold")?;
         let (ours, theirs) = UnixStream::pair()?;
-        process.orders = Some(Channel::new(ours)?);
-        let mut variables = self.environment().for_mold(id, group)?;
-        if let Some(launcher) = &mold.launcher {
-            self.resources.run_dir.write_launch_file(id, launcher)?;
-        }
+        process.requests = Some(Channel::new(ours)?);
+        let mut variables = self.environment().for_mold(id, spec)?;
         process.sidekiq = Sidekiq::expected_in(group);
         variables.insert(env::MOLD_FD.to_owned(), theirs.as_raw_fd().to_string());
         let options = SpawnOptions {
@@ -123,7 +140,7 @@ impl Runtime {
         self.spawn(options, &mold.command, &variables)
     }
 
-    fn order_fork(
+    fn request_fork(
         &mut self,
         mold: ChildId,
         child: ChildId,
@@ -131,13 +148,14 @@ impl Runtime {
         mut env: Variables,
     ) -> anyhow::Result<()> {
         const GONE: &str = "its mold has hung up";
-        let group = self.children.get(&mold).and_then(|mold| mold.role.group()).context(GONE)?;
+        let spec =
+            self.children.get(&mold).and_then(|mold| mold.role.planned_by()).context(GONE)?;
         // What the mold was given, its boot may have extended (Bundler does so with RUBYOPT), just
         // as a spawned worker's would.
-        let given = self.environment().for_mold(mold, group)?;
+        let given = self.environment().for_mold(mold, spec)?;
         env.retain(|name, value| given.get(name) != Some(value));
-        let orders = self.children.get_mut(&mold).and_then(|mold| mold.orders.as_mut());
-        orders.context(GONE)?.send(&mold::Request::Fork { id: child.0, args, env }).context(GONE)
+        let requests = self.children.get_mut(&mold).and_then(|mold| mold.requests.as_mut());
+        requests.context(GONE)?.send(&mold::Request::Fork { id: child.0, args, env }).context(GONE)
     }
 
     /// Spawns `program` with its listeners; without one, forks the exporter.

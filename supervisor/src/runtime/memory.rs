@@ -1,41 +1,95 @@
 //! The watchdog's measurements, and its log event.
 
-use cluster_protocol::control::Measure;
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use cluster_protocol::control::{Measure, MemoryLimit};
 use cluster_protocol::report::Report;
 use cluster_protocol::usage;
 use serde_json::{Value, json};
 
+use super::Runtime;
 use super::children::Process;
 use super::descendants::ProcessTable;
 use crate::plan::Watchdog;
-use crate::state_machine::Breach;
+use crate::state_machine::{Breach, ChildId, Event};
 
-/// A worker's size, or an upper bound of it that is within its limits.
-pub(super) fn measure(
-    pid: i32,
-    watchdog: &Watchdog,
-    table: &mut Option<ProcessTable>,
-) -> Option<u64> {
-    let limit = watchdog.limit?;
-    let pids: Vec<i32> = if watchdog.subprocesses {
-        let family =
-            table.get_or_insert_with(ProcessTable::read).trees(|entry| entry.session == pid);
-        family.iter().map(|identity| identity.pid).collect()
-    } else {
-        vec![pid]
-    };
-    let total = |size: fn(i32) -> Option<u64>| {
-        pids.iter().filter_map(|pid| size(*pid)).reduce(u64::saturating_add)
-    };
+/// Measuring a large process takes milliseconds; after this long, signals get their turn.
+const TURN: Duration = Duration::from_millis(20);
+
+#[derive(Default)]
+pub(super) struct Measurements {
+    requested: VecDeque<(ChildId, Watchdog)>,
+    /// Read at most once for each round of them.
+    table: Option<ProcessTable>,
+}
+
+impl Measurements {
+    pub(super) fn request(&mut self, child: ChildId, watchdog: Watchdog) {
+        if self.requested.iter().all(|(other, _)| *other != child) {
+            self.requested.push_back((child, watchdog));
+            self.table = None;
+        }
+    }
+}
+
+impl Runtime {
+    /// Returns whether there was anything to measure.
+    pub(super) fn measure_some(&mut self) -> bool {
+        let (began, had_any) = (Instant::now(), !self.measurements.requested.is_empty());
+        while began.elapsed() < TURN
+            && let Some((child, watchdog)) = self.measurements.requested.pop_front()
+        {
+            if let Some(bytes) = self.measure(child, &watchdog) {
+                self.tell_machine(Event::Measured { child, bytes });
+            }
+        }
+        self.measurements.table.take_if(|_| self.measurements.requested.is_empty());
+        had_any
+    }
+
+    /// A worker's size, or an upper bound of it that is within its limits.
+    fn measure(&mut self, child: ChildId, watchdog: &Watchdog) -> Option<u64> {
+        let (pid, limit) = (self.children.get(&child)?.pid?, watchdog.limit?);
+        let pids: Vec<i32> = if watchdog.subprocesses {
+            let table = self.measurements.table.get_or_insert_with(ProcessTable::read);
+            table.trees(|entry| entry.session == pid).iter().map(|identity| identity.pid).collect()
+        } else {
+            vec![self.working_pid(pid)]
+        };
+        let (bytes, fell_back) = total(&pids, &limit)?;
+        let process = self.children.get_mut(&child)?;
+        if fell_back && !std::mem::replace(&mut process.is_measured_by_rss, true) {
+            tracing::warn!(
+                worker_id = process.role.worker_name(),
+                pid,
+                "cannot read the worker's {} from /proc, so its RSS counts against the limit instead",
+                limit.measure.name()
+            );
+        }
+        Some(bytes)
+    }
+}
+
+/// Also tells whether RSS had to stand in for the limit's measure.
+fn total(pids: &[i32], limit: &MemoryLimit) -> Option<(u64, bool)> {
+    let resident: Vec<(i32, u64)> =
+        pids.iter().filter_map(|pid| Some((*pid, usage::rss(*pid)?))).collect();
+    let rss = resident.iter().map(|(_, rss)| *rss).reduce(u64::saturating_add)?;
     // PSS and USS cost a walk of the page tables, and neither can exceed RSS.
-    let rss = total(usage::rss)?;
     let is_within_limits =
         [limit.soft_bytes, limit.hard_bytes].iter().flatten().all(|max| rss <= *max);
-    match limit.measure {
-        Measure::Pss if !is_within_limits => total(|pid| Some(usage::memory(pid)?.pss)),
-        Measure::Uss if !is_within_limits => total(|pid| Some(usage::memory(pid)?.uss)),
-        Measure::Rss | Measure::Pss | Measure::Uss => Some(rss),
+    if is_within_limits || limit.measure == Measure::Rss {
+        return Some((rss, false));
     }
+    let size = |pid: i32| match usage::memory(pid) {
+        Some(memory) if limit.measure == Measure::Pss => (memory.pss, false),
+        Some(memory) => (memory.uss, false),
+        // Unless it has just ended.
+        None => usage::rss(pid).map_or((0, false), |rss| (rss, rss > 0)),
+    };
+    let sizes = resident.iter().map(|(pid, _)| size(*pid));
+    sizes.reduce(|(sum, any), (bytes, fell_back)| (sum.saturating_add(bytes), any || fell_back))
 }
 
 /// The message and fields are GitLab's, whatever the measure, so that its alerts keep working.

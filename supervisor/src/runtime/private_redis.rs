@@ -1,39 +1,160 @@
 //! The private Redis: a server on a Unix socket, with its data in the state directory.
 
 use std::convert::Infallible;
-use std::fs::{self, DirBuilder, File};
-use std::os::unix::fs::DirBuilderExt;
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{self, Read, Seek, SeekFrom};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, symlink};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use cluster_protocol::StateDir;
+use cluster_store::{Connection, SHORT_TIMEOUT, redis};
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{getsockopt, sockopt};
-use nix::unistd::Pid;
+use nix::sys::statvfs::statvfs;
+use nix::unistd::{Pid, getpid};
 
 use super::environment::PRIVATE_VARIABLES;
+use super::state_files::is_at;
 use super::sys::SpawnOptions;
-use crate::plan::Host;
 
 const PIDFILE: &str = "redis.pid";
+const LOG: &str = "redis.log";
 /// Beyond the timeout: by then the guard of a killed parent has stopped the old server.
 const PREDECESSOR_MARGIN: Duration = Duration::from_secs(6);
+const LOOK_INTERVAL: Duration = Duration::from_millis(20);
+const MAX_QUOTED_BYTES: u64 = 4096;
+/// With less room than this, the disk is the likely cause of a failure.
+const FULL_BELOW_BYTES: u64 = 1 << 20;
 
-/// Starts the server. It gets no parent-death signal: the guard stops it after the workers.
-pub(super) fn fork(host: &Host, timeout: Duration) -> anyhow::Result<i32> {
-    let program = host.private_redis.as_deref().context("no private Redis is planned")?;
-    let data = host.state_dir.path().join("redis");
-    tracing::info!(log = %data.join("redis.log").display(), "using a private Redis");
-    Ok(SpawnOptions::default().fork(|| {
-        let Err(error) = become_server(program, &host.state_dir, &data, timeout);
-        tracing::error!(error = format!("{error:#}"), "cannot start the private Redis");
-        false
-    })?)
+pub(super) struct PrivateRedis {
+    state_dir: StateDir,
+    data: PathBuf,
+    /// Where the running server's part of the log begins.
+    log_offset: u64,
+    /// The socket and the data directory of a ready server, which outlast their names.
+    held: Option<(File, File)>,
+}
+
+impl PrivateRedis {
+    pub(super) fn new(state_dir: &StateDir) -> Self {
+        let data = state_dir.path().join("redis");
+        Self { state_dir: state_dir.clone(), data, log_offset: 0, held: None }
+    }
+
+    /// Starts the server. It gets no parent-death signal: the guard stops it after the workers.
+    pub(super) fn start(&mut self, program: &Path, timeout: Duration) -> io::Result<i32> {
+        let log = self.data.join(LOG);
+        tracing::info!(log = %log.display(), "using a private Redis");
+        self.log_offset = log.metadata().map_or(0, |meta| meta.len());
+        SpawnOptions::default().fork(|| {
+            let Err(error) = become_server(program, &self.state_dir, &self.data, timeout);
+            tracing::error!(error = format!("{error:#}"), "cannot start the private Redis");
+            false
+        })
+    }
+
+    /// For when the server is ready.
+    pub(super) fn hold_on(&mut self) {
+        self.held = handle(&self.socket()).ok().zip(handle(&self.data).ok());
+    }
+
+    /// For when the server has ended. Returns what it said last, and the repair if that is known.
+    pub(super) fn let_go(&mut self) -> Option<String> {
+        self.held = None;
+        let said = self.last_words().unwrap_or_default();
+        let is_full = statvfs(&self.data).is_ok_and(|disk| {
+            disk.blocks_available().saturating_mul(disk.fragment_size()) < FULL_BELOW_BYTES
+        });
+        let repair = repair(&said, is_full, &self.data);
+        let quote = (!said.is_empty()).then(|| format!("it said: {said}"));
+        Some(Vec::from_iter(quote.into_iter().chain(repair)).join("; "))
+            .filter(|why| !why.is_empty())
+    }
+
+    pub(super) fn is_intact(&self) -> bool {
+        self.held.as_ref().is_none_or(|(_, data)| is_at(data, &self.data) && self.socket().exists())
+    }
+
+    /// Redis cannot listen anew, but its socket can still be reached through our descriptor.
+    /// Returns whether its files are gone too.
+    pub(super) fn restore(&mut self) -> io::Result<bool> {
+        let name = self.socket();
+        let Some((socket, data)) = &mut self.held else { return Ok(false) };
+        if !name.exists() {
+            symlink(format!("/proc/{}/fd/{}", getpid(), socket.as_raw_fd()), name)?;
+        }
+        if is_at(data, &self.data) {
+            return Ok(false);
+        }
+        DirBuilder::new().recursive(true).mode(0o700).create(&self.data)?;
+        *data = handle(&self.data)?;
+        Ok(true)
+    }
+
+    /// Has the server write all that it holds into its new directory. This waits on Redis.
+    pub(super) fn save_again(&self) -> anyhow::Result<()> {
+        let mut server =
+            Connection::open(&self.state_dir.private_redis_url().parse()?, SHORT_TIMEOUT)?;
+        redis::cmd("CONFIG")
+            .arg(&["SET", "dir"])
+            .arg(&*self.data.to_string_lossy())
+            .exec(&mut server)?;
+        let info: redis::InfoDict = redis::cmd("INFO").arg("server").query(&mut server)?;
+        fs::write(self.data.join(PIDFILE), info.get::<String>("process_id").unwrap_or_default())?;
+        // Unlike BGREWRITEAOF, this also drops a rewrite into the old directory.
+        for value in ["no", "yes"] {
+            redis::cmd("CONFIG").arg(&["SET", "appendonly", value]).exec(&mut server)?;
+        }
+        Ok(())
+    }
+
+    fn socket(&self) -> PathBuf {
+        self.state_dir.path().join(StateDir::REDIS_SOCKET)
+    }
+
+    fn last_words(&self) -> Option<String> {
+        let (mut log, mut bytes) = (File::open(self.data.join(LOG)).ok()?, Vec::new());
+        let from = self.log_offset.max(log.metadata().ok()?.len().saturating_sub(MAX_QUOTED_BYTES));
+        log.seek(SeekFrom::Start(from)).and_then(|_| log.read_to_end(&mut bytes)).ok()?;
+        let text = String::from_utf8_lossy(&bytes);
+        let mut messages = text.lines().rev().filter_map(|line| Some(line.split_once(" # ")?.1));
+        // It greets in the same way as it complains.
+        let is_greeting =
+            |said: &&str| ["WARNING", "Server initialized"].iter().any(|it| said.starts_with(it));
+        messages.next().filter(|said| !is_greeting(said)).map(str::to_owned)
+    }
+}
+
+fn repair(said: &str, is_full: bool, data: &Path) -> Option<String> {
+    let place = data.display();
+    let mentions = |words: &[&str]| words.iter().any(|word| said.to_lowercase().contains(word));
+    if is_full || mentions(&["no space left"]) {
+        Some(format!("the disk that holds {place} is full; free some space and start again"))
+    } else if mentions(&["permission denied"]) {
+        Some(format!("give this user all of {place}, as with chown -R"))
+    } else if mentions(&["append only", "append-only", "aof", "rdb"]) {
+        let manifest = data.join("appendonlydir/appendonly.aof.manifest");
+        let file = if manifest.exists() { manifest } else { data.join("appendonly.aof") };
+        Some(format!(
+            "its files are damaged; copy {place} to a safe place, then run `redis-check-aof --fix {}`, \
+             which drops what follows the damage",
+            file.display()
+        ))
+    } else {
+        None
+    }
+}
+
+/// Keeps hold of a file without opening it, which a socket would refuse.
+fn handle(path: &Path) -> io::Result<File> {
+    OpenOptions::new().read(true).custom_flags(libc::O_PATH).open(path)
 }
 
 fn become_server(
@@ -50,31 +171,41 @@ fn become_server(
     let mut server = Command::new(program);
     server.current_dir(data).args(["--port", "0", "--unixsocketperm", "700", "--unixsocket"]);
     server.arg(state_dir.socket(StateDir::REDIS_SOCKET)?);
-    server.args(["--appendonly", "yes", "--appendfsync", "everysec", "--save", ""]);
-    server.args(["--pidfile", PIDFILE, "--logfile", "redis.log", "--loglevel", "warning"]);
+    // With any other policy, Redis confirms a write that a full disk has refused.
+    server.args(["--appendonly", "yes", "--appendfsync", "always", "--save", ""]);
+    if protects_its_directory(program) {
+        server.args(["--enable-protected-configs", "local"]);
+    }
+    server.args(["--pidfile", PIDFILE, "--logfile", LOG, "--loglevel", "warning"]);
     for name in PRIVATE_VARIABLES {
         server.env_remove(name);
     }
     Err(server.exec()).with_context(|| format!("cannot run {}", program.display()))
 }
 
+/// From version 7, `CONFIG SET dir` has to be allowed; earlier ones refuse the option that does.
+fn protects_its_directory(program: &Path) -> bool {
+    let version = Command::new(program).arg("--version").output();
+    version.is_ok_and(|said| !String::from_utf8_lossy(&said.stdout).contains(" v=6."))
+}
+
 fn lock(data: &Path, patience: Duration) -> anyhow::Result<File> {
     let lock = File::open(data)?;
-    if lock.try_lock().is_ok() {
+    // A server whose directory was made anew holds no lock on it.
+    let is_free = || predecessor(data).is_none() && lock.try_lock().is_ok();
+    if is_free() {
         return Ok(lock);
     }
     tracing::warn!("waiting for the private Redis of an earlier run to stop");
-    let deadline = Instant::now() + patience;
-    while Instant::now() < deadline {
-        if lock.try_lock().is_ok() {
-            return Ok(lock);
+    let mut deadline = Some(Instant::now() + patience);
+    while !is_free() {
+        // Its guard must have been killed too.
+        if deadline.take_if(|at| *at <= Instant::now()).is_some() {
+            let server = predecessor(data).context("another process holds its directory")?;
+            let _ = kill(server, Signal::SIGTERM);
         }
-        std::thread::sleep(Duration::from_millis(20));
+        std::thread::sleep(LOOK_INTERVAL);
     }
-    // Its guard must have been killed too.
-    let _ =
-        kill(predecessor(data).context("another process holds its directory")?, Signal::SIGTERM);
-    lock.lock()?;
     Ok(lock)
 }
 

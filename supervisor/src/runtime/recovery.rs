@@ -2,20 +2,83 @@
 
 use std::fmt::Display;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use cluster_protocol::report::{BEAT_INTERVAL, Report};
+use cluster_client::record::without_passwords;
+use cluster_protocol::report::Report;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Pid, getpid};
+use serde::{Deserialize, Serialize};
 
-use super::run_dir::RunDir;
+use super::descendants::{Identity, ProcessTable, kill_trees};
+use super::run_dir::{PROCESSES, RunDir};
+use super::state_files::replace_file;
 
-/// A report that nobody has touched for this long belongs to a worker that is gone.
-const ABANDONED_AFTER: Duration = BEAT_INTERVAL.saturating_mul(3);
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+
+/// The processes of one worker, so that a later parent can prove them dead. A silent report proves
+/// nothing: a busy process may write none for a long while.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Processes {
+    boot_id: String,
+    pid_namespace: PathBuf,
+    /// The kernel ends a PID namespace with its first process.
+    parent_is_init: bool,
+    identities: Vec<Identity>,
+}
+
+#[derive(PartialEq)]
+enum Life {
+    Alive,
+    Dead,
+    /// Its pids mean nothing here, so only the end of its lease can tell.
+    Unknown,
+}
+
+impl Processes {
+    pub(super) fn here(identities: Vec<Identity>) -> Self {
+        Self {
+            boot_id: fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default(),
+            pid_namespace: fs::read_link("/proc/self/ns/pid").unwrap_or_default(),
+            parent_is_init: getpid().as_raw() == 1,
+            identities,
+        }
+    }
+
+    /// Without the file, a later parent goes by the run's lineage.
+    pub(super) fn write_beside(&self, report_file: &Path) {
+        if let Ok(json) = serde_json::to_string(self) {
+            let _ = replace_file(&report_file.with_extension(PROCESSES), &json);
+        }
+    }
+
+    fn read_beside(report_file: &Path) -> Option<Self> {
+        serde_json::from_slice(&fs::read(report_file.with_extension(PROCESSES)).ok()?).ok()
+    }
+
+    fn life(&self) -> Life {
+        let now = Self::here(Vec::new());
+        match self.pid_namespace == now.pid_namespace {
+            _ if self.boot_id != now.boot_id || self.parent_is_init => Life::Dead,
+            true if self.identities.iter().any(Identity::is_alive) => Life::Alive,
+            true => Life::Dead,
+            false => Life::Unknown,
+        }
+    }
+}
 
 /// Requeues what the report lists and removes it. Returns false, and keeps it, if Redis fails.
-pub(super) fn requeue(report_file: &Path, worker_id: Option<&str>, blame: bool) -> bool {
+/// A URL that has lost its password gets it back from `known_urls`.
+pub(super) fn requeue(
+    report_file: &Path,
+    worker_id: Option<&str>,
+    blame: bool,
+    known_urls: &[String],
+) -> bool {
     for claims in Report::read(report_file).unwrap_or_default().claims {
-        match cluster_store::recover(&claims.redis_url, &claims.owner, blame) {
+        let known = known_urls.iter().find(|url| without_passwords(url) == claims.redis_url);
+        match cluster_store::recover(known.unwrap_or(&claims.redis_url), &claims.owner, blame) {
             Ok(jobs) => jobs.iter().for_each(|job| log_recovered(job, worker_id)),
             Err(error) => {
                 warn_of_failure(error);
@@ -39,21 +102,52 @@ fn log_recovered(job: &cluster_store::Recovered, worker_id: Option<&str>) {
 }
 
 pub(super) fn warn_of_failure(error: impl Display) {
-    tracing::warn!(%error, "cannot requeue a dead worker's jobs now; they return when its heartbeat lapses");
+    tracing::warn!(%error, "cannot requeue a dead worker's jobs now; they return when its lease runs out");
 }
 
-/// Settles a run whose parent was killed, as soon as its workers are gone too.
-pub(super) fn recover_run(run: &RunDir) {
-    for report_file in run.report_files() {
-        while let Some(wait) = time_until_abandoned(&report_file) {
-            std::thread::sleep(wait);
-        }
-        requeue(&report_file, None, true);
+/// Recovers the jobs of runs whose parent was killed, each worker's as soon as that is gone too.
+pub(super) fn recover_runs(runs: &[RunDir], known_urls: &[String]) {
+    let mut waiting: Vec<(&RunDir, PathBuf)> = runs
+        .iter()
+        .flat_map(|run| run.report_files().into_iter().map(move |file| (run, file)))
+        .collect();
+    waiting.iter().for_each(|(_, report_file)| ask_to_stop(report_file));
+    while !waiting.is_empty() {
+        waiting.retain(|(run, report_file)| {
+            let life = life_of(run, report_file);
+            if life == Life::Dead {
+                kill_subprocesses(run, report_file);
+                requeue(report_file, None, true, known_urls);
+            }
+            life == Life::Alive
+        });
+        std::thread::sleep(LOOK_INTERVAL);
     }
-    run.remove();
+    runs.iter().for_each(RunDir::remove);
 }
 
-fn time_until_abandoned(report_file: &Path) -> Option<Duration> {
-    let age = fs::metadata(report_file).ok()?.modified().ok()?.elapsed().ok()?;
-    ABANDONED_AFTER.checked_sub(age)
+/// If the guard was killed too, nobody has told a forked worker. Ours take no harm from a second TERM.
+fn ask_to_stop(report_file: &Path) {
+    let has_claims = Report::read(report_file).is_some_and(|report| !report.claims.is_empty());
+    let processes =
+        Processes::read_beside(report_file).filter(|it| has_claims && it.life() == Life::Alive);
+    for identity in processes.iter().flat_map(|it| &it.identities).filter(|it| it.is_alive()) {
+        let _ = kill(Pid::from_raw(identity.pid), Signal::SIGTERM);
+    }
+}
+
+fn life_of(run: &RunDir, report_file: &Path) -> Life {
+    Processes::read_beside(report_file).map(|processes| processes.life()).unwrap_or_else(|| {
+        let is_of_run = |lineage: String| run.is_own_lineage(&lineage);
+        let family = ProcessTable::read().trees(|entry| entry.lineage().is_some_and(is_of_run));
+        if family.is_empty() { Life::Dead } else { Life::Alive }
+    })
+}
+
+/// They must be gone before their job runs again.
+fn kill_subprocesses(run: &RunDir, report_file: &Path) {
+    let child = report_file.file_stem().and_then(|stem| stem.to_str()?.parse().ok());
+    if let Some(lineage) = child.map(|id| run.lineage(crate::state_machine::ChildId(id))) {
+        kill_trees(|_, entry| entry.lineage().as_ref() == Some(&lineage));
+    }
 }

@@ -2,6 +2,7 @@
 //! sockets and reports, and the Ruby launcher. Each run has its own, since the workers of a parent
 //! that was killed may still be draining when the next one starts.
 
+use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
@@ -10,15 +11,20 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::Context;
+use cluster_client::record::without_passwords;
 use cluster_protocol::StateDir;
 use cluster_protocol::in_force::InForce;
 use cluster_protocol::report::{self, Report};
 
+use super::state_files::replace_file;
 use crate::plan::Launcher;
-use crate::state_machine::{Activity, ChildId, Marker};
+use crate::state_machine::{Activity, ChildId, Generation, Marker};
 
 const PREFIX: &str = "run-";
 const REPORT: &str = "report";
+const CATALOG: &str = "catalog";
+/// Beside a report: the processes that write it.
+pub(super) const PROCESSES: &str = "pids";
 
 pub(super) struct RunDir {
     state_dir: StateDir,
@@ -46,7 +52,16 @@ impl RunDir {
             .collect()
     }
 
-    fn path(&self) -> PathBuf {
+    /// Makes the directory again, within a state directory that exists.
+    pub(super) fn make(&self) -> io::Result<()> {
+        if self.path().exists() {
+            Ok(())
+        } else {
+            DirBuilder::new().mode(0o700).create(self.path())
+        }
+    }
+
+    pub(super) fn path(&self) -> PathBuf {
         self.state_dir.path().join(&self.name)
     }
 
@@ -70,8 +85,7 @@ impl RunDir {
     pub(super) fn bind_notify_socket(&self, id: ChildId) -> anyhow::Result<UnixDatagram> {
         let path = self.notify_socket(id);
         let bind = || {
-            // A deploy that cleans the app's directory, or /tmp, must not end all restarts.
-            DirBuilder::new().recursive(true).mode(0o700).create(self.path())?;
+            // Cleaning /tmp removes the link that may stand for the state directory.
             self.state_dir.socket(&self.name)?;
             let socket = UnixDatagram::bind(&path)?;
             socket.set_nonblocking(true).map(|()| socket)
@@ -96,11 +110,28 @@ impl RunDir {
     }
 
     pub(super) fn write_launch_file(&self, id: ChildId, launcher: &Launcher) -> io::Result<()> {
-        fs::write(self.launch_file(id), serde_json::to_vec(launcher)?)
+        replace_file(&self.launch_file(id), &serde_json::to_string(launcher)?)
     }
 
     pub(super) fn launch_file(&self, id: ChildId) -> PathBuf {
         self.file(id, "launch")
+    }
+
+    pub(super) fn catalog_file(&self, generation: u64) -> PathBuf {
+        self.path().join(format!("{generation}.{CATALOG}"))
+    }
+
+    pub(super) fn write_catalog(&self, generation: &Generation) -> io::Result<()> {
+        let path = self.catalog_file(generation.number);
+        if path.exists() { Ok(()) } else { replace_file(&path, &generation.catalog_json) }
+    }
+
+    pub(super) fn keep_only_catalogs(&self, generations: &BTreeSet<u64>) {
+        let kept: Vec<PathBuf> =
+            generations.iter().map(|number| self.catalog_file(*number)).collect();
+        for path in self.files(CATALOG).into_iter().filter(|path| !kept.contains(path)) {
+            let _ = fs::remove_file(path);
+        }
     }
 
     pub(super) fn report_file(&self, id: ChildId) -> PathBuf {
@@ -108,7 +139,11 @@ impl RunDir {
     }
 
     pub(super) fn report_files(&self) -> Vec<PathBuf> {
-        entries(&self.path()).filter(|path| path.extension() == Some(REPORT.as_ref())).collect()
+        self.files(REPORT)
+    }
+
+    fn files(&self, extension: &str) -> Vec<PathBuf> {
+        entries(&self.path()).filter(|path| path.extension() == Some(extension.as_ref())).collect()
     }
 
     pub(super) fn report(&self, id: ChildId) -> Option<Report> {
@@ -120,7 +155,14 @@ impl RunDir {
     }
 
     pub(super) fn activity(&self, id: ChildId) -> Option<Activity> {
-        let report = self.report(id)?;
+        let Some(report) = self.report(id) else {
+            // A full disk can cut a report short; that it is being written still shows life.
+            let written = self.report_file(id).metadata().ok().filter(|meta| meta.len() > 0)?;
+            return Some(Activity {
+                age: written.modified().ok()?.elapsed().ok()?,
+                drained: false,
+            });
+        };
         let beat = Duration::try_from_secs_f64(report.beat).unwrap_or_default();
         let age = report::monotonic_now().saturating_sub(beat);
         Some(Activity { age, drained: report.quiet && report.running.is_empty() })
@@ -140,22 +182,34 @@ impl RunDir {
         }
     }
 
-    /// Removes a child's files, but for its report: that goes when its claims are recovered.
+    /// Removes a child's files, except its report, which goes when its claims are recovered.
     pub(super) fn forget(&self, id: ChildId) {
         let markers = [Marker::Quiet, Marker::OverLimit].map(|marker| self.marker_file(id, marker));
         let others = ["sock", "queues", "launch"].map(|extension| self.file(id, extension));
         let in_force = report::in_force_file(&self.report_file(id));
-        for path in markers.into_iter().chain(others).chain([in_force]) {
+        let pids = (!self.report_file(id).exists()).then(|| self.file(id, PROCESSES));
+        for path in markers.into_iter().chain(others).chain([in_force]).chain(pids) {
             let _ = fs::remove_file(path);
         }
     }
 
-    /// Removes the directory, unless a report in it has claims for the next run to recover.
-    pub(super) fn remove_if_settled(&self) {
-        let mut reports = self.report_files().into_iter().filter_map(|file| Report::read(&file));
-        if reports.all(|report| report.claims.is_empty()) {
-            self.remove();
+    /// Removes the directory. Only reports with claims stay, for the next run to recover, and
+    /// without their passwords.
+    pub(super) fn close(&self) {
+        let mut kept = Vec::new();
+        for file in self.report_files() {
+            let mut claims = Report::read(&file).unwrap_or_default().claims;
+            claims.iter_mut().for_each(|one| one.redis_url = without_passwords(&one.redis_url));
+            let is_wanted = !claims.is_empty();
+            let report = serde_json::to_string(&Report { claims, ..Report::default() });
+            if is_wanted && report.is_ok_and(|line| replace_file(&file, &line).is_ok()) {
+                kept.extend([file.with_extension(PROCESSES), file]);
+            }
         }
+        for path in entries(&self.path()).filter(|path| !kept.contains(path)) {
+            let _ = fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path));
+        }
+        let _ = fs::remove_dir(self.path());
     }
 
     pub(super) fn remove(&self) {

@@ -1,110 +1,123 @@
 //! Finds the Sidekiq behind a command: whether it has the Ruby launcher, and which process it is.
 //!
-//! A wrapper can drop the variables that load the launcher, and can stay as Sidekiq's parent
-//! instead of becoming it.
+//! A wrapper can drop the variables that load the launcher, can stay as Sidekiq's parent instead
+//! of becoming it, and can start more than one.
 
 use std::time::{Duration, Instant};
 
-use nix::unistd::getpid;
+use nix::sys::signal::Signal;
 
 use super::Runtime;
 use super::descendants::{Entry, ProcessTable};
-use crate::plan::{Group, Ready};
-use crate::state_machine::{ChildId, Event};
+use crate::plan::{Group, Ready, WorkerKind};
+use crate::state_machine::{ChildId, Event, ExitCause};
 
 /// The launcher's first message, followed by its pid.
 pub(super) const HELLO: &str = "X_LAUNCHER=";
 
-const FIRST_LOOK: Duration = Duration::from_secs(1);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// By then the log says what a start is waiting for, if that rests on a guess.
+const EXPLAIN_AFTER: Duration = Duration::from_secs(10);
 
 const NO_LAUNCHER: &str = "runs Sidekiq without the launcher that `cluster` loads through \
     RUBYOPT; its command must pass on RUBYOPT, NOTIFY_SOCKET and the CLUSTER_ variables (add to \
     RUBYOPT, as in RUBYOPT=\"$RUBYOPT --yjit\"), and start Sidekiq 6.4 or later";
 
 #[derive(Default)]
-pub(super) enum Sidekiq {
-    #[default]
-    NotExpected,
-    /// A Sidekiq that has lost all our variables says nothing, so the parent has to look for it.
-    Unheard { look_at: Instant, pause: Duration, give_up_at: Instant },
-    /// The child is Sidekiq itself.
-    Launched,
-    /// The child is a wrapper, and this descendant is the one to signal and to measure.
-    Wrapped(Entry),
+pub(super) struct Sidekiq {
+    /// Until the launcher has said hello.
+    search: Option<Search>,
+    has_launcher: bool,
+    /// Those below a wrapper. They, not it, are signalled and measured.
+    wrapped: Vec<Entry>,
+    /// Set when the wrapper has ended before them.
+    pub(super) wrapper_exit: Option<ExitCause>,
+}
+
+/// A Sidekiq that has lost all our variables says nothing, so the parent has to look for it.
+struct Search {
+    began: Instant,
+    look_at: Instant,
+    is_explained: bool,
 }
 
 impl Sidekiq {
     pub(super) fn expected_in(group: &Group) -> Self {
-        let (now, pause) = (Instant::now(), FIRST_LOOK);
-        match group.launcher {
-            Some(_) => {
-                Self::Unheard { look_at: now + pause, pause, give_up_at: now + group.boot_timeout }
-            }
-            None => Self::NotExpected,
+        let began = Instant::now();
+        let is_guess = group.kind == WorkerKind::Command && group.ready == Ready::Launcher;
+        let search = Search { began, look_at: began + SHORTEST_PAUSE, is_explained: !is_guess };
+        Self { search: group.launcher.as_ref().map(|_| search), ..Self::default() }
+    }
+
+    pub(super) fn wrapped_pids(&self) -> impl Iterator<Item = i32> {
+        self.wrapped.iter().filter(|entry| entry.is_alive()).map(|entry| entry.identity.pid)
+    }
+
+    /// Who gets a signal for the child `pid`. TERM is for a wrapper too, or it might start anew.
+    pub(super) fn receivers(&self, pid: i32, signal: Signal) -> Vec<i32> {
+        let is_for_child = self.wrapped.is_empty() || signal == Signal::SIGTERM;
+        let child = (is_for_child && self.wrapper_exit.is_none()).then_some(pid);
+        child.into_iter().chain(self.wrapped_pids()).collect()
+    }
+
+    /// How an adopted Sidekiq has ended says more than how its wrapper did.
+    pub(super) fn note_exit(&mut self, pid: i32, exit: &ExitCause) {
+        if self.wrapper_exit.is_some() && self.wrapped.iter().any(|one| one.identity.pid == pid) {
+            self.wrapper_exit = Some(exit.clone());
         }
     }
 
-    /// The pid of a live Sidekiq below a wrapper.
-    pub(super) fn wrapped_pid(&self) -> Option<i32> {
-        match self {
-            Self::Wrapped(entry) => entry.is_alive().then_some(entry.identity.pid),
-            Self::NotExpected | Self::Unheard { .. } | Self::Launched => None,
-        }
-    }
-
-    /// Whether the wrapper has ended first, and left its Sidekiq to us.
-    pub(super) fn is_adopted(&self) -> bool {
-        self.wrapped_pid().and_then(Entry::of).is_some_and(|now| now.parent == getpid().as_raw())
-    }
-
-    fn next_look(&self) -> Option<Instant> {
-        match self {
-            Self::Unheard { look_at, .. } => Some(*look_at),
-            Self::NotExpected | Self::Launched | Self::Wrapped(_) => None,
-        }
-    }
-
-    fn postpone_look(&mut self, now: Instant) {
-        match self {
-            Self::Unheard { give_up_at, .. } if *give_up_at <= now => *self = Self::NotExpected,
-            Self::Unheard { look_at, pause, .. } => {
-                (*look_at, *pause) = (now + *pause, (*pause * 2).min(LONGEST_PAUSE));
-            }
-            Self::NotExpected | Self::Launched | Self::Wrapped(_) => {}
-        }
+    /// Set once both the wrapper and all that outlived it have ended.
+    pub(super) fn last_exit(&self) -> Option<ExitCause> {
+        self.wrapper_exit.clone().filter(|_| self.wrapped_pids().next().is_none())
     }
 }
 
 impl Runtime {
     pub(super) fn on_launcher_hello(&mut self, id: ChildId, pid: Option<i32>) {
         let Some(process) = self.children.get_mut(&id) else { return };
-        if !matches!(process.sidekiq, Sidekiq::Unheard { .. }) {
-            return;
+        let (sidekiq, group) = (&mut process.sidekiq, process.role.group());
+        sidekiq.search = None;
+        if std::mem::replace(&mut sidekiq.has_launcher, true) && pid.is_some() {
+            tracing::warn!(
+                group = group.map(|group| &group.name),
+                pid,
+                "the command has started a further Sidekiq, so the parent sees neither one's death \
+                 nor all their jobs; start one with `exec`, and use `processes` and `on_exit`"
+            );
         }
         // A pid from another PID namespace would name a stranger here.
         let is_below = |entry: &Entry| {
-            let mut parents = std::iter::successors(Some(*entry), |entry| Entry::of(entry.parent));
-            parents.any(|entry| Some(entry.parent) == process.pid)
+            process.pid.is_some_and(|own| entry.descends_from(own) || entry.session == own)
         };
-        let wrapped = pid.filter(|pid| Some(*pid) != process.pid).and_then(Entry::of);
-        process.sidekiq = wrapped.filter(is_below).map_or(Sidekiq::Launched, Sidekiq::Wrapped);
-        self.update_child_list();
+        let wrapped =
+            pid.filter(|pid| Some(*pid) != process.pid).and_then(Entry::of).filter(is_below);
+        if let Some(entry) = wrapped {
+            sidekiq.wrapped.retain(Entry::is_alive);
+            sidekiq.wrapped.push(entry);
+            self.note_processes(id);
+        }
     }
 
     /// `READY=1` comes from the launcher if that has said what is in force.
     pub(super) fn on_ready(&mut self, id: ChildId) {
         let Some(process) = self.children.get(&id) else { return };
-        let Some(group) = process.role.group() else { return self.tell_machine(Event::Ready(id)) };
+        let Some(spec) = process.role.planned_by() else {
+            return self.tell_machine(Event::Ready(id));
+        };
         let Some(mut in_force) = self.resources.run_dir.in_force(id) else {
-            return match (group.ready, &process.sidekiq) {
-                (Ready::Launcher, Sidekiq::Unheard { .. }) => self.on_missing_launcher(id),
-                (Ready::Launcher, _) => {}
-                (Ready::Started | Ready::Notify, _) => self.tell_machine(Event::Ready(id)),
-            };
+            if spec.group.ready != Ready::Launcher {
+                self.tell_machine(Event::Ready(id));
+            } else if process.sidekiq.search.is_some() {
+                self.on_missing_launcher(id);
+            }
+            return;
         };
         if let Some(url) = in_force.redis_url.take() {
-            in_force.warnings.extend(self.resources.record_redis(&self.host, group, &url));
+            in_force
+                .warnings
+                .extend(self.resources.state_files.redis.report(&self.host, spec, &url));
         }
         self.tell_machine(Event::Described(id, in_force));
         self.update_child_list();
@@ -112,7 +125,7 @@ impl Runtime {
     }
 
     pub(super) fn next_look_for_sidekiq(&self) -> Option<Instant> {
-        self.children.values().filter_map(|process| process.sidekiq.next_look()).min()
+        self.children.values().filter_map(|one| Some(one.sidekiq.search.as_ref()?.look_at)).min()
     }
 
     /// Sidekiq sets its process title when it starts to fetch, long after the launcher's hello.
@@ -122,22 +135,40 @@ impl Runtime {
             return;
         }
         let table = ProcessTable::read();
-        let unheard = self.children.iter().filter(|(_, child)| child.sidekiq.next_look().is_some());
+        let unheard = self.children.iter().filter(|(_, child)| child.sidekiq.search.is_some());
         for (id, pid) in Vec::from_iter(unheard.map(|(id, child)| (*id, child.pid))) {
             let family = table.trees(|entry| Some(entry.session) == pid);
             let is_running = family.iter().any(|member| has_sidekiqs_title(member.pid));
             self.listen_to(id);
-            let Some(process) = self.children.get_mut(&id) else { continue };
-            match is_running && process.sidekiq.next_look().is_some() {
-                true => self.on_missing_launcher(id),
-                false => process.sidekiq.postpone_look(now),
+            match self.children.get(&id).is_some_and(|one| one.sidekiq.search.is_some()) {
+                true if is_running => self.on_missing_launcher(id),
+                true => self.postpone_look(id, now),
+                false => {}
             }
         }
     }
 
+    fn postpone_look(&mut self, id: ChildId, now: Instant) {
+        let Some(process) = self.children.get_mut(&id) else { return };
+        let (Some(search), Some(group)) = (&mut process.sidekiq.search, process.role.group())
+        else {
+            return;
+        };
+        let waited = now - search.began;
+        search.look_at = now + (waited / 10).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
+        if waited > EXPLAIN_AFTER && !std::mem::replace(&mut search.is_explained, true) {
+            let advice = "if it does not start Sidekiq, set ready = \"started\"";
+            tracing::warn!(
+                group = group.name,
+                "waiting for the command's Sidekiq to boot; {advice}"
+            );
+        }
+        process.sidekiq.search.take_if(|_| waited > group.boot_timeout);
+    }
+
     fn on_missing_launcher(&mut self, id: ChildId) {
         let Some(process) = self.children.get_mut(&id) else { return };
-        process.sidekiq = Sidekiq::NotExpected;
+        process.sidekiq.search = None;
         let Some(group) = process.role.group() else { return };
         if group.launcher.as_ref().is_some_and(|launcher| launcher.required) {
             return self.tell_machine(Event::Unfit(id, NO_LAUNCHER.to_owned()));
@@ -154,7 +185,7 @@ impl Runtime {
     /// The process that does the work of the child with this pid.
     pub(super) fn working_pid(&self, pid: i32) -> i32 {
         let child = self.children.values().find(|process| process.pid == Some(pid));
-        child.and_then(|process| process.sidekiq.wrapped_pid()).unwrap_or(pid)
+        child.and_then(|process| process.sidekiq.wrapped_pids().last()).unwrap_or(pid)
     }
 }
 

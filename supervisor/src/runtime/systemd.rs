@@ -33,6 +33,11 @@ impl Systemd {
         }
     }
 
+    /// Keeps systemd from killing a stop that takes this long.
+    pub(super) fn ask_for_time(&mut self, time: Duration) {
+        self.send(&format!("EXTEND_TIMEOUT_USEC={}", time.as_micros()));
+    }
+
     /// Sends the status if it has changed, and the watchdog's ping if it is due.
     pub(super) fn keep_informed(&mut self, status: impl FnOnce() -> String) {
         let Some(manager) = &mut self.0 else { return };

@@ -7,25 +7,21 @@ use std::time::{Duration, Instant};
 
 use humantime::format_duration;
 
-use super::child::{Child, Reason};
+use super::child::Child;
+use super::lifecycle::{Input, Reason};
+use super::timers::SECOND_LOOK;
 use super::{Action, Activity, ChildId, StateMachine};
-
-/// After a pause of the whole machine every worker looks silent; this lets a healthy one speak up.
-pub(super) const SECOND_LOOK: Duration = Duration::from_secs(2);
+use crate::plan::WorkerKind;
 
 #[derive(Clone, Copy)]
-pub(super) struct Pulse {
+pub(super) struct Health {
     /// The last sign of life; `None` while it is unknown whether the worker gives any.
     last: Option<Instant>,
-    check_at: Instant,
+    pub(super) check_at: Instant,
     overdue: bool,
 }
 
 impl Child {
-    pub(super) fn next_health_check(&self) -> Option<Instant> {
-        self.pulse.filter(|_| self.state.is_working()).map(|pulse| pulse.check_at)
-    }
-
     fn hang_timeout(&self) -> Option<Duration> {
         self.worker()?.hang_timeout
     }
@@ -37,47 +33,52 @@ impl StateMachine {
         if let Some(child) = self.children.get_mut(&id)
             && let Some(timeout) = child.hang_timeout()
         {
-            child.pulse.get_or_insert(Pulse {
-                last: None,
-                check_at: self.now + timeout,
-                overdue: false,
-            });
+            let check_at = self.now + timeout;
+            child.health.get_or_insert(Health { last: None, check_at, overdue: false });
         }
     }
 
     pub(super) fn on_ping(&mut self, id: ChildId) {
         self.expect_reports(id);
-        self.check_pulse(id, Some(Activity { age: Duration::ZERO, drained: false }));
+        self.check_health(id, Some(Activity { age: Duration::ZERO, drained: false }));
     }
 
-    pub(super) fn watch_health(&mut self) {
-        let is_due = |child: &Child| child.next_health_check().is_some_and(|at| at <= self.now);
-        if self.children.values().any(is_due) {
-            let reporting = self.children_where(|child| child.next_health_check().is_some());
-            self.actions.extend(reporting.into_iter().map(Action::ReadReport));
+    /// Every worker gets its whole time anew. Only our own are known to write a new report.
+    pub(super) fn on_reports_removed(&mut self) {
+        for child in self.children.values_mut() {
+            let is_ours = child.worker().is_some_and(|group| group.kind != WorkerKind::Command);
+            if let (Some(_), Some(timeout)) = (child.health, child.hang_timeout()) {
+                let last = is_ours.then_some(self.now);
+                child.health = Some(Health { last, check_at: self.now + timeout, overdue: false });
+            }
         }
     }
 
-    pub(super) fn check_pulse(&mut self, id: ChildId, activity: Option<Activity>) {
+    pub(super) fn read_all_reports(&mut self) {
+        let reporting = self.children_where(|c| c.health.is_some() && c.state.is_working());
+        self.actions.extend(reporting.into_iter().map(Action::ReadReport));
+    }
+
+    pub(super) fn check_health(&mut self, id: ChildId, activity: Option<Activity>) {
         let now = self.now;
         let Some(child) = self.children.get_mut(&id) else { return };
-        let (Some(pulse), Some(timeout)) = (child.pulse, child.hang_timeout()) else { return };
+        let (Some(health), Some(timeout)) = (child.health, child.hang_timeout()) else { return };
         let reported = activity.map(|a| now.checked_sub(a.age).unwrap_or(child.started_at));
-        let last = pulse.last.max(reported);
-        child.pulse = match last {
+        let last = health.last.max(reported);
+        child.health = match last {
             Some(at) if now < at + timeout => {
-                Some(Pulse { last, check_at: at + timeout, overdue: false })
+                Some(Health { last, check_at: at + timeout, overdue: false })
             }
-            _ if now < pulse.check_at => Some(pulse),
+            _ if now < health.check_at => Some(health),
             None => None,
-            Some(_) if !pulse.overdue => {
-                Some(Pulse { last, check_at: now + SECOND_LOOK, overdue: true })
+            Some(_) if !health.overdue => {
+                Some(Health { last, check_at: now + SECOND_LOOK, overdue: true })
             }
             Some(_) => {
-                child.pulse = None;
+                child.health = None;
                 let cause =
                     format!("is hung: silent for {} (hang_timeout)", format_duration(timeout));
-                return self.fail(id, Reason::Hung, &cause);
+                return self.apply(id, Input::Fail(Reason::Hung, cause));
             }
         };
     }

@@ -1,289 +1,309 @@
-//! A child's way from started to cleared, and what its failure means for the cluster.
+//! A child's life, as one table of states and inputs.
+//!
+//! ```text
+//! Greeting → Booting → Settling → Ready → Outgoing     it holds its instance
+//! ──────────────────────────────────────────────────
+//! Draining → Stopping → Killed → Ended → Clearing      it has left, for a Reason
+//! ```
+//!
+//! A child moves only forward, and may skip any state but the last two.
 
-use std::rc::Rc;
-use std::time::Duration;
+use std::time::Instant;
 
-use cluster_protocol::in_force::InForce;
 use humantime::format_duration;
-use nix::sys::signal::Signal;
 
-use super::child::{Reason, State};
-use super::slot::{GREETING_TIMEOUT, SETTLING_TIME};
-use super::{
-    Action, Activity, ChildId, ExitCause, GroupSpec, Outcome, Phase, Role, Service, StateMachine,
-};
-use crate::plan::{OnExit, Ready, WorkerKind};
-
-/// Beyond the timeout: Sidekiq takes up to three more seconds to requeue and unwind its jobs.
-pub(super) const STOP_MARGIN: Duration = Duration::from_secs(5);
-/// Beyond the timeout, for a worker whose memory is wanted back.
-pub(super) const RECYCLE_MARGIN: Duration = Duration::from_secs(2);
-const SERVICE_STOP_TIMEOUT: Duration = Duration::from_secs(5);
-/// Redis syncs its log before it exits.
-const REDIS_STOP_TIMEOUT: Duration = Duration::from_secs(30);
-/// A process that survives KILL for this long is stuck in the kernel.
-const ABANDON_AFTER: Duration = Duration::from_secs(10);
+use super::ExitCause;
+use super::child::Child;
+use super::timers::{ABANDON_AFTER, GREETING_TIMEOUT, SETTLING_TIME};
+use crate::plan::{Ready as Readiness, WorkerKind};
 
 const NOT_A_MOLD: &str =
     "it does not speak the mold protocol, so it cannot be forked; use --start spawn";
 
-impl StateMachine {
-    pub(super) fn on_started(&mut self, id: ChildId, pid: i32) {
-        let Some(child) = self.children.get_mut(&id).filter(|child| child.state.is_alive()) else {
-            // Its mold was so slow that we gave up on it.
-            return self.actions.push(Action::SignalGroup { pid, signal: Signal::SIGKILL });
-        };
-        child.pid = Some(pid);
-        log_child!(info, child, "{} started", child.role.kind());
-        if child.leaving.is_some() {
-            return self.send_term(pid);
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum State {
+    /// An unknown program that has yet to show that it can be a mold.
+    Greeting {
+        deadline: Instant,
+    },
+    Booting {
+        deadline: Instant,
+    },
+    /// A new worker that cannot say when it is ready: it is if it lives until then.
+    Settling {
+        until: Instant,
+    },
+    Ready,
+    /// To be replaced. It works on until its successor is ready, but not past `term_at`.
+    Outgoing {
+        reason: Reason,
+        term_at: Option<Instant>,
+    },
+    /// Quiet, and finishing its jobs.
+    Draining {
+        reason: Reason,
+        term_at: Instant,
+    },
+    Stopping {
+        reason: Reason,
+        kill_at: Instant,
+    },
+    Killed {
+        reason: Reason,
+        abandon_at: Instant,
+    },
+    Ended {
+        reason: Reason,
+        holds_claims: bool,
+    },
+    /// Its leftover processes are being killed, and its jobs requeued.
+    Clearing {
+        reason: Reason,
+        holds_claims: bool,
+    },
+}
+
+/// Why a child leaves its instance.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Reason {
+    Crash,
+    Hung,
+    SoftLimit,
+    HardLimit,
+    Age,
+    Deploy,
+    /// A rolling restart has failed, and this worker is of its plan.
+    Rollback,
+    Resize,
+    Shutdown,
+}
+
+#[derive(Clone)]
+pub(super) enum Input {
+    /// Its pid is known. `on_trial` if it is to take over, or to add to, a running cluster's work.
+    Started {
+        on_trial: bool,
+    },
+    Greeted,
+    Ready,
+    /// Start a successor, and leave when that is ready, or at the latest at `term_at`.
+    Replace {
+        reason: Reason,
+        term_at: Option<Instant>,
+    },
+    /// Finish the running jobs, then stop.
+    Drain(Reason),
+    /// It is quiet and has no job left.
+    Drained,
+    Stop(Reason),
+    /// The text follows the child's name in the log.
+    Fail(Reason, String),
+    /// The time that its state allows is over.
+    Deadline,
+    Exited {
+        exit: ExitCause,
+        holds_claims: bool,
+    },
+    Clear,
+}
+
+pub(super) enum Effect {
+    BecameReady,
+    /// It left without being asked to; the restart policy applies.
+    Failed(Reason, String),
+    BeganDraining(Reason),
+    Term,
+    /// It has outstayed its TERM.
+    Overdue,
+    Kill,
+    /// It has outstayed its KILL.
+    Abandoned,
+    /// It has ended as asked.
+    Stopped(Reason, ExitCause),
+    Clear(Reason),
+}
+
+// Runs of states that most inputs treat alike.
+macro_rules! booting {
+    () => {
+        State::Greeting { .. } | State::Booting { .. } | State::Settling { .. }
+    };
+}
+macro_rules! stopping {
+    () => {
+        State::Stopping { .. } | State::Killed { .. }
+    };
+}
+macro_rules! over {
+    () => {
+        State::Ended { .. } | State::Clearing { .. }
+    };
+}
+macro_rules! left {
+    () => {
+        State::Draining { .. } | stopping!() | over!()
+    };
+}
+
+type Step = (State, Vec<Effect>);
+
+/// The table. Every pair is listed, so a new state or input compiles only once it is decided.
+#[rustfmt::skip]
+pub(super) fn step(child: &Child, input: Input, now: Instant) -> Step {
+    use State::*;
+    let stay = (child.state, Vec::new());
+    let ready = || (Ready, vec![Effect::BecameReady]);
+    let stop = |reason| (Stopping { reason, kill_at: now + child.time_to_stop(reason) }, vec![Effect::Term]);
+    let kill = |reason| match child.pid {
+        Some(_) => (Killed { reason, abandon_at: now + ABANDON_AFTER }, vec![Effect::Kill]),
+        None => (Ended { reason, holds_claims: false }, Vec::new()),
+    };
+    let drain = |reason, latest: Option<Instant>| match child.time_to_drain(reason) {
+        Some(time) => {
+            let term_at = latest.unwrap_or(now + time);
+            (Draining { reason, term_at }, vec![Effect::BeganDraining(reason)])
         }
-        if !child.role.is_ready_once_started() {
-            return;
+        None => stop(reason),
+    };
+    let after = |first, (state, effects): Step| (state, [first].into_iter().chain(effects).collect());
+    let fail = |reason, cause, step| after(Effect::Failed(reason, cause), step);
+    let crash = |cause, holds_claims| {
+        fail(Reason::Crash, cause, (Ended { reason: Reason::Crash, holds_claims }, Vec::new()))
+    };
+
+    match (input, child.state) {
+        (Input::Started { .. }, Booting { .. }) if !child.role.is_ready_once_started() => stay,
+        (Input::Started { on_trial: true }, Booting { .. }) => (Settling { until: now + SETTLING_TIME }, Vec::new()),
+        (Input::Started { on_trial: false }, Booting { .. }) => ready(),
+        // These were signalled, or given up on, before their mold had forked them.
+        (Input::Started { .. }, Stopping { .. }) => (child.state, vec![Effect::Term]),
+        (Input::Started { .. }, Killed { .. } | Ended { .. } | Clearing { .. }) => (child.state, vec![Effect::Kill]),
+        (Input::Started { .. }, Greeting { .. } | Settling { .. } | Ready | Outgoing { .. } | Draining { .. }) => stay,
+
+        (Input::Greeted, Greeting { .. }) => (Booting { deadline: child.started_at + child.role.boot_timeout() }, Vec::new()),
+        (Input::Greeted, Booting { .. } | Settling { .. } | Ready | Outgoing { .. } | left!()) => stay,
+
+        (Input::Ready, booting!()) if child.pid.is_some() => ready(),
+        (Input::Ready, booting!() | Ready | Outgoing { .. } | left!()) => stay,
+
+        (Input::Replace { reason, term_at }, Ready | Outgoing { term_at: None, .. }) => (Outgoing { reason, term_at }, Vec::new()),
+        (Input::Replace { .. }, booting!() | Outgoing { term_at: Some(_), .. } | left!()) => stay,
+
+        // A reason that has set a deadline outranks any later one.
+        (Input::Drain(_) | Input::Deadline, Outgoing { reason, term_at: Some(at) }) => drain(reason, Some(at)),
+        (Input::Drain(reason), Ready | Outgoing { .. }) => drain(reason, None),
+        (Input::Drain(reason), booting!()) => stop(reason),
+        (Input::Drain(_), left!()) => stay,
+
+        (Input::Drained | Input::Stop(_) | Input::Fail(..) | Input::Deadline, Draining { reason, .. }) => stop(reason),
+        (Input::Drained, booting!() | Ready | Outgoing { .. } | stopping!() | over!()) => stay,
+
+        (Input::Stop(_), Outgoing { reason, term_at: Some(_) }) => stop(reason),
+        (Input::Stop(reason), booting!() | Ready | Outgoing { .. }) => stop(reason),
+        (Input::Fail(reason, cause), booting!() | Ready | Outgoing { .. }) => fail(reason, cause, stop(reason)),
+        (Input::Stop(_) | Input::Fail(..), stopping!() | over!()) => stay,
+
+        (Input::Deadline, Greeting { .. }) => fail(Reason::Hung, silent_mold(), stop(Reason::Hung)),
+        (Input::Deadline, Booting { .. }) => fail(Reason::Hung, never_ready(child), kill(Reason::Hung)),
+        (Input::Deadline, Settling { .. }) => ready(),
+        (Input::Deadline, Stopping { reason, .. }) => after(Effect::Overdue, kill(reason)),
+        (Input::Deadline, Killed { reason, .. }) => (Ended { reason, holds_claims: false }, vec![Effect::Abandoned]),
+        (Input::Deadline, Ready | Outgoing { term_at: None, .. } | over!()) => stay,
+
+        (Input::Exited { exit: exit @ ExitCause::NeverStarted(_), holds_claims }, booting!())
+        | (Input::Exited { exit, holds_claims }, Ready | Outgoing { .. }) => crash(exit.to_string(), holds_claims),
+        (Input::Exited { exit, holds_claims }, Greeting { .. }) => crash(format!("{exit}: {NOT_A_MOLD}"), holds_claims),
+        (Input::Exited { exit, holds_claims }, Booting { .. } | Settling { .. }) => crash(exit.before_ready(), holds_claims),
+        (Input::Exited { exit, holds_claims }, Draining { reason, .. } | Stopping { reason, .. } | Killed { reason, .. }) => {
+            (Ended { reason, holds_claims }, vec![Effect::Stopped(reason, exit)])
         }
-        if self.slots.get(&child.slot).is_some_and(|slot| slot.successor() == Some(id)) {
-            child.state = State::Settling { until: self.now + SETTLING_TIME };
-        } else {
-            self.on_ready(id);
+        (Input::Exited { .. }, over!()) => stay,
+
+        (Input::Clear, Ended { reason, holds_claims }) => (Clearing { reason, holds_claims }, vec![Effect::Clear(reason)]),
+        (Input::Clear, booting!() | Ready | Outgoing { .. } | Draining { .. } | stopping!() | Clearing { .. }) => stay,
+    }
+}
+
+fn silent_mold() -> String {
+    format!("was silent for {}: {NOT_A_MOLD}", format_duration(GREETING_TIMEOUT))
+}
+
+fn never_ready(child: &Child) -> String {
+    let waited = format_duration(child.role.boot_timeout());
+    let is_guess = |kind, ready| kind == WorkerKind::Command && ready == Readiness::Launcher;
+    let advice = match child.role.group().is_some_and(|group| is_guess(group.kind, group.ready)) {
+        true => "; if its command does not start Sidekiq, set ready = \"started\"",
+        false => "",
+    };
+    format!("was not ready after {waited} (boot_timeout){advice}")
+}
+
+impl State {
+    pub(super) fn deadline(self) -> Option<Instant> {
+        match self {
+            Self::Greeting { deadline: at }
+            | Self::Booting { deadline: at }
+            | Self::Settling { until: at }
+            | Self::Draining { term_at: at, .. }
+            | Self::Stopping { kill_at: at, .. }
+            | Self::Killed { abandon_at: at, .. } => Some(at),
+            Self::Outgoing { term_at, .. } => term_at,
+            Self::Ready | over!() => None,
         }
     }
 
-    pub(super) fn on_greeted(&mut self, id: ChildId) {
-        if let Some(child) = self.children.get_mut(&id)
-            && let State::Greeting { .. } = child.state
-        {
-            child.state = State::Booting { deadline: child.started_at + child.role.boot_timeout() };
+    /// Why it has left its instance, if it has.
+    pub(super) fn left_for(self) -> Option<Reason> {
+        match self {
+            booting!() | Self::Ready | Self::Outgoing { .. } => None,
+            Self::Draining { reason, .. }
+            | Self::Stopping { reason, .. }
+            | Self::Killed { reason, .. }
+            | Self::Ended { reason, .. }
+            | Self::Clearing { reason, .. } => Some(reason),
         }
     }
 
-    /// Workers that say the same share one copy, and their warnings are logged once.
-    pub(super) fn on_described(&mut self, id: ChildId, in_force: InForce) {
-        let Some(spec) = self.children.get(&id).and_then(|child| child.role.spec()) else {
-            return;
-        };
-        let is_sibling = |other: &Rc<GroupSpec>| Rc::ptr_eq(other, spec);
-        let siblings = self.children.values().filter(|c| c.role.spec().is_some_and(is_sibling));
-        let known: Vec<Rc<InForce>> = siblings.filter_map(|c| c.in_force.clone()).collect();
-        let group = spec.group.name.clone();
-        for warning in &in_force.warnings {
-            if known.iter().all(|known| !known.warnings.contains(warning)) {
-                tracing::warn!(group, "{warning}");
-                self.report_progress(format!("warning: group `{group}`: {warning}"));
-            }
-        }
-        let shared = known.into_iter().find(|known| **known == in_force);
-        if let Some(child) = self.children.get_mut(&id) {
-            child.in_force = Some(shared.unwrap_or_else(|| Rc::new(in_force)));
+    pub(super) fn is_booting(self) -> bool {
+        matches!(self, booting!())
+    }
+
+    /// It takes jobs, unless the whole cluster is quiet.
+    pub(super) fn is_fetching(self) -> bool {
+        matches!(self, Self::Ready | Self::Outgoing { .. })
+    }
+
+    /// It handles signals, and should be reporting.
+    pub(super) fn is_working(self) -> bool {
+        self.is_fetching() || matches!(self, Self::Draining { .. })
+    }
+
+    /// Its replacement cannot wait for the surge.
+    pub(super) fn is_urgent(self) -> bool {
+        matches!(self, Self::Outgoing { term_at: Some(_), .. })
+    }
+
+    /// Once a process has ended, its pid may belong to a stranger.
+    pub(super) fn is_alive(self) -> bool {
+        !matches!(self, over!())
+    }
+}
+
+impl Reason {
+    /// As logs and metrics have it.
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Crash => "crash",
+            Self::Hung => "hung",
+            Self::SoftLimit | Self::HardLimit => "memory",
+            Self::Age => "age",
+            Self::Deploy | Self::Rollback | Self::Resize => "deploy",
+            Self::Shutdown => "shutdown",
         }
     }
 
-    pub(super) fn on_ready(&mut self, id: ChildId) {
-        let Some(child) = self.children.get_mut(&id) else { return };
-        if !child.state.is_booting() || child.pid.is_none() {
-            return;
-        }
-        child.state = State::Ready;
-        child.ready_at = Some(self.now);
-        let boot_seconds = (self.now - child.started_at).as_millis() as f64 / 1000.0;
-        log_child!(info, child, boot_seconds, "{} ready", child.role.kind());
-        self.deliver_held_signals(id);
-        self.begin_watching(id);
-        self.take_over_slot(id);
-    }
-
-    fn take_over_slot(&mut self, id: ChildId) {
-        let child = &self.children[&id];
-        let Some(slot) = self.slots.get_mut(&child.slot) else { return };
-        let was_proven = std::mem::replace(&mut slot.proven, true);
-        let Some(handover) = slot.handover.take_if(|h| h.successor == Some(id)) else { return };
-        if was_proven {
-            slot.count_restart(handover.reason);
-        }
-        slot.role = handover.role;
-        let predecessor = slot.holder.replace(id);
-        if handover.reason == Reason::Deploy {
-            self.report_progress(format!("{child} is ready"));
-        }
-        if let Some(predecessor) = predecessor {
-            self.retire(predecessor, handover.reason);
-        }
-    }
-
-    /// Takes a child out of its slot and lets it finish its jobs.
-    pub(super) fn retire(&mut self, id: ChildId, reason: Reason) {
-        self.detach(id, reason);
-        let Some(child) = self.children.get_mut(&id) else { return };
-        let drainable = child.worker().filter(|g| g.quiet_signal.is_some());
-        let Some(group) = drainable.filter(|_| child.state == State::Ready) else {
-            return self.terminate(id);
-        };
-        let wait = match reason {
-            Reason::Memory | Reason::Age => group.watchdog.shutdown_wait,
-            Reason::Deploy => group.drain_timeout.unwrap_or(child.timeout()),
-            Reason::Crash | Reason::Hung | Reason::Shutdown => Duration::ZERO,
-        };
-        let term_at = child.watch.must_stop_by.unwrap_or(self.now + wait);
-        child.state = State::Draining { term_at };
-        log_child!(info, child, reason = reason.name(), "worker draining");
-        self.quiet_worker(id);
-        self.actions.push(Action::ReadReport(id));
-    }
-
-    pub(super) fn end_drain_if_idle(&mut self, id: ChildId, activity: Option<Activity>) {
-        let state = self.children.get(&id).map(|child| child.state);
-        if matches!(state, Some(State::Draining { .. })) && activity.is_some_and(|a| a.drained) {
-            self.terminate(id);
-        }
-    }
-
-    pub(super) fn detach(&mut self, id: ChildId, reason: Reason) {
-        let Some(child) = self.children.get_mut(&id) else { return };
-        child.leaving.get_or_insert(reason);
-        if let Some(slot) = self.slots.get_mut(&child.slot) {
-            slot.release(id);
-        }
-    }
-
-    /// Sends TERM and sets the deadline for KILL, unless that has been done.
-    pub(super) fn terminate(&mut self, id: ChildId) {
-        let Some(child) = self.children.get_mut(&id) else { return };
-        if !(child.state.is_booting() || child.state.is_working()) {
-            return;
-        }
-        let patience = match (&child.role, child.leaving) {
-            (Role::Worker { .. }, Some(Reason::Memory | Reason::Age)) => {
-                child.timeout() + RECYCLE_MARGIN
-            }
-            (Role::Worker { .. }, _) => child.timeout() + STOP_MARGIN,
-            (Role::Service(Service::Redis), _) => REDIS_STOP_TIMEOUT,
-            (Role::Mold(_) | Role::Service(_), _) => SERVICE_STOP_TIMEOUT,
-        };
-        child.state = State::Stopping { kill_at: self.now + patience };
-        if let Some(pid) = child.pid {
-            self.send_term(pid);
-        }
-    }
-
-    /// The longest that a stop of the whole cluster can take from now.
-    pub(super) fn time_to_stop(&self) -> Duration {
-        let has_redis = self.children.values().any(|child| child.role.is(Service::Redis));
-        let redis = if has_redis { REDIS_STOP_TIMEOUT } else { Duration::ZERO };
-        self.longest_timeout() + STOP_MARGIN + ABANDON_AFTER + SERVICE_STOP_TIMEOUT * 2 + redis
-    }
-
-    fn send_term(&mut self, pid: i32) {
-        self.actions.push(Action::Signal { pid, signal: Signal::SIGTERM });
-        // A suspended process would not act on it.
-        self.actions.push(Action::SignalGroup { pid, signal: Signal::SIGCONT });
-    }
-
-    pub(super) fn on_ended(&mut self, id: ChildId, exit: &ExitCause, holds_claims: bool) {
-        let is_up = self.is_up();
-        let Some(child) = self.children.get_mut(&id).filter(|c| c.state.is_alive()) else { return };
-        let before = std::mem::replace(&mut child.state, State::Ended { holds_claims });
-        if child.leaving.is_some() || !is_up {
-            log_child!(info, child, cause = %exit, "{} stopped", child.role.kind());
-            if child.leaving == Some(Reason::Deploy) {
-                let progress = format!("{child} has stopped");
-                self.report_progress(progress);
-            }
-            return self.detach(id, Reason::Shutdown);
-        }
-        let cause = match (before, exit) {
-            (_, ExitCause::NeverStarted(_)) => exit.to_string(),
-            (State::Greeting { .. }, _) => format!("{exit}: {NOT_A_MOLD}"),
-            (state, _) if state.is_booting() => format!("{exit} before it was ready"),
-            _ => exit.to_string(),
-        };
-        self.fail(id, Reason::Crash, &cause);
-    }
-
-    /// Applies the restart policy to a child that has died, hangs or never got ready.
-    pub(super) fn fail(&mut self, id: ChildId, reason: Reason, cause: &str) {
-        let Some(child) = self.children.get(&id) else { return };
-        let Some(slot) = self.slots.get_mut(&child.slot).filter(|_| child.leaving.is_none()) else {
-            return self.terminate(id);
-        };
-        log_child!(error, child, reason = reason.name(), "{} {cause}", child.role.kind());
-        let is_successor = slot.successor() == Some(id);
-        let is_on_trial = is_successor && slot.is_deploying() || !slot.proven;
-        let explanation = format!("{child} {cause}");
-        // A failed recycle costs nothing while the old worker goes on; a teardown would.
-        let is_covered = is_successor && slot.holder.is_some();
-        let restarts = slot.proven && (self.policy.on_exit == OnExit::Restart || is_covered);
-        if restarts && !is_on_trial {
-            let was_ready_for = child.ready_at.map_or(Duration::ZERO, |at| self.now - at);
-            let delay_seconds = slot.back_off(was_ready_for, self.now).as_secs_f64();
-            slot.count_restart(reason);
-            log_child!(info, child, delay_seconds, "{} will be replaced", child.role.kind());
-        }
-        self.detach(id, reason);
-        self.terminate(id);
-        if is_on_trial && self.phase == Phase::Running {
-            self.abort_rollout(&explanation);
-        } else if !restarts {
-            self.stop(Outcome::Failed);
-        }
-    }
-
-    pub(super) fn expire_deadlines(&mut self) {
-        let now = self.now;
-        for id in self.children_where(|child| child.state.deadline().is_some_and(|at| at <= now)) {
-            let Some(child) = self.children.get_mut(&id) else { continue };
-            // An earlier child's failure may have moved this one on.
-            if child.state.deadline().is_none_or(|at| at > now) {
-                continue;
-            }
-            match child.state {
-                State::Greeting { .. } => {
-                    let waited = format_duration(GREETING_TIMEOUT);
-                    self.fail(id, Reason::Hung, &format!("was silent for {waited}: {NOT_A_MOLD}"));
-                }
-                State::Booting { .. } => {
-                    let waited = format_duration(child.role.boot_timeout());
-                    let mut cause = format!("was not ready after {waited} (boot_timeout)");
-                    let group = child.role.group().filter(|g| g.kind == WorkerKind::Command);
-                    if group.is_some_and(|group| group.ready == Ready::Launcher) {
-                        cause += "; if its command does not start Sidekiq, set ready = \"started\"";
-                    }
-                    self.fail(id, Reason::Hung, &cause);
-                    self.kill(id);
-                }
-                State::Settling { .. } => self.on_ready(id),
-                State::Draining { .. } => self.terminate(id),
-                State::Stopping { .. } => {
-                    log_child!(
-                        warn,
-                        child,
-                        "{} did not stop in time; killing it",
-                        child.role.kind()
-                    );
-                    self.kill(id);
-                }
-                State::Killed { .. } => {
-                    log_child!(error, child, "{} survives KILL; leaving it", child.role.kind());
-                    child.state = State::Ended { holds_claims: false };
-                }
-                State::Ready | State::Ended { .. } | State::Clearing { .. } => {}
-            }
-        }
-    }
-
-    fn kill(&mut self, id: ChildId) {
-        let Some(child) = self.children.get_mut(&id) else { return };
-        let Some(pid) = child.pid else {
-            return child.state = State::Ended { holds_claims: false };
-        };
-        child.state = State::Killed { abandon_at: self.now + ABANDON_AFTER };
-        self.actions.push(Action::SignalGroup { pid, signal: Signal::SIGKILL });
-    }
-
-    pub(super) fn clear_remains(&mut self) {
-        for (id, child) in &mut self.children {
-            if let State::Ended { holds_claims } = child.state {
-                child.state = State::Clearing { holds_claims };
-                self.actions.push(Action::Clear { child: *id, blame: child.is_to_blame() });
-            }
-        }
+    /// Whether it counts against the jobs that the child held.
+    pub(super) fn blames_jobs(self) -> bool {
+        matches!(self, Self::Crash | Self::Hung | Self::HardLimit)
     }
 }

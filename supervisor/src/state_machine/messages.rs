@@ -1,14 +1,15 @@
-//! What goes into the machine, and what comes out.
+//! What goes into the state machine, and what comes out.
 
 use std::fmt;
+use std::rc::Rc;
 use std::time::Duration;
 
 use cluster_protocol::control::{Measure, Reply};
 use cluster_protocol::in_force::InForce;
 use nix::sys::signal::Signal;
 
-use super::Role;
-use crate::plan::{Group, Policy, Watchdog};
+use super::{Generation, Role};
+use crate::plan::{Group, Watchdog};
 
 /// Never used twice, unlike a pid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,23 +22,26 @@ pub(crate) struct ClientId(pub(crate) u64);
 /// The part of a plan that a rolling restart can change.
 #[derive(Clone)]
 pub(crate) struct PlanUpdate {
+    pub(crate) generation: Rc<Generation>,
     pub(crate) groups: Vec<Group>,
-    pub(crate) policy: Policy,
     /// For whoever asked for the restart.
     pub(crate) warnings: Vec<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Order {
-    Restart { group: Option<String> },
-    Scale { group: String, processes: u32 },
 }
 
 pub(crate) enum Event {
     Signal(Signal),
     Stop,
     Quiet(ClientId),
-    Order(ClientId, Order),
+    Restart {
+        client: ClientId,
+        /// `None` for all.
+        group: Option<String>,
+    },
+    Scale {
+        client: ClientId,
+        group: String,
+        size: u32,
+    },
     /// Answers [`Action::Plan`].
     Planned(Result<PlanUpdate, String>),
     /// Answers [`Action::Start`], as does an `Ended`.
@@ -61,7 +65,9 @@ pub(crate) enum Event {
         child: ChildId,
         activity: Option<Activity>,
     },
-    /// Answers [`Action::Measure`] at once, unless the process is gone.
+    /// The state directory was removed, and every report with it.
+    ReportsRemoved,
+    /// Answers [`Action::Measure`], unless the process is gone.
     Measured {
         child: ChildId,
         bytes: u64,
@@ -88,6 +94,8 @@ pub(crate) enum ExitCause {
     Exited(i32),
     Signalled(i32),
     NeverStarted(String),
+    /// With what the runtime has found out about why.
+    Explained(Box<Self>, String),
 }
 
 pub(crate) enum Action {
@@ -109,7 +117,6 @@ pub(crate) enum Action {
     ReadReport(ChildId),
     Measure {
         child: ChildId,
-        pid: i32,
         watchdog: Watchdog,
     },
     /// Log the breach, with the jobs that run at this moment.
@@ -121,6 +128,8 @@ pub(crate) enum Action {
     },
     /// Read the arguments, config and catalog again.
     Plan,
+    /// Write the plan that has just taken force to the state directory.
+    Publish,
     Reply(ClientId, Reply),
     AnnounceReady,
     /// The stop takes this long at the most.
@@ -162,6 +171,15 @@ impl Outcome {
     }
 }
 
+impl ExitCause {
+    pub(super) fn before_ready(&self) -> String {
+        match self {
+            Self::Explained(exit, why) => format!("{exit} before it was ready: {why}"),
+            exit => format!("{exit} before it was ready"),
+        }
+    }
+}
+
 impl fmt::Display for ExitCause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -171,6 +189,7 @@ impl fmt::Display for ExitCause {
                 Err(_) => write!(f, "was killed by signal {number}"),
             },
             Self::NeverStarted(error) => write!(f, "could not be started: {error}"),
+            Self::Explained(exit, why) => write!(f, "{exit}: {why}"),
         }
     }
 }

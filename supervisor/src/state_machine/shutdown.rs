@@ -1,6 +1,6 @@
 //! Stopping the whole cluster, in the order that loses nothing.
 
-use super::child::Reason;
+use super::lifecycle::{Input, Reason};
 use super::{Action, Outcome, Phase, Role, Service, StateMachine};
 
 /// Children stop from the lowest tier up. Workers need Redis to hand back their jobs, probes
@@ -23,8 +23,9 @@ impl StateMachine {
         self.phase = Phase::Stopping(outcome);
         self.stop_lowest_tier();
         tracing::info!("cluster stopping");
-        self.actions.push(Action::AnnounceStopping(self.time_to_stop()));
-        self.refuse_all_orders("the cluster is stopping");
+        self.actions.push(Action::AnnounceStopping(self.time_to_shut_down()));
+        self.refuse_all_restarts("the cluster is stopping");
+        self.refuse_all_scaling("the cluster is stopping");
     }
 
     pub(super) fn advance_shutdown(&mut self) {
@@ -38,9 +39,9 @@ impl StateMachine {
 
     fn stop_lowest_tier(&mut self) {
         let lowest = self.children.values().map(|child| tier(&child.role)).min();
-        for id in self.children_where(|child| Some(tier(&child.role)) == lowest) {
-            self.detach(id, Reason::Shutdown);
-            self.terminate(id);
-        }
+        self.apply_to_all(
+            |child| Some(tier(&child.role)) == lowest,
+            &Input::Stop(Reason::Shutdown),
+        );
     }
 }

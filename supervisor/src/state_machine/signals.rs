@@ -2,15 +2,15 @@
 
 use nix::sys::signal::Signal;
 
-use super::{Action, ChildId, Marker, Order, Outcome, StateMachine};
+use super::{Action, ChildId, Marker, Outcome, StateMachine};
 
 impl StateMachine {
     pub(super) fn on_signal(&mut self, signal: Signal) {
         tracing::info!(signal = signal.as_str(), "signal received");
         match signal {
             Signal::SIGINT | Signal::SIGTERM => self.stop(Outcome::Requested),
-            _ if self.policy.reload_signal == Some(signal as i32) => {
-                self.queue_order(None, Order::Restart { group: None });
+            _ if self.policy().reload_signal == Some(signal as i32) => {
+                self.request_restart(None, None);
             }
             Signal::SIGTSTP => self.go_quiet(),
             _ => self.forward(signal),
@@ -33,10 +33,9 @@ impl StateMachine {
     }
 
     pub(super) fn quiet_worker(&mut self, id: ChildId) {
-        let Some(child) = self.children.get_mut(&id) else { return };
+        let Some(child) = self.children.get(&id) else { return };
         let (Some(group), Some(pid)) = (child.worker(), child.pid) else { return };
         let named = group.quiet_signal.and_then(|number| Signal::try_from(number).ok());
-        child.quiet = true;
         self.actions.push(Action::Signal { pid, signal: named.unwrap_or(Signal::SIGTSTP) });
     }
 

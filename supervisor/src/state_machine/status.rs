@@ -1,4 +1,4 @@
-//! The machine's state as `clusterctl`, the exporter and systemd see it.
+//! The cluster's state as `clusterctl`, the exporter and systemd see it.
 
 use std::rc::Rc;
 use std::time::Instant;
@@ -9,8 +9,9 @@ use cluster_protocol::control::{
 use cluster_protocol::in_force::InForce;
 use cluster_protocol::report::Report;
 
-use super::child::{Child, State};
-use super::slot::Slot;
+use super::child::Child;
+use super::instance::Instance;
+use super::lifecycle::State;
 use super::{ChildId, GroupSpec, Phase, Role, StateMachine};
 
 impl StateMachine {
@@ -28,13 +29,22 @@ impl StateMachine {
             workers: Vec::new(),
             services: Vec::new(),
         };
+        let moment = (now, self.quiet);
         for (id, child) in self.children.iter().filter(|(_, child)| child.state.is_alive()) {
             let report = child.worker().and_then(|_| read_report(*id));
-            add(&mut status, &child.role, self.slots.get(&child.slot), Some(child), report, now);
+            add(
+                &mut status,
+                &child.role,
+                self.instances.get(&child.instance),
+                Some(child),
+                report,
+                moment,
+            );
         }
-        let is_empty = |slot: &&Slot| slot.holder.is_none() && slot.successor().is_none();
-        for slot in self.slots.values().filter(is_empty).filter(|_| self.is_up()) {
-            add(&mut status, &slot.role, Some(slot), None, None, now);
+        let is_empty =
+            |instance: &&Instance| instance.holder.is_none() && instance.successor().is_none();
+        for instance in self.instances.values().filter(is_empty).filter(|_| self.is_up()) {
+            add(&mut status, &instance.role, Some(instance), None, None, moment);
         }
         status.workers.sort_by_key(|worker| worker.worker_id);
         status
@@ -43,16 +53,17 @@ impl StateMachine {
     /// One line for `systemctl status`.
     pub(crate) fn summary(&self) -> String {
         let is_ready_worker =
-            |child: &&Child| child.worker().is_some() && child.state == State::Ready;
+            |child: &&Child| child.worker().is_some() && child.state.is_fetching();
         let ready = self.children.values().filter(is_ready_worker).count();
-        let planned = self.slots.values().filter(|slot| slot.role.spec().is_some()).count();
+        let planned =
+            self.instances.values().filter(|instance| instance.role.spec().is_some()).count();
         format!("{}: {ready} of {planned} workers ready", self.cluster_state().name())
     }
 
     /// The groups in force, and any that an unfinished rolling restart has brought in.
-    pub(super) fn known_groups(&self) -> Vec<Rc<GroupSpec>> {
+    fn known_groups(&self) -> Vec<Rc<GroupSpec>> {
         let mut groups = self.groups.clone();
-        for spec in self.slots.values().filter_map(|slot| slot.role.spec()) {
+        for spec in self.instances.values().filter_map(|instance| instance.role.spec()) {
             if groups.iter().all(|known| known.group.name != spec.group.name) {
                 groups.push(Rc::clone(spec));
             }
@@ -71,10 +82,11 @@ impl StateMachine {
 
     fn group_status(&self, spec: &GroupSpec) -> GroupStatus {
         let group = &spec.group;
-        let processes = self.slots.values().filter(|slot| slot.role.works_in(&group.name)).count();
+        let processes =
+            self.instances.values().filter(|instance| instance.role.works_in(&group.name)).count();
         let workers = self.children.values().filter(|child| child.role.works_in(&group.name));
         let reporting = workers.filter(|child| child.in_force.is_some());
-        let newest = reporting.max_by_key(|child| child.leaving.is_none());
+        let newest = reporting.max_by_key(|child| child.state.left_for().is_none());
         let in_force = newest.and_then(|child| child.in_force.as_deref());
         GroupStatus {
             name: group.name.clone(),
@@ -91,21 +103,22 @@ impl StateMachine {
 fn add(
     status: &mut Status,
     role: &Role,
-    slot: Option<&Slot>,
+    instance: Option<&Instance>,
     child: Option<&Child>,
     report: Option<Report>,
-    now: Instant,
+    (now, cluster_is_quiet): (Instant, bool),
 ) {
     let pid = child.and_then(|child| child.pid);
     let uptime_seconds = child.map_or(0.0, |child| (now - child.started_at).as_secs_f64());
     // Sidekiq's Web UI can quiet a worker without the parent.
     let says_quiet = report.as_ref().is_some_and(|report| report.quiet);
+    let is_quiet = says_quiet || cluster_is_quiet && role.spec().is_some();
     let state = child.map_or(ChildState::Waiting, |child| match child.state {
         State::Greeting { .. } | State::Booting { .. } | State::Settling { .. } => {
             ChildState::Booting
         }
-        State::Ready if !child.quiet && !says_quiet => ChildState::Ready,
-        State::Ready | State::Draining { .. } => ChildState::Quiet,
+        State::Ready | State::Outgoing { .. } if !is_quiet => ChildState::Ready,
+        State::Ready | State::Outgoing { .. } | State::Draining { .. } => ChildState::Quiet,
         State::Stopping { .. } | State::Killed { .. } => ChildState::Stopping,
         State::Ended { .. } | State::Clearing { .. } => ChildState::Waiting,
     });
@@ -113,15 +126,15 @@ fn add(
         let name = role.kind().to_owned();
         return status.services.push(ServiceStatus { name, pid, state, uptime_seconds });
     };
-    let restarts = slot.iter().flat_map(|slot| &slot.restarts);
+    let restarts = instance.iter().flat_map(|instance| &instance.restarts);
     status.workers.push(WorkerStatus {
         group: spec.group.name.clone(),
         worker_id: *id,
         pid,
         state,
         uptime_seconds,
-        restarts: restarts.map(|(reason, count)| (reason.name().to_owned(), *count)).collect(),
-        strikes: child.map_or(0, |child| child.watch.strikes),
+        restarts: restarts.map(|(reason, count)| ((*reason).to_owned(), *count)).collect(),
+        strikes: child.map_or(0, |child| child.memory.strikes),
         redis_lost_at: report.as_ref().and_then(|report| report.redis_lost_at),
         running_jobs: report.map(|report| report.running),
     });

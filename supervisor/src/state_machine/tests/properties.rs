@@ -1,5 +1,7 @@
-//! Random orders of deaths, signals, restarts and deadlines. [`World`] checks the rules that hold
-//! at every step; the properties add what must be true in the end.
+//! Random orders of deaths, signals, changed plans, stalls and deadlines. [`World`] checks the rules
+//! that hold at every step; the properties add what must be true in the end.
+//!
+//! `MACHINE_SEED` and `MACHINE_CASES` choose other cases, and more.
 
 use std::collections::BTreeSet;
 
@@ -10,13 +12,13 @@ use proptest::test_runner::RngSeed;
 
 use super::world::*;
 use crate::plan::{Group, OnExit};
-use crate::state_machine::{Event, Order, Outcome, Service};
+use crate::state_machine::{Event, Outcome, Service};
 
 const SERVICES: &[Service] = &[Service::Guard, Service::Redis, Service::Exporter];
 const NAMES: [&str; 3] = ["a", "b", "c"];
 
-/// For each group: how it is started, and its processes.
-type Layout = Vec<(u8, u32)>;
+/// For each group: how it is started, its processes, and its timeout.
+type Layout = Vec<(u8, u32, u64)>;
 
 #[derive(Clone, Debug)]
 enum Step {
@@ -32,18 +34,34 @@ enum Step {
     Signal(Signal),
     Scale(&'static str, u32),
     Configure(Option<Layout>),
+    SetPolicy(OnExit, u32),
     SlowRecovery(bool),
+    Stall(bool),
+    DeliverDelayed(Index),
+    RemoveReports,
 }
 
 fn groups(layout: &Layout) -> Vec<Group> {
-    let make = |(name, (kind, count)): (&str, &(u8, u32))| {
-        [group, forked, plain][*kind as usize](name, *count)
+    let make = |(name, (kind, count, timeout)): (&str, &(u8, u32, u64))| Group {
+        timeout: secs(*timeout),
+        ..[group, forked, plain][*kind as usize](name, *count)
     };
-    NAMES.into_iter().zip(layout).map(make).collect()
+    // So that a changed plan also renames and reorders groups.
+    let first = layout[0].2 as usize;
+    NAMES.into_iter().cycle().skip(first).zip(layout).map(make).collect()
 }
 
 fn layout() -> impl Strategy<Value = Layout> {
-    prop::collection::vec((0..3u8, 1..4u32), 1..=3)
+    prop::collection::vec((0..3u8, 1..4u32, 1..=TIMEOUT), 1..=3)
+}
+
+fn config() -> ProptestConfig {
+    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
+    let (seed, cases) =
+        (number("MACHINE_SEED").unwrap_or(1), number("MACHINE_CASES").unwrap_or(200));
+    eprintln!("To repeat these cases: MACHINE_SEED={seed} MACHINE_CASES={cases}");
+    let (cases, rng_seed) = (cases as u32, RngSeed::Fixed(seed));
+    ProptestConfig { cases, rng_seed, failure_persistence: None, ..ProptestConfig::default() }
 }
 
 /// Steps in which nothing goes wrong.
@@ -69,14 +87,18 @@ fn anything() -> impl Strategy<Value = Step> {
         1 => any::<Index>().prop_map(|who| Step::Resize(who, HARD + 1)),
         1 => select(vec![SIGHUP, SIGUSR1, SIGUSR2, SIGTTIN]).prop_map(Step::Signal),
         1 => (select(&NAMES[..]), 0..5u32).prop_map(|(name, count)| Step::Scale(name, count)),
-        1 => prop::option::of(layout()).prop_map(Step::Configure),
+        2 => prop::option::weighted(0.8, layout()).prop_map(Step::Configure),
+        1 => (0..3u32).prop_map(|surge| Step::SetPolicy(OnExit::Restart, surge)),
+        1 => any::<bool>().prop_map(Step::Stall),
+        3 => any::<Index>().prop_map(Step::DeliverDelayed),
+        1 => Just(Step::RemoveReports),
         1 => any::<bool>().prop_map(Step::SlowRecovery),
     ]
 }
 
 fn take(world: &mut World, step: &Step) {
     let pick = |world: &World, who: &Index, wanted: fn(&Process) -> bool| {
-        let pids = world.pids(|process| process.alive && wanted(process));
+        let pids = world.pids(|process| process.alive && process.announced && wanted(process));
         (!pids.is_empty()).then(|| *who.get(&pids))
     };
     let mut with = |who, wanted, act: &dyn Fn(&mut World, usize)| {
@@ -98,10 +120,16 @@ fn take(world: &mut World, step: &Step) {
         }
         Step::Wait(seconds) => drop(world.wait(secs(*seconds))),
         Step::Signal(signal) => world.send(Event::Signal(*signal)),
-        Step::Restart(group) => world.order(Order::Restart { group: group.map(str::to_owned) }),
-        Step::Scale(group, processes) => {
-            world.order(Order::Scale { group: (*group).to_owned(), processes: *processes });
+        Step::Restart(group) => world.restart_group(*group),
+        Step::Scale(group, size) => world.scale(group, *size),
+        Step::SetPolicy(on_exit, surge) => {
+            (world.policy.on_exit, world.policy.surge) = (*on_exit, *surge)
         }
+        Step::Stall(true) => world.stalled = true,
+        Step::Stall(false) => world.end_stall(),
+        Step::DeliverDelayed(_) if world.delayed.is_empty() => {}
+        Step::DeliverDelayed(which) => world.deliver_delayed(which.index(world.delayed.len())),
+        Step::RemoveReports => world.send(Event::ReportsRemoved),
         Step::Configure(Some(layout)) => world.configure(groups(layout)),
         Step::Configure(None) => world.config = Err("invalid".to_owned()),
         Step::SlowRecovery(true) => world.slow_recovery = true,
@@ -111,6 +139,7 @@ fn take(world: &mut World, step: &Step) {
 
 /// Removes every cause of trouble, and gives the cluster time to notice.
 fn heal(world: &mut World) {
+    world.end_stall();
     world.finish_recovery();
     for process in &mut world.processes {
         (process.bytes, process.frozen_at, process.busy) = (1, None, false);
@@ -122,12 +151,7 @@ fn heal(world: &mut World) {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: 96,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(config())]
 
     #[test]
     fn a_stop_ends_in_time_even_if_nobody_obeys_term(
@@ -145,6 +169,7 @@ proptest! {
         let was_up = world.machine.is_up();
         world.send(Event::Signal(SIGTERM));
         after.iter().for_each(|step| take(&mut world, step));
+        world.end_stall();
         world.finish_recovery();
 
         world.wait(secs(TIMEOUT + 5));
@@ -171,6 +196,14 @@ proptest! {
         prop_assert_eq!(world.fetching().len(), planned);
         prop_assert_eq!(world.alive().len(), planned + status.services.len());
         prop_assert!(status.workers.windows(2).all(|pair| pair[0].worker_id < pair[1].worker_id));
+
+        // Whatever has failed on the way, every worker is as the published plans say.
+        let (generation, groups) = world.machine.in_force();
+        prop_assert_eq!(generation.number, world.published);
+        for spec in groups {
+            let workers = world.pids(|p| p.alive && p.role.spec().is_some_and(|own| own.is_like(spec)));
+            prop_assert_eq!(workers.len(), world.machine.desired_size(spec));
+        }
     }
 
     #[test]
@@ -201,17 +234,16 @@ proptest! {
         steps in prop::collection::vec(anything(), 0..120),
     ) {
         let mut world = World::running(groups(&layout), OnExit::Restart);
-        world.machine.policy.surge = 0;
-        world.configure(groups(&layout));
-        let keeps_the_ids = |step: &&Step| !matches!(step, Step::Scale(..) | Step::Configure(_));
-        for step in steps.iter().filter(keeps_the_ids) {
+        world.policy.surge = 0;
+        world.restart();
+        world.cooperate();
+        for step in steps.iter().filter(|step| !matches!(step, Step::SetPolicy(..))) {
             take(&mut world, step);
-            let alive = world.processes.iter().filter(|process| process.alive);
+            let alive = world.processes.iter().filter(|p| p.alive && p.blamed.is_none());
             let ids: Vec<u32> = alive.filter_map(|process| process.role.worker_id()).collect();
             prop_assert_eq!(ids.len(), BTreeSet::from_iter(&ids).len());
         }
         heal(&mut world);
-        prop_assert_eq!(world.fetching().len(), layout.iter().map(|(_, n)| *n as usize).sum::<usize>());
         prop_assert!(world.unanswered.is_empty());
     }
 

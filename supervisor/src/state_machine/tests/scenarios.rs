@@ -9,8 +9,8 @@ use nix::sys::signal::Signal::*;
 use super::world::*;
 use crate::plan::Group;
 use crate::plan::OnExit::{Restart, Stop};
-use crate::state_machine::slot::MAX_RETRY_DELAY;
-use crate::state_machine::{Event, Order, Outcome, Service};
+use crate::state_machine::timers::RETRY_DELAY;
+use crate::state_machine::{Event, Outcome, Service};
 
 const MOMENT: Duration = Duration::from_millis(1);
 
@@ -56,7 +56,7 @@ fn a_worker_is_given_the_timeout_that_it_reported_whatever_is_planned_later() {
 #[test]
 fn without_a_surge_workers_stop_first_and_one_at_a_time() {
     let mut world = World::running(vec![group("a", 2)], Stop);
-    world.machine.policy.surge = 0;
+    world.policy.surge = 0;
     world.configure(vec![group("a", 2)]);
     world.restart();
     assert_eq!((world.alive(), world.fetching()), (vec![0, 1], vec![1]));
@@ -102,7 +102,7 @@ fn back_off_grows_to_a_cap_and_resets_after_recovery() {
     let delays: Vec<Duration> = (0..100).map(|_| crash(&mut world)).collect();
     assert_eq!(delays[..4], [Duration::ZERO, secs(1) / 2, secs(1), secs(2)]);
     assert!(delays.is_sorted());
-    assert_eq!(delays[99], MAX_RETRY_DELAY);
+    assert_eq!(delays[99], RETRY_DELAY.max);
 
     world.boot_all();
     world.wait(secs(10));
@@ -272,11 +272,68 @@ fn a_renamed_group_takes_over_within_the_surge() {
 #[test]
 fn a_size_set_by_hand_lasts_until_the_configured_one_changes() {
     let mut world = World::running(vec![group("a", 1)], Stop);
-    world.order(Order::Scale { group: "a".to_owned(), processes: 3 });
+    world.scale("a", 3);
     for (configured, expected) in [(1, 3), (2, 2), (2, 2)] {
         world.configure(vec![group("a", configured)]);
         world.restart();
         world.cooperate();
         assert_eq!(world.alive().len(), expected);
     }
+}
+
+#[test]
+fn scaling_does_not_wait_for_another_groups_drain_nor_a_restart_for_scaling() {
+    let mut world = World::running(vec![group("a", 1), group("b", 1)], Stop);
+    world.processes[0].busy = true;
+    world.restart_group(Some("a"));
+    world.boot_all();
+    world.scale("b", 2);
+    world.boot_all();
+    assert!(
+        matches!(&world.answers[..], [Reply::Done { message }] if message.contains("b scaled"))
+    );
+
+    world.processes[3].busy = true;
+    world.scale("b", 1);
+    world.finish_jobs(0);
+    world.cooperate();
+    world.restart_group(Some("a"));
+    world.cooperate();
+    assert_eq!((world.answers.len(), world.unanswered.len()), (3, 1));
+    assert!(world.processes[3].alive);
+}
+
+#[test]
+fn a_group_that_cannot_grow_keeps_its_ready_workers() {
+    let mut world = World::running(vec![group("a", 1)], Stop);
+    world.scale("a", 4);
+    world.boot(1);
+    world.end(2);
+    world.cooperate();
+    assert!(matches!(world.answers[..], [Reply::Failed { .. }]));
+    assert_eq!((world.fetching(), world.outcome), (vec![0, 1], None));
+}
+
+#[test]
+fn a_restart_that_fails_halfway_goes_back_to_the_old_plan() {
+    let mut world = World::running(vec![group("a", 2)], Stop);
+    world.configure(vec![Group { concurrency: 9, ..group("a", 3) }]);
+    world.restart();
+    world.boot(2);
+    world.end(0);
+    world.end(4);
+    world.cooperate();
+    let threads = |pid: &usize| world.processes[*pid].role.group().unwrap().concurrency;
+    assert_eq!(Vec::from_iter(world.alive().iter().map(threads)), [2, 2]);
+    assert_eq!((world.published, world.outcome), (1, None));
+}
+
+#[test]
+fn a_fork_that_comes_after_its_deadline_is_killed() {
+    let mut world = World::running(vec![forked("a", 1)], Restart);
+    world.stalled = true;
+    world.end(1);
+    world.wait(secs(301));
+    world.end_stall();
+    assert!(world.processes[2].got(SIGKILL));
 }

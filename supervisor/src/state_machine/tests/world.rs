@@ -1,6 +1,7 @@
-//! A pretend shell with pretend processes. It checks, after every step, what must always hold.
+//! A pretend runtime with pretend processes. It checks, after every step, what must always hold.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use cluster_protocol::control::{Measure, MemoryLimit, Reply};
@@ -77,6 +78,9 @@ pub(super) struct Process {
     pub(super) busy: bool,
     pub(super) frozen_at: Option<Instant>,
     pub(super) blamed: Option<bool>,
+    /// False for a fork whose mold has yet to tell its pid.
+    pub(super) announced: bool,
+    term_at: Option<Instant>,
 }
 
 impl Process {
@@ -100,7 +104,14 @@ pub(super) struct World {
     /// Indexed by pid.
     pub(super) processes: Vec<Process>,
     /// What the config says now.
-    pub(super) config: Result<PlanUpdate, String>,
+    pub(super) config: Result<Vec<Group>, String>,
+    pub(super) policy: Policy,
+    /// The number of the plan that other programs have been told of.
+    pub(super) published: u64,
+    plans: u64,
+    /// While set, forks, plans and measurements wait in `delayed`.
+    pub(super) stalled: bool,
+    pub(super) delayed: Vec<Event>,
     /// The size of new workers.
     pub(super) boot_bytes: u64,
     pub(super) outcome: Option<Outcome>,
@@ -114,16 +125,27 @@ pub(super) struct World {
     uncleared: Vec<ChildId>,
 }
 
+fn update(groups: Vec<Group>, policy: &Policy, number: u64) -> PlanUpdate {
+    let (catalog_json, jobs_json, found_files) = Default::default();
+    let generation =
+        Generation { number, policy: policy.clone(), catalog_json, jobs_json, found_files };
+    PlanUpdate { generation: Rc::new(generation), groups, warnings: Vec::new() }
+}
+
 impl World {
     pub(super) fn new(groups: Vec<Group>, on_exit: OnExit, services: &[Service]) -> Self {
         let policy = Policy { on_exit, surge: 1, reload_signal: None };
-        let update = PlanUpdate { groups, policy, warnings: Vec::new() };
         let now = Instant::now();
         let mut world = Self {
-            machine: StateMachine::new(update.clone(), services, false, now),
+            machine: StateMachine::new(update(groups.clone(), &policy, 1), services, false, now),
             now,
             processes: Vec::new(),
-            config: Ok(update),
+            config: Ok(groups),
+            policy,
+            published: 1,
+            plans: 1,
+            stalled: false,
+            delayed: Vec::new(),
             boot_bytes: 1,
             outcome: None,
             announced_ready: false,
@@ -162,19 +184,46 @@ impl World {
         self.act();
     }
 
-    pub(super) fn order(&mut self, order: Order) {
-        self.clients += 1;
-        self.unanswered.insert(ClientId(self.clients));
-        self.send(Event::Order(ClientId(self.clients), order));
+    pub(super) fn restart(&mut self) {
+        self.restart_group(None);
     }
 
-    pub(super) fn restart(&mut self) {
-        self.order(Order::Restart { group: None });
+    pub(super) fn restart_group(&mut self, group: Option<&str>) {
+        let client = self.new_client();
+        self.send(Event::Restart { client, group: group.map(str::to_owned) });
+    }
+
+    pub(super) fn scale(&mut self, group: &str, size: u32) {
+        let client = self.new_client();
+        self.send(Event::Scale { client, group: group.to_owned(), size });
+    }
+
+    fn new_client(&mut self) -> ClientId {
+        self.clients += 1;
+        self.unanswered.insert(ClientId(self.clients));
+        ClientId(self.clients)
     }
 
     pub(super) fn configure(&mut self, groups: Vec<Group>) {
-        self.config =
-            Ok(PlanUpdate { groups, policy: self.machine.policy.clone(), warnings: Vec::new() });
+        self.config = Ok(groups);
+    }
+
+    /// Lets one of the delayed events arrive, ahead of any before it.
+    pub(super) fn deliver_delayed(&mut self, index: usize) {
+        let event = self.delayed.remove(index);
+        if let Event::Started { pid, .. } = event {
+            self.processes[pid as usize].announced = true;
+        }
+        if self.outcome.is_none() {
+            self.send(event);
+        }
+    }
+
+    pub(super) fn end_stall(&mut self) {
+        self.stalled = false;
+        while !self.delayed.is_empty() {
+            self.deliver_delayed(0);
+        }
     }
 
     pub(super) fn boot(&mut self, pid: usize) {
@@ -183,7 +232,7 @@ impl World {
     }
 
     pub(super) fn boot_all(&mut self) {
-        while let Some(pid) = self.pids(|p| p.alive && !p.ready).first() {
+        while let Some(pid) = self.pids(|p| p.alive && p.announced && !p.ready).first() {
             self.boot(*pid);
         }
     }
@@ -252,21 +301,31 @@ impl World {
             Action::ReadReport(child) => {
                 Some(Event::Reported { child, activity: self.activity(child) })
             }
-            Action::Measure { child, pid, .. } => {
-                Some(Event::Measured { child, bytes: self.processes[pid as usize].bytes })
+            Action::Measure { child, .. } => {
+                let process = self.processes.iter().find(|process| process.id == child).unwrap();
+                Some(Event::Measured { child, bytes: process.bytes })
             }
             Action::Clear { child, blame } => {
                 let process =
                     self.processes.iter_mut().find(|process| process.id == child).unwrap();
-                assert!(!process.alive || process.got(SIGKILL), "cleared a live process");
                 assert_eq!(process.blamed.replace(blame), None, "cleared twice");
-                process.alive = false;
+                // One that has not announced itself is for the late announcement to kill.
+                if process.announced {
+                    assert!(!process.alive || process.got(SIGKILL), "cleared a live process");
+                    process.alive = false;
+                }
                 if self.slow_recovery {
                     return self.uncleared.push(child);
                 }
                 Some(Event::Cleared(child))
             }
-            Action::Plan => Some(Event::Planned(self.config.clone())),
+            Action::Plan => {
+                self.plans += 1;
+                let plan =
+                    self.config.clone().map(|groups| update(groups, &self.policy, self.plans));
+                Some(Event::Planned(plan))
+            }
+            Action::Publish => return self.published = self.machine.generation.number,
             Action::Reply(_, Reply::Progress { .. }) | Action::Mark(..) | Action::LogBreach(..) => {
                 None
             }
@@ -281,11 +340,20 @@ impl World {
                 return assert!(!std::mem::replace(&mut self.stopping, true));
             }
             Action::Exit(outcome) => {
-                assert_eq!(self.alive(), [0; 0], "exited before its children");
+                let left = self.pids(|p| p.alive && p.announced && !p.got(SIGKILL));
+                assert_eq!(left, [0; 0], "exited before its children");
                 return self.outcome = Some(outcome);
             }
         };
-        event.into_iter().for_each(|event| self.machine.handle(event, self.now));
+        let can_be_late = match &event {
+            Some(Event::Started { pid, .. }) => !self.processes[*pid as usize].announced,
+            Some(Event::Planned(_) | Event::Measured { .. }) => self.stalled,
+            _ => false,
+        };
+        match event {
+            Some(event) if can_be_late => self.delayed.push(event),
+            event => event.into_iter().for_each(|event| self.machine.handle(event, self.now)),
+        }
     }
 
     fn start(&mut self, id: ChildId, role: Role, mold: Option<ChildId>) -> Event {
@@ -304,12 +372,15 @@ impl World {
             busy: false,
             frozen_at: None,
             blamed: None,
+            announced: !(is_forked && self.stalled),
+            term_at: None,
         });
         Event::Started { child: id, pid: self.processes.len() as i32 - 1 }
     }
 
     fn deliver(&mut self, pid: usize, signal: Signal) {
-        let has_workers = self.processes.iter().any(|process| process.alive && process.is_worker());
+        let is_at_work = |p: &Process| p.alive && p.announced && p.is_worker() && !p.got(SIGKILL);
+        let has_workers = self.processes.iter().any(is_at_work);
         let process = &mut self.processes[pid];
         assert!(process.alive, "{signal} to a pid that may be a stranger's");
         if ![SIGTERM, SIGCONT, SIGKILL].contains(&signal) {
@@ -321,6 +392,13 @@ impl World {
             !(self.stopping && stops_service && has_workers),
             "stopped a service before a worker"
         );
+        if let (SIGKILL, true, Some(term_at)) =
+            (signal, process.ready && process.is_worker(), process.term_at)
+        {
+            let own_timeout = process.role.group().unwrap().timeout;
+            assert!(self.now >= term_at + own_timeout, "killed within its own timeout");
+        }
+        process.term_at = process.term_at.or((signal == SIGTERM).then_some(self.now));
         process.signals.push(signal);
     }
 

@@ -1,0 +1,157 @@
+//! Takes a child through the [table](super::lifecycle), and acts on what each step means.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use cluster_protocol::in_force::InForce;
+use nix::sys::signal::Signal;
+
+use super::child::Child;
+use super::lifecycle::{Effect, Input, Reason, step};
+use super::{Action, ChildId, ExitCause, Outcome, Phase, StateMachine};
+use crate::plan::OnExit;
+
+impl StateMachine {
+    /// The only way in which a child's state changes.
+    pub(super) fn apply(&mut self, id: ChildId, input: Input) {
+        let Some(child) = self.children.get_mut(&id) else { return };
+        let effects;
+        (child.state, effects) = step(child, input, self.now);
+        let has_left = child.state.left_for().is_some();
+        let instance = self.instances.get_mut(&child.instance).filter(|_| has_left);
+        let was_successor = instance.is_some_and(|instance| instance.release(id));
+        for effect in effects {
+            self.act_on(id, effect, was_successor);
+        }
+    }
+
+    pub(super) fn apply_to_all(&mut self, wanted: impl Fn(&Child) -> bool, input: &Input) {
+        for id in self.children_where(wanted) {
+            self.apply(id, input.clone());
+        }
+    }
+
+    pub(super) fn on_started(&mut self, id: ChildId, pid: i32) {
+        let Some(child) = self.children.get_mut(&id) else {
+            // Its mold was so slow that the child has been forgotten.
+            return self.actions.push(Action::SignalGroup { pid, signal: Signal::SIGKILL });
+        };
+        child.pid = Some(pid);
+        log_child!(info, child, "{} started", child.role.kind());
+        let instance = self.instances.get(&child.instance);
+        let is_new = instance.is_some_and(|one| one.successor() == Some(id) || !one.was_ready);
+        self.apply(id, Input::Started { on_trial: is_new && self.phase == Phase::Running });
+    }
+
+    /// Workers that say the same share one copy, and their warnings are logged once.
+    pub(super) fn on_described(&mut self, id: ChildId, in_force: InForce) {
+        let Some(spec) = self.children.get(&id).and_then(|child| child.role.spec().cloned()) else {
+            return;
+        };
+        for warning in &in_force.warnings {
+            if spec.warned.borrow_mut().insert(warning.clone()) {
+                tracing::warn!(group = spec.name(), "{warning}");
+                self.report_on(id, format!("warning: group `{}`: {warning}", spec.name()));
+            }
+        }
+        let mut known = self.children.values().filter_map(|child| child.in_force.clone());
+        let shared = known.find(|known| **known == in_force);
+        if let Some(child) = self.children.get_mut(&id) {
+            child.in_force = Some(shared.unwrap_or_else(|| Rc::new(in_force)));
+        }
+    }
+
+    fn act_on(&mut self, id: ChildId, effect: Effect, was_successor: bool) {
+        let Some(child) = self.children.get(&id) else { return };
+        let kind = child.role.kind();
+        match (effect, child.pid) {
+            (Effect::BecameReady, _) => self.on_ready(id),
+            (Effect::Failed(reason, cause), _) => self.on_failed(id, reason, &cause, was_successor),
+            (Effect::BeganDraining(reason), _) => {
+                log_child!(info, child, reason = reason.name(), "worker draining");
+                self.quiet_worker(id);
+                self.actions.push(Action::ReadReport(id));
+            }
+            (Effect::Term, Some(pid)) => {
+                self.actions.push(Action::Signal { pid, signal: Signal::SIGTERM });
+                // A suspended process would not act on it.
+                self.actions.push(Action::SignalGroup { pid, signal: Signal::SIGCONT });
+            }
+            (Effect::Kill, Some(pid)) => {
+                self.actions.push(Action::SignalGroup { pid, signal: Signal::SIGKILL });
+            }
+            (Effect::Term | Effect::Kill, None) => {}
+            (Effect::Overdue, _) => {
+                log_child!(warn, child, "{kind} did not stop in time; killing it")
+            }
+            (Effect::Abandoned, _) => log_child!(error, child, "{kind} survives KILL; leaving it"),
+            (Effect::Stopped(reason, exit), _) => self.on_stopped(id, reason, &exit),
+            (Effect::Clear(reason), _) => {
+                self.actions.push(Action::Clear { child: id, blame: reason.blames_jobs() });
+            }
+        }
+    }
+
+    fn on_ready(&mut self, id: ChildId) {
+        let Some(child) = self.children.get_mut(&id) else { return };
+        child.ready_at = Some(self.now);
+        let boot_seconds = (self.now - child.started_at).as_millis() as f64 / 1000.0;
+        log_child!(info, child, boot_seconds, "{} ready", child.role.kind());
+        if child.worker().is_some() {
+            let progress = format!("{child} is ready");
+            self.report_on(id, progress);
+        }
+        self.deliver_held_signals(id);
+        self.schedule_memory_check(id);
+        self.take_over_instance(id);
+    }
+
+    fn on_stopped(&mut self, id: ChildId, reason: Reason, exit: &ExitCause) {
+        let child = &self.children[&id];
+        log_child!(info, child, cause = %exit, "{} stopped", child.role.kind());
+        let client = match reason {
+            Reason::Deploy => self.rollouts.client(),
+            Reason::Resize => child.worker().and_then(|group| self.scaling.client(&group.name)),
+            _ => None,
+        };
+        self.report(client, format!("{child} has stopped"));
+    }
+
+    /// Tells whoever waits for a new child.
+    fn report_on(&mut self, id: ChildId, message: String) {
+        let child = &self.children[&id];
+        let restarting = self.rollouts.client().filter(|_| self.rollouts.brings(&child.role));
+        let scaling = child.worker().and_then(|group| self.scaling.client(&group.name));
+        self.report(restarting, message.clone());
+        self.report(scaling, message);
+    }
+
+    /// Applies the restart policy to a child that has died, hangs or never got ready.
+    fn on_failed(&mut self, id: ChildId, reason: Reason, cause: &str, was_successor: bool) {
+        let child = &self.children[&id];
+        if !self.is_up() {
+            return log_child!(info, child, cause, "{} stopped", child.role.kind());
+        }
+        log_child!(error, child, reason = reason.name(), "{} {cause}", child.role.kind());
+        let (on_exit, is_running) = (self.policy().on_exit, self.phase == Phase::Running);
+        let Some(instance) = self.instances.get_mut(&child.instance) else { return };
+        let is_new = is_running && !instance.was_ready;
+        let explanation = format!("{child} {cause}");
+        if (is_new || was_successor) && self.rollouts.brings(&child.role) {
+            return self.abort_rollout(&explanation);
+        }
+        let scaled = child.worker().map(|group| group.name.clone());
+        if let Some(group) = scaled.filter(|name| is_new && self.scaling.is_waiting(name)) {
+            return self.abort_scaling(&group, &explanation);
+        }
+        // A failed replacement costs nothing while the old worker goes on; a teardown would.
+        let is_covered = was_successor && instance.holder.is_some();
+        if !(is_new || is_covered || instance.was_ready && on_exit == OnExit::Restart) {
+            return self.stop(Outcome::Failed);
+        }
+        let was_ready_for = child.ready_at.map_or(Duration::ZERO, |at| self.now - at);
+        let delay_seconds = instance.back_off(was_ready_for, self.now).as_secs_f64();
+        instance.count_restart(reason);
+        log_child!(info, child, delay_seconds, "{} will be replaced", child.role.kind());
+    }
+}

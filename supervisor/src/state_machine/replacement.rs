@@ -1,0 +1,107 @@
+//! Replacing a worker: the one mechanism behind restarts, rollbacks and recycling.
+//!
+//! The successor starts, the holder works on until that is ready, and then drains. `surge` bounds
+//! the extra processes; with a surge of 0 the holder leaves first.
+//!
+//! To replace one worker for a new reason, add a [`Reason`] and apply [`Input::Replace`].
+
+use super::child::Child;
+use super::instance::{Instance, InstanceId};
+use super::lifecycle::{Input, Reason, State};
+use super::{ChildId, Role, StateMachine};
+
+pub(super) struct Replacement {
+    pub(super) reason: Reason,
+    pub(super) role: Role,
+    pub(super) successor: Option<ChildId>,
+}
+
+impl StateMachine {
+    /// Has an instance's next process be a `role`, in place of whatever was on its way.
+    pub(super) fn replace_instance(&mut self, id: InstanceId, role: Role, reason: Reason) {
+        let Some(instance) = self.instances.get_mut(&id) else { return };
+        let cancelled = instance.replacement.take().and_then(|replacement| replacement.successor);
+        let is_like = instance.role.spec().zip(role.spec()).is_some_and(|(a, b)| a.is_like(b));
+        let mut unwanted = Vec::from_iter(cancelled);
+        if !instance.was_ready {
+            unwanted.extend(instance.holder);
+            instance.role = role;
+        } else if reason == Reason::Rollback && is_like {
+            instance.role = role;
+        } else {
+            instance.replacement = Some(Replacement { reason, role, successor: None });
+            // The other plan may be the very fix that the instance is backing off for.
+            instance.not_before = None;
+        }
+        unwanted.into_iter().for_each(|child| self.apply(child, Input::Drain(reason)));
+    }
+
+    /// Finds each outgoing worker a successor. A rollout's will do.
+    pub(super) fn advance_replacements(&mut self) {
+        for id in self.children_where(|child| matches!(child.state, State::Outgoing { .. })) {
+            let child = &self.children[&id];
+            let State::Outgoing { reason, .. } = child.state else { continue };
+            if let Some(instance) = self.instances.get_mut(&child.instance) {
+                let role = instance.role.clone();
+                instance.replacement.get_or_insert(Replacement { reason, role, successor: None });
+            }
+            if child.state.is_urgent() && self.has_fetching_sibling(id) {
+                self.apply(id, Input::Drain(reason));
+            }
+        }
+    }
+
+    /// Makes a child that has become ready the holder of its instance.
+    pub(super) fn take_over_instance(&mut self, id: ChildId) {
+        let Some(instance) = self.instances.get_mut(&self.children[&id].instance) else { return };
+        instance.was_ready = true;
+        let Some(Replacement { reason, role, .. }) =
+            instance.replacement.take_if(|replacement| replacement.successor == Some(id))
+        else {
+            return;
+        };
+        instance.count_restart(reason);
+        instance.role = role;
+        if let Some(predecessor) = instance.holder.replace(id) {
+            self.apply(predecessor, Input::Drain(reason));
+        }
+    }
+
+    /// Whether the instance may start a process now. `surge` is what is left of it.
+    pub(super) fn make_room(&mut self, id: InstanceId, surge: &mut usize) -> bool {
+        let instance = &self.instances[&id];
+        let holder = instance.holder.zip(instance.replacement.as_ref().map(|one| one.reason));
+        let is_urgent = holder.is_some_and(|(holder, _)| self.children[&holder].state.is_urgent());
+        if self.policy().surge > 0 {
+            let fits = holder.is_none() || *surge > 0 || is_urgent;
+            *surge = surge.saturating_sub(usize::from(holder.is_some()));
+            return fits;
+        }
+        let is_down = |one: &Instance| one.holder.is_none() && one.replacement.is_some();
+        if let Some((holder, reason)) = holder
+            && (is_urgent || !self.instances.values().any(is_down))
+        {
+            self.apply(holder, Input::Drain(reason));
+        }
+        self.children.values().all(|child| child.instance != id)
+    }
+
+    /// A worker that `scale` has given up is no extra one.
+    pub(super) fn unused_surge(&self) -> usize {
+        let is_extra = |child: &&Child| {
+            let has_left = child.state.left_for().is_some_and(|reason| reason != Reason::Resize);
+            child.worker().is_some() && has_left && child.state.is_alive()
+        };
+        let is_doubled = |one: &&Instance| one.holder.is_some() && one.successor().is_some();
+        let extra = self.children.values().filter(is_extra).count()
+            + self.instances.values().filter(is_doubled).count();
+        (self.policy().surge as usize).saturating_sub(extra)
+    }
+
+    fn has_fetching_sibling(&self, id: ChildId) -> bool {
+        let Some(group) = self.children[&id].worker() else { return false };
+        self.children.iter().any(|(other_id, other)| {
+            *other_id != id && other.state.is_fetching() && other.role.works_in(&group.name)
+        })
+    }
+}

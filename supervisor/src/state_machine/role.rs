@@ -1,0 +1,141 @@
+//! What a child is for, and the plan that it was started with.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::rc::Rc;
+
+use super::instance::InstanceId;
+use crate::plan::{Group, Policy, Ready};
+
+/// What all groups of one plan share. A child keeps its generation for life.
+pub(crate) struct Generation {
+    /// Counts the plans of this run.
+    pub(crate) number: u64,
+    pub(crate) policy: Policy,
+    pub(crate) catalog_json: String,
+    pub(crate) jobs_json: String,
+    /// See [`Plan::found_files`](crate::plan::Plan::found_files).
+    pub(crate) found_files: Vec<PathBuf>,
+}
+
+/// One group, as one generation has planned it.
+pub(crate) struct GroupSpec {
+    pub(crate) group: Group,
+    pub(crate) generation: Rc<Generation>,
+    pub(super) mold: Option<InstanceId>,
+    /// What its workers have warned of, so that each warning is logged once.
+    pub(super) warned: RefCell<BTreeSet<String>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Service {
+    /// Cleans up if the parent is killed.
+    Guard,
+    Redis,
+    Exporter,
+    Admin,
+}
+
+#[derive(Clone)]
+pub(crate) enum Role {
+    Worker {
+        id: u32,
+        spec: Rc<GroupSpec>,
+    },
+    /// The mold of this group and of all that have an equal one.
+    Mold(Rc<GroupSpec>),
+    Service(Service),
+}
+
+impl GroupSpec {
+    pub(super) fn new(
+        group: Group,
+        generation: &Rc<Generation>,
+        mold: Option<InstanceId>,
+    ) -> Rc<Self> {
+        Rc::new(Self { group, generation: Rc::clone(generation), mold, warned: RefCell::default() })
+    }
+
+    pub(super) fn name(&self) -> &str {
+        &self.group.name
+    }
+
+    pub(super) fn processes(&self) -> usize {
+        self.group.processes as usize
+    }
+
+    /// Whether a worker of the other would be started in just the same way.
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        (&self.group, self.mold) == (&other.group, other.mold)
+            && self.generation.catalog_json == other.generation.catalog_json
+    }
+}
+
+impl Role {
+    pub(crate) fn kind(&self) -> &'static str {
+        match self {
+            Self::Worker { .. } => "worker",
+            Self::Mold(_) => "mold",
+            Self::Service(Service::Guard) => "guard",
+            Self::Service(Service::Redis) => "redis",
+            Self::Service(Service::Exporter) => "exporter",
+            Self::Service(Service::Admin) => "admin",
+        }
+    }
+
+    pub(crate) fn worker_id(&self) -> Option<u32> {
+        match self {
+            Self::Worker { id, .. } => Some(*id),
+            Self::Mold(_) | Self::Service(_) => None,
+        }
+    }
+
+    /// A worker's name in logs, as GitLab's dashboards know it.
+    pub(crate) fn worker_name(&self) -> Option<String> {
+        self.worker_id().map(|id| format!("sidekiq_{id}"))
+    }
+
+    /// The group of a worker or a mold.
+    pub(crate) fn group(&self) -> Option<&Group> {
+        self.planned_by().map(|spec| &spec.group)
+    }
+
+    pub(crate) fn generation(&self) -> Option<&Rc<Generation>> {
+        self.planned_by().map(|spec| &spec.generation)
+    }
+
+    pub(crate) fn is(&self, service: Service) -> bool {
+        matches!(self, Self::Service(own) if *own == service)
+    }
+
+    /// `None` unless it is a worker.
+    pub(super) fn spec(&self) -> Option<&Rc<GroupSpec>> {
+        self.planned_by().filter(|_| self.worker_id().is_some())
+    }
+
+    /// The plan of a worker or a mold.
+    pub(crate) fn planned_by(&self) -> Option<&Rc<GroupSpec>> {
+        match self {
+            Self::Worker { spec, .. } | Self::Mold(spec) => Some(spec),
+            Self::Service(_) => None,
+        }
+    }
+
+    pub(super) fn works_in(&self, group: &str) -> bool {
+        self.spec().is_some_and(|spec| spec.name() == group)
+    }
+
+    pub(super) fn has_spec(&self, spec: &Rc<GroupSpec>) -> bool {
+        self.spec().is_some_and(|own| Rc::ptr_eq(own, spec))
+    }
+
+    pub(super) fn mold(&self) -> Option<InstanceId> {
+        self.spec()?.mold
+    }
+
+    /// Whether the process says nothing about being ready.
+    pub(super) fn is_ready_once_started(&self) -> bool {
+        self.is(Service::Guard) || self.spec().is_some_and(|s| s.group.ready == Ready::Started)
+    }
+}
