@@ -75,7 +75,7 @@ pub enum ClaimStatus {
     Filled,
     /// There is nothing more to claim until a key changes.
     Drained,
-    /// As `Drained`, but for suspects that wait until the owner's current one has ended.
+    /// As `Drained`, except for suspects that wait until the owner's current one has ended.
     Suspect,
     /// Redis does not know the owner and did nothing: renew, reconcile and try again.
     Unknown,

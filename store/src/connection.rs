@@ -3,10 +3,14 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use redis::{ConnectionLike, ProtocolVersion, RedisError, RedisResult, Value};
+use redis::{ConnectionLike, RedisError, RedisResult, Value};
 
 use crate::dial::{Dialer, Link};
 use crate::{RedisUrl, Result};
+
+/// A connection that has been idle this long is tested, briefly, before a call is trusted to it.
+const TEST_AFTER: Duration = Duration::from_secs(8);
+const TEST_TIMEOUT: Duration = Duration::from_millis(500);
 
 thread_local! {
     static USAGE: Cell<Usage> = const { Cell::new(Usage { calls: 0, time: Duration::ZERO }) };
@@ -34,18 +38,22 @@ impl Usage {
 
 /// Use it with the [`redis`] crate's commands, pipelines and scripts.
 ///
-/// A call that breaks the connection fails; the next call opens a new one, asking Sentinel anew.
+/// A call that breaks the connection fails; the next call opens a new one. So does the first call
+/// after the Sentinels have named another master.
 pub struct Connection {
     url: RedisUrl,
+    connect_timeout: Duration,
     timeout: Duration,
     link: Option<Link>,
     /// The server may have hung up since the last call.
-    rested: bool,
+    may_retry: bool,
+    used_at: Instant,
     links_opened: u64,
 }
 
 impl Connection {
-    /// Connects now. `timeout` bounds the connecting, and each later read and write.
+    /// Connects now. `timeout` bounds each step of connecting, and each later call or pipeline
+    /// as a whole.
     pub fn open(url: &RedisUrl, timeout: Duration) -> Result<Self> {
         let mut connection = Self::lazy(url, timeout);
         connection.connect()?;
@@ -54,33 +62,61 @@ impl Connection {
 
     /// Connects at the first call.
     pub fn lazy(url: &RedisUrl, timeout: Duration) -> Self {
-        Self { url: url.clone(), timeout, link: None, rested: false, links_opened: 0 }
+        Self {
+            url: url.clone(),
+            connect_timeout: timeout,
+            timeout,
+            link: None,
+            may_retry: false,
+            used_at: Instant::now(),
+            links_opened: 0,
+        }
     }
 
     pub fn url(&self) -> &RedisUrl {
         &self.url
     }
 
-    /// Connects unless connected. Returns a number that changes with every new socket.
+    /// For calls from now on; connecting keeps its timeout.
+    pub fn set_call_timeout(&mut self, timeout: Duration) {
+        self.timeout = timeout;
+    }
+
+    /// Connects unless connected. Returns [`links_opened`](Self::links_opened).
     pub fn connect(&mut self) -> Result<u64> {
         self.link()?;
         Ok(self.links_opened)
     }
 
+    /// Changes with every new socket, which may lead to another server.
+    pub fn links_opened(&self) -> u64 {
+        self.links_opened
+    }
+
     /// Lets the next call be sent a second time if it finds the socket closed.
     pub fn allow_retry(&mut self) {
-        self.rested = self.link.is_some();
+        self.may_retry = self.link.is_some();
     }
 
     fn link(&mut self) -> Result<&mut Link> {
-        let link = match self.link.take() {
+        let mut open = self.link.take().filter(|link| !link.is_superseded());
+        if self.used_at.elapsed() >= TEST_AFTER {
+            // A firewall may have forgotten it. Any answer will do, a refusal too.
+            open.take_if(|link| {
+                link.timeout = TEST_TIMEOUT;
+                link.req_packed_command(&redis::cmd("PING").get_packed_command()).is_err()
+            });
+            self.used_at = Instant::now();
+        }
+        let mut link = match open {
             Some(link) => link,
             None => {
-                let (url, timeout) = (&self.url, self.timeout);
+                let link = Dialer::new(&self.url, self.connect_timeout).link()?;
                 self.links_opened += 1;
-                Dialer { url, timeout, protocol: ProtocolVersion::RESP2 }.link()?
+                link
             }
         };
+        link.timeout = self.timeout;
         Ok(self.link.insert(link))
     }
 
@@ -90,7 +126,7 @@ impl Connection {
         demoted: impl Fn(&T) -> bool,
     ) -> RedisResult<T> {
         let started = Instant::now();
-        let mut may_repeat = std::mem::take(&mut self.rested);
+        let mut may_repeat = std::mem::take(&mut self.may_retry);
         let reply = loop {
             let reply = self.link().map_err(connect_failed).and_then(&send);
             let (broken, not_run) = match &reply {
@@ -104,8 +140,9 @@ impl Connection {
                 break reply;
             }
         };
+        self.used_at = Instant::now();
         let used = USAGE.get();
-        USAGE.set(Usage { calls: used.calls + 1, time: used.time + started.elapsed() });
+        USAGE.set(Usage { calls: used.calls + 1, time: used.time + (self.used_at - started) });
         reply.map_err(|error| match error.is_timeout() {
             true => timed_out(&self.url, self.timeout),
             false => error,

@@ -2,9 +2,7 @@
 
 use std::time::Duration;
 
-use redis::{ProtocolVersion, Value};
-
-use crate::dial::{Dialer, Link};
+use crate::dial::{Dialer, Listener};
 use crate::{Connection, RedisUrl, Result, keys};
 
 pub fn publish(connection: &mut Connection, event: &[u8]) -> Result<()> {
@@ -13,22 +11,19 @@ pub fn publish(connection: &mut Connection, event: &[u8]) -> Result<()> {
 }
 
 /// A connection that gets every event published after it was opened.
-pub struct Subscription(Link);
+pub struct Subscription(Listener);
 
 impl Subscription {
     pub fn open(url: &RedisUrl, timeout: Duration) -> Result<Self> {
-        let mut link = Dialer { url, timeout, protocol: ProtocolVersion::RESP2 }.link()?;
+        let mut link = Dialer::new(url, timeout).link()?;
         redis::cmd("SUBSCRIBE").arg(keys::events(url.db)).exec(&mut link)?;
-        // Silence is normal here; TCP keep-alive finds a server that has vanished.
-        link.set_read_timeout(None)?;
-        Ok(Self(link))
+        Ok(Self(Listener::new(link)))
     }
 
     /// Waits for the next event. After an error, open a new subscription.
     pub fn receive(&mut self) -> Result<Vec<u8>> {
         loop {
-            let reply: Value = self.0.recv_response()?;
-            if let Some(message) = redis::Msg::from_owned_value(reply) {
+            if let Some(message) = self.0.receive()?.and_then(redis::Msg::from_owned_value) {
                 return Ok(message.get_payload_bytes().to_vec());
             }
         }

@@ -30,6 +30,7 @@ use std::time::{Duration, UNIX_EPOCH};
 pub use redis;
 
 pub use crate::connection::{Connection, Usage};
+pub use crate::dial::Sentinels;
 pub use crate::due::{Backlog, Promoter, Promotion};
 pub use crate::error::{Error, Result};
 pub use crate::eviction::evicting_policy;

@@ -67,6 +67,8 @@ pub struct Renewal {
     pub deaths: Vec<Deaths>,
     /// How long to wait before the next renewal.
     pub interval: Duration,
+    /// What could not be done besides the renewal, as sentences for the log.
+    pub problems: Vec<String>,
 }
 
 /// A job that was taken back from its owner.
@@ -77,7 +79,7 @@ pub struct Recovered {
     /// For ActiveJob, the wrapped class.
     pub class: String,
     pub queue: String,
-    /// It has killed its process too often and went to `dead` rather than its queue.
+    /// It went to `dead`: it has killed its process too often, or its queue's key is no list.
     pub dead: bool,
 }
 
@@ -96,11 +98,11 @@ impl Owner {
 
     /// Renews the lease, keeps configured limits in force and recovers the jobs of dead owners.
     pub fn renew(&self, connection: &mut Connection) -> Result<Renewal> {
-        let (joined, report, overridden, deaths, millis): (_, _, _, Vec<String>, _) =
+        let (joined, report, overridden, deaths, millis, problems): (_, _, _, Vec<String>, _, _) =
             RENEW.run(connection, |call| call.arg(&self.name).arg(&self.profile))?;
         let deaths = deaths.into_iter().map(Deaths).collect();
         let interval = Duration::from_millis(millis);
-        Ok(Renewal { joined, recovered: recovered(report), overridden, deaths, interval })
+        Ok(Renewal { joined, recovered: recovered(report), overridden, deaths, interval, problems })
     }
 
     /// Frees the slots that dead processes have left in `queues`; returns the live holders.

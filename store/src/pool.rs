@@ -4,6 +4,8 @@ use std::ops::{Deref, DerefMut};
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use redis::ConnectionLike;
+
 use crate::{Connection, Error, RedisUrl, Result};
 
 /// At most `size` connections, each opened when it is first needed.
@@ -85,7 +87,11 @@ impl Drop for Loan<'_> {
         let reusable = self.connection.take().filter(|_| !std::thread::panicking());
         let mut stock = self.pool.stock();
         stock.lent -= 1;
-        stock.idle.extend(reusable);
+        match reusable {
+            // What has cut this one has probably cut the others, and each would fail a call.
+            Some(connection) if !connection.is_open() => stock.idle.clear(),
+            reusable => stock.idle.extend(reusable),
+        }
         self.pool.returned.notify_one();
     }
 }

@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use redis::{ProtocolVersion, PushKind, Value};
 
-use crate::dial::{Dialer, Link};
+use crate::dial::{Dialer, Link, Listener};
 use crate::{RedisUrl, Result};
 
 /// Says which keys to hear about. After an error, open a new pair.
 pub struct Tracker(Link);
 
 /// Hears about them.
-pub struct Changes(Link);
+pub struct Changes(Listener);
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Change {
@@ -27,10 +27,9 @@ pub enum Change {
 pub fn track(url: &RedisUrl, timeout: Duration) -> Result<(Tracker, Changes)> {
     let mut changes = Dialer { url, timeout, protocol: ProtocolVersion::RESP3 }.link()?;
     let id: u64 = redis::cmd("CLIENT").arg("ID").query(&mut changes)?;
-    let mut tracker = Dialer { url, timeout, protocol: ProtocolVersion::RESP2 }.link()?;
+    let mut tracker = Dialer::new(url, timeout).link()?;
     redis::cmd("CLIENT").arg(&["TRACKING", "ON", "REDIRECT"]).arg(id).exec(&mut tracker)?;
-    changes.set_read_timeout(Some(Duration::from_secs(1)))?;
-    Ok((Tracker(tracker), Changes(changes)))
+    Ok((Tracker(tracker), Changes(Listener::new(changes))))
 }
 
 impl Tracker {
@@ -38,19 +37,23 @@ impl Tracker {
     pub fn arm(&mut self, keys: &[&str]) -> Result<bool> {
         Ok(redis::cmd("EXISTS").arg(keys).query::<u64>(&mut self.0)? > 0)
     }
+
+    /// Redis stops tracking, without a word, when it loses this connection.
+    pub fn ping(&mut self) -> Result<()> {
+        Ok(redis::cmd("PING").exec(&mut self.0)?)
+    }
 }
 
 impl Changes {
-    /// Waits for up to a second.
+    /// Waits for up to a second. Fails once the connection is silent or leads to a former master.
     pub fn wait(&mut self) -> Result<Change> {
-        match self.0.recv_response() {
-            Ok(Value::Push { kind: PushKind::Invalidate, data }) => Ok(match data.first() {
+        match self.0.receive()? {
+            Some(Value::Push { kind: PushKind::Invalidate, data }) => Ok(match data.first() {
                 Some(keys @ Value::Array(_)) => {
                     Change::Keys(redis::from_redis_value_ref(keys).unwrap_or_default())
                 }
                 _ => Change::Everything,
             }),
-            Err(error) if !error.is_timeout() => Err(error.into()),
             _ => Ok(Change::Nothing),
         }
     }

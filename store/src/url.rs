@@ -262,6 +262,8 @@ impl fmt::Debug for RedisUrl {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
 
@@ -281,6 +283,33 @@ mod tests {
             ),
         ] {
             assert_eq!(text.parse::<RedisUrl>().unwrap().to_string(), shown);
+        }
+    }
+
+    /// `supervisor/ruby/test/redis_url_test.rb` reads the same table.
+    #[test]
+    fn the_urls_that_ruby_translates_mean_the_same_here() {
+        let table = include_str!("../tests/urls.json");
+        for mut case in serde_json::from_str::<Vec<BTreeMap<String, String>>>(table).unwrap() {
+            let text = case.remove("url").unwrap();
+            if let Some(hint) = case.get("error") {
+                assert!(text.parse::<RedisUrl>().unwrap_err().to_string().contains(hint), "{text}");
+                continue;
+            }
+            let url: RedisUrl = text.parse().unwrap();
+            let tls = url.tls.clone().unwrap_or_default();
+            let verify = format!("{:?}", tls.verify).to_lowercase();
+            let found = [
+                ("shown", Some(url.to_string())),
+                ("username", url.login.username),
+                ("password", url.login.password),
+                ("sentinel_username", url.sentinel_login.username),
+                ("sentinel_password", url.sentinel_login.password),
+                ("ca_file", tls.ca.map(|path| path.display().to_string())),
+                ("verify", Some(verify).filter(|verify| verify != "full")),
+            ];
+            let found = found.into_iter().filter_map(|(name, value)| Some((name.into(), value?)));
+            assert_eq!(BTreeMap::from_iter(found), case, "{text}");
         }
     }
 

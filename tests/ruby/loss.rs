@@ -297,6 +297,26 @@ fn a_scheduled_job_survives_a_kill_on_its_way_to_the_queue() {
 }
 
 #[test]
+fn a_due_job_that_client_middleware_defers_again_stays_scheduled() {
+    let shop = Shop::plain_with(
+        "class DeferThrice
+           def call(_class, job, *)
+             job['at'] = Time.now.to_f + 0.2 if ($deferred = $deferred.to_i + 1) <= 3
+             yield
+           end
+         end
+         Sidekiq.configure_server do |config|
+           config.client_middleware.add(DeferThrice)
+           (config.respond_to?(:[]) ? config : config.options)[:poll_interval_average] = 0.1
+           config.on(:startup) { Note.perform_async('deferred') }
+         end",
+    );
+    let _cluster = shop.start(&[RELIABLE, "default"]);
+    assert_eq!(names(&shop.wait_for_journal("done", 1)), ["deferred"]);
+    until("an empty schedule", || shop.redis.count(&["ZCARD", "schedule"]) == 0);
+}
+
+#[test]
 fn sidekiq_and_the_parent_both_reach_redis_over_mutual_tls() {
     let mut shop = Shop::plain();
     let make = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost \

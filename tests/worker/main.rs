@@ -1,5 +1,6 @@
 //! Programs on the worker library, alone and under `cluster`, against real Redis and Sidekiq.
 
+mod both;
 mod dead;
 mod embedded;
 mod interop;

@@ -178,7 +178,7 @@ impl Builder {
         self
     }
 
-    /// While a job of `queue` runs, none of a lower queue starts, but for those in `except`. For a
+    /// While a job of `queue` runs, none of a lower queue starts, unless it is in `except`. For a
     /// blocking group, call it for each member with all of them as `except`. Needs strict order.
     pub fn blocking(mut self, queue: impl Into<String>, except: &[&str]) -> Self {
         match block_value(&except.iter().map(|&name| name.to_owned()).collect::<Vec<_>>()) {

@@ -15,6 +15,7 @@ use cluster_store::dead::Bounds;
 use serde::de::DeserializeOwned;
 
 use crate::flags::variable;
+use crate::supervised::despite_removal;
 use crate::{Builder, Capsule, Error, Flags};
 
 struct Additions {
@@ -42,7 +43,7 @@ pub(crate) fn json_variable<T: DeserializeOwned>(name: &str) -> Result<Option<T>
 impl Additions {
     fn planned(state_dir: &StateDir) -> Result<Self, Error> {
         Ok(Self {
-            catalog: Catalog::in_force(state_dir).map_err(Error::invalid)?.unwrap_or_default(),
+            catalog: planned_catalog(state_dir)?,
             capsules: json_variable(env::CAPSULES)?.unwrap_or_default(),
             dynamic_except: json_variable(env::DYNAMIC_EXCEPT)?,
         })
@@ -93,6 +94,16 @@ impl Additions {
         }
         Ok(with_limits(worker, &catalog))
     }
+}
+
+/// That of the plan that has started this worker. An older parent has only one for all.
+fn planned_catalog(state_dir: &StateDir) -> Result<Catalog, Error> {
+    let Some(path) = variable("CLUSTER_CATALOG_FILE") else {
+        return Ok(Catalog::in_force(state_dir).map_err(Error::invalid)?.unwrap_or_default());
+    };
+    let json = despite_removal(|| std::fs::read_to_string(&path));
+    let json = json.map_err(|error| Error::fault(format!("cannot read {path}: {error}")))?;
+    Catalog::from_json(&json).map_err(|error| Error::invalid(format!("{path}: {error}")))
 }
 
 fn capsule(written: &cluster_config::Capsule, catalog: &Catalog) -> Result<Capsule, String> {

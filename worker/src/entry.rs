@@ -65,7 +65,7 @@ fn work(worker: Builder, supervisor: Supervisor) -> Result<(), Error> {
     let worker = Worker::new(worker, supervisor.host_options())?;
     worker.prepare()?;
     let reporter = supervisor.start_reporting(&worker)?;
-    supervisor.notify("READY=1");
+    supervisor.notify_ready();
     tracing::info!(identity = worker.identity(), "working");
 
     let (closer, mut stopping) = (signals.handle(), false);

@@ -68,7 +68,7 @@ impl Queue<'_> {
     }
 
     /// While a job of this queue runs, workers with strict order start none of a lower queue,
-    /// but for those in `except`.
+    /// unless it is in `except`.
     pub fn block(self, except: &[&str]) -> Result<(), Error> {
         let except: Vec<String> = except.iter().map(|&name| name.to_owned()).collect();
         self.redis.with(|redis| limits::block(redis, self.name, &except))

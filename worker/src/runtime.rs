@@ -6,6 +6,7 @@
 //!     ├── lease             renews the lease, and nothing else
 //!     ├── chores            heartbeat, due jobs, signals from the Web UI, slot audit
 //!     ├── key-tracker       hears that keys have changed
+//!     ├── sentinels         given Sentinels, asks them which server is master
 //!     ├── deaths            given death handlers, runs them for poison jobs
 //!     └── RunningCapsule    one for each capsule
 //!         ├── fetcher       settles and claims jobs

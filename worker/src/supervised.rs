@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::JoinHandle;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use cluster_protocol::env;
 use cluster_protocol::job_metrics::{SEND_INTERVAL, Sender};
@@ -49,33 +49,42 @@ impl Supervisor {
         self.report_file.as_deref().is_some_and(|file| report::quiet_marker(file).exists())
     }
 
-    /// Never waits. The `sd-notify` crate would need the variable to stay in the environment.
+    /// Never waits.
     pub(crate) fn notify(&self, message: &str) {
-        let Some(name) = &self.notify_socket else { return };
-        let send = || {
-            let address = env::notify_address(name)?;
-            let socket = UnixDatagram::unbound()?;
-            socket.set_nonblocking(true)?;
-            socket.send_to_addr(message.as_bytes(), &address)
-        };
-        if let Err(error) = send() {
+        if let Err(error) = self.send(message) {
             tracing::debug!(%error, "cannot send {message} to the supervisor");
         }
+    }
+
+    /// A worker whose `READY=1` is lost would be killed for not starting.
+    pub(crate) fn notify_ready(&self) {
+        if let Err(error) = despite_removal(|| self.send("READY=1")) {
+            tracing::warn!(%error, "cannot tell the supervisor that this worker is ready");
+        }
+    }
+
+    /// The `sd-notify` crate would need the variable to stay in the environment.
+    fn send(&self, message: &str) -> io::Result<()> {
+        let Some(name) = &self.notify_socket else { return Ok(()) };
+        let socket = UnixDatagram::unbound()?;
+        socket.set_nonblocking(true)?;
+        socket.send_to_addr(message.as_bytes(), &env::notify_address(name)?).map(drop)
     }
 
     /// Writes the first report, which says where claims will be, before it returns.
     pub(crate) fn start_reporting(&self, worker: &Worker) -> Result<Reporting, Error> {
         let finished = Arc::<AtomicBool>::default();
+        let open = |path| despite_removal(|| ReportWriter::open(path));
         let start = || {
             let mut reporter = Reporter {
                 supervisor: self.clone(),
                 worker: worker.clone(),
-                file: self.report_file.as_deref().map(ReportWriter::open).transpose()?,
+                file: self.report_file.as_deref().map(open).transpose()?,
                 exporter: self.metrics_socket.clone().map(Sender::new).transpose()?,
                 last: Report::default(),
                 last_runs: 0,
             };
-            reporter.write()?;
+            despite_removal(|| reporter.write())?;
             let finished = Arc::clone(&finished);
             std::thread::Builder::new()
                 .name("reporter".into())
@@ -87,6 +96,24 @@ impl Supervisor {
             Error::fault(format!("cannot report to the supervisor: {error}"))
         })?;
         Ok(Reporting { worker: worker.clone(), thread, finished })
+    }
+}
+
+/// Tries for a while to use something in the state directory, which the parent makes again as soon
+/// as someone has removed it.
+pub(crate) fn despite_removal<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    use io::ErrorKind::{ConnectionRefused, NotFound, WouldBlock};
+    let deadline = Instant::now() + Duration::from_secs(5);
+    loop {
+        match attempt() {
+            Err(error)
+                if matches!(error.kind(), NotFound | ConnectionRefused | WouldBlock)
+                    && Instant::now() < deadline =>
+            {
+                std::thread::sleep(Duration::from_millis(50));
+            }
+            outcome => return outcome,
+        }
     }
 }
 
@@ -173,6 +200,8 @@ fn describe(worker: &Worker) -> (Report, u64) {
         }));
     }
     let present = worker.sessions().iter().filter(|session| !session.has_left());
+    let lost = present.clone().filter_map(|session| session.lease.redis_lost_at());
+    report.redis_lost_at = lost.reduce(f64::min);
     report.claims.extend(present.map(|session| Claims {
         redis_url: session.url.expose().to_owned(),
         owner: session.lease.owner.name().to_owned(),

@@ -1,65 +1,87 @@
-//! An open socket to Redis.
+//! An open connection to Redis, on which each call has one deadline.
+//!
+//! The `redis` crate's own waits a whole timeout for each reply of a pipeline, and takes no
+//! certificate verifier. Its commands and its parser are used.
 
-use std::io::{self, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::io::{self, Read, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
-use redis::io::tcp::socket2::{SockRef, TcpKeepalive};
 use redis::{ConnectionLike, Parser, RedisError, RedisResult, Value};
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ClientConnection, StreamOwned};
 
-pub(crate) enum Link {
-    Stock(Box<redis::Connection>),
-    /// The `redis` crate takes no certificate verifier, so a self-signed server gets this instead.
-    OwnTls(Box<OwnTls>),
+use super::sentinel::Master;
+use super::socket::TimedSocket;
+
+pub(crate) struct Link {
+    stream: Stream,
+    parser: Parser,
+    /// For the whole of one call.
+    pub timeout: Duration,
+    /// Set if Sentinels have named the server.
+    pub(super) master: Option<Master>,
 }
 
-pub(crate) struct OwnTls {
-    stream: StreamOwned<ClientConnection, TcpStream>,
-    parser: Parser,
+enum Stream {
+    Plain(TimedSocket),
+    Tls(Box<StreamOwned<ClientConnection, TimedSocket>>),
 }
 
 impl Link {
-    pub(super) fn own_tls(
-        config: ClientConfig,
-        (host, port): (ServerName<'static>, u16),
-        keepalive: &TcpKeepalive,
+    pub(super) fn new(
+        socket: TimedSocket,
+        tls: Option<(ClientConfig, ServerName<'static>)>,
         timeout: Duration,
     ) -> io::Result<Self> {
-        let mut socket = Err(io::Error::other("the name has no address"));
-        for address in (&*host.to_str(), port).to_socket_addrs()? {
-            socket = socket.or_else(|_| TcpStream::connect_timeout(&address, timeout));
-        }
-        let socket = socket?;
-        socket.set_nodelay(true)?;
-        socket.set_read_timeout(Some(timeout))?;
-        socket.set_write_timeout(Some(timeout))?;
-        SockRef::from(&socket).set_tcp_keepalive(keepalive)?;
-        let session = ClientConnection::new(Arc::new(config), host).map_err(io::Error::other)?;
-        let stream = StreamOwned::new(session, socket);
-        Ok(Self::OwnTls(Box::new(OwnTls { stream, parser: Parser::new() })))
+        let stream = match tls {
+            None => Stream::Plain(socket),
+            Some((config, host)) => {
+                let session = ClientConnection::new(Arc::new(config), host);
+                Stream::Tls(StreamOwned::new(session.map_err(io::Error::other)?, socket).into())
+            }
+        };
+        Ok(Self { stream, parser: Parser::new(), timeout, master: None })
     }
 
-    pub(crate) fn set_read_timeout(&self, timeout: Option<Duration>) -> RedisResult<()> {
-        match self {
-            Self::Stock(stock) => stock.set_read_timeout(timeout),
-            Self::OwnTls(own) => Ok(own.stream.sock.set_read_timeout(timeout)?),
+    /// Whether the Sentinels now name another master. This one may well go on answering.
+    pub(crate) fn is_superseded(&self) -> bool {
+        self.master.as_ref().is_some_and(Master::is_superseded)
+    }
+
+    /// Begins a call, which ends when its replies have been read.
+    pub(crate) fn send(&mut self, commands: &[u8]) -> io::Result<()> {
+        self.allow(self.timeout);
+        match &mut self.stream {
+            Stream::Plain(socket) => socket.write_all(commands),
+            Stream::Tls(tls) => tls.write_all(commands).and_then(|()| tls.flush()),
         }
     }
 
-    /// The next value that the server sends, asked for or not.
-    pub(crate) fn recv_response(&mut self) -> RedisResult<Value> {
-        match self {
-            Self::Stock(stock) => stock.recv_response(),
-            Self::OwnTls(own) => own.parser.parse_value(&mut own.stream),
+    /// The next value that the server sends within `time`, asked for or not.
+    pub(crate) fn receive(&mut self, time: Duration) -> RedisResult<Value> {
+        self.allow(time);
+        self.read()
+    }
+
+    fn allow(&mut self, time: Duration) {
+        match &mut self.stream {
+            Stream::Plain(socket) => socket.allow(time),
+            Stream::Tls(tls) => tls.sock.allow(time),
         }
+    }
+
+    fn read(&mut self) -> RedisResult<Value> {
+        let stream: &mut dyn Read = match &mut self.stream {
+            Stream::Plain(socket) => socket,
+            Stream::Tls(tls) => tls,
+        };
+        self.parser.parse_value(stream)
     }
 
     fn reply(&mut self) -> RedisResult<Value> {
         loop {
-            match self.recv_response()? {
+            match self.read()? {
                 Value::Push { .. } => {}
                 reply => return Ok(reply),
             }
@@ -67,20 +89,10 @@ impl Link {
     }
 }
 
-impl OwnTls {
-    fn send(&mut self, commands: &[u8]) -> io::Result<()> {
-        self.stream.write_all(commands)?;
-        self.stream.flush()
-    }
-}
-
 /// After a call has failed, replies may be out of step: drop the link.
 impl ConnectionLike for Link {
     fn req_packed_command(&mut self, command: &[u8]) -> RedisResult<Value> {
-        match self {
-            Self::Stock(stock) => return stock.req_packed_command(command),
-            Self::OwnTls(own) => own.send(command)?,
-        }
+        self.send(command)?;
         self.reply()
     }
 
@@ -90,10 +102,7 @@ impl ConnectionLike for Link {
         offset: usize,
         count: usize,
     ) -> RedisResult<Vec<Value>> {
-        match self {
-            Self::Stock(stock) => return stock.req_packed_commands(commands, offset, count),
-            Self::OwnTls(own) => own.send(commands)?,
-        }
+        self.send(commands)?;
         let mut replies =
             (0..offset + count).map(|_| self.reply()).collect::<Result<Vec<_>, _>>()?;
         // Those to MULTI and to the commands that it queues.

@@ -18,7 +18,7 @@ end
 for i = 2, #ARGV do
   for _, kind in ipairs(SLOT_LISTS) do
     local list, counts = gem_key(kind, ARGV[i]), {}
-    for _, holder in ipairs(call('LRANGE', list, 0, -1)) do
+    for _, holder in ipairs(try('LRANGE', list, 0, -1) or {}) do
       counts[holder] = (counts[holder] or 0) + 1
     end
     for holder, count in pairs(counts) do

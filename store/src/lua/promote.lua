@@ -4,6 +4,9 @@
 --       the member is no job and goes to `dead`.
 -- Reply: how many were moved.
 
+-- For a member that neither its queue nor `dead` can take.
+local POSTPONEMENT = 60
+
 local set, moved, by_queue, members = ARGV[2], 0, {}, {}
 begin_writing()
 for i = 3, #ARGV, 3 do members[#members + 1] = ARGV[i] end
@@ -17,11 +20,17 @@ for n, score in ipairs(call('ZMSCORE', set, unpack(members))) do
 end
 for queue, due in pairs(by_queue) do
   -- A queue whose key is of another type must not hold up the jobs that are due after these.
-  if queue ~= '' and type(redis.pcall('LPUSH', 'queue:' .. queue, unpack(due.jobs))) == 'number' then
-    call('SADD', 'queues', queue)
+  if queue ~= '' and try('LPUSH', 'queue:' .. queue, unpack(due.jobs)) then
+    try('SADD', 'queues', queue)
+    moved = moved + call('ZREM', set, unpack(due.members))
   else
-    for _, member in ipairs(due.members) do add_to_dead(member, profile_of(ARGV[1])) end
+    for _, member in ipairs(due.members) do
+      if add_to_dead(member, profile_of(ARGV[1])) then
+        moved = moved + call('ZREM', set, member)
+      else
+        call('ZADD', set, now() + POSTPONEMENT, member)
+      end
+    end
   end
-  moved = moved + call('ZREM', set, unpack(due.members))
 end
 return moved

@@ -10,7 +10,7 @@ local fields = hash(owner_key(owner))
 if not fields.format then return 0 end
 
 local session = { call = tonumber(ARGV[3]), threads = tonumber(ARGV[4]), held = {} }
-local old = fields[FIELD] and cjson.decode(fields[FIELD]) or { call = 0, held = {} }
+local old = decode_session(fields[FIELD]) or { call = 0, held = {} }
 if session.call <= old.call then return redis.error_reply('STALE this call was overtaken') end
 
 local known, touched, strays = {}, old.held, 0
@@ -19,11 +19,10 @@ begin_writing()
 for _, claim in ipairs(claims_of(owner)) do
   if claim.session == session_name then
     touched[claim.queue] = true
-    if known[claim.id] then
-      session.held[claim.queue] = (session.held[claim.queue] or 0) + 1
-    else
-      requeue(owner, claim.queue, claim.job, false)
+    if not known[claim.id] and requeue(owner, claim.queue, claim.job, false) then
       strays = strays + call('HDEL', claims_key(owner), claim.id)
+    else
+      session.held[claim.queue] = (session.held[claim.queue] or 0) + 1
     end
   end
 end

@@ -4,7 +4,8 @@
 -- ARGV: owner, profile.
 -- Reply: 1 if the owner was not registered or else 0, {owner, queue, outcome, job, ...},
 --        {key of a configured value that an operator's stands in for, ...},
---        {name of a list of deaths, ...}, milliseconds until the next renewal
+--        {name of a list of deaths, ...}, milliseconds until the next renewal,
+--        {what could not be done, ...}
 
 local SHORTEST_LIFETIME, LONGEST_LIFETIME, RENEWALS_PER_LIFETIME = 0.5, 86400, 6
 -- Each renewal also looks for the dead, and a Rust worker's heartbeat follows it.
@@ -15,19 +16,21 @@ local lifetime = math.min(math.max(profile.lifetime, SHORTEST_LIFETIME), LONGEST
 local fields = hash(owner_key(owner))
 local joining = not fields.format
 
+local function message_of(failure) return tostring(type(failure) == 'table' and failure.err or failure) end
+
 local function renew()
   if joining then call('HSET', owner_key(owner), 'format', FORMAT, 'profile', ARGV[2]) end
   if fields.spared then call('HDEL', owner_key(owner), 'spared') end
   call('ZADD', OWNERS, time + lifetime, owner)
   call('SET', heartbeat_key(owner), '1', 'PX', math.ceil(lifetime * 1000))
-  call('SADD', GEM_PROCESSES, owner)
+  try('SADD', GEM_PROCESSES, owner)
   -- The gem takes away the slots of a process that it has missed for a moment.
   for queue, count in pairs(slots_due(fields)) do set_slots(queue, owner, count) end
 end
 
 -- Whoever has missed several renewals cannot tell the dead from those that Redis's own absence has
 -- silenced. It gives each of them time to return, once. A newcomer cannot tell either, and waits.
-local function sweep(own_lease)
+local function sweep(own_lease, problems)
   local report, fresh_lease = {}, time + lifetime / 2
   if not own_lease then return report end
   local cut_off = own_lease < fresh_lease
@@ -35,21 +38,41 @@ local function sweep(own_lease)
   local leases = call('ZRANGEBYSCORE', OWNERS, '-inf', horizon, 'WITHSCORES')
   for i = 1, #leases, 2 do
     local other = leases[i]
-    if cut_off and call('HSETNX', owner_key(other), 'spared', 1) == 1 then
+    if cut_off and try('HSETNX', owner_key(other), 'spared', 1) == 1 then
       call('ZADD', OWNERS, fresh_lease, other)
     elseif tonumber(leases[i + 1]) <= time then
-      recover(other, true, report)
+      local succeeded, stuck = pcall(recover, other, true, report)
+      if not succeeded then
+        problems[#problems + 1] = 'cannot recover ' .. other .. ': ' .. message_of(stuck)
+      elseif (stuck or 0) > 0 then
+        problems[#problems + 1] = 'jobs stay in ' .. claims_key(other) ..
+          ' because the key `dead` is no sorted set; rename that key'
+      end
     end
   end
   return report
 end
 
-local lease = tonumber(call('ZSCORE', OWNERS, owner))
+local function keep_limits()
+  local configured = read_configured()
+  local overridden = configure(configured, owner, profile, joining)
+  retire_orphans(configured, owner)
+  return overridden
+end
+
+local lease, problems = tonumber(call('ZSCORE', OWNERS, owner)), {}
 begin_writing()
 renew()
-local report = sweep(lease)
-local configured = read_configured()
-local overridden = configure(configured, owner, profile, joining)
-retire_orphans(configured, owner)
-local interval = math.min(lifetime / RENEWALS_PER_LIFETIME, LONGEST_INTERVAL)
-return { joining and 1 or 0, report, overridden, deaths_for(profile, time), math.floor(interval * 1000) }
+local report = sweep(lease, problems)
+-- A worker must not start without its limits, but one that runs keeps its lease.
+local succeeded, overridden = pcall(keep_limits)
+if not succeeded then
+  local problem = 'cannot apply the configured limits: ' .. message_of(overridden)
+  if joining then
+    call('DEL', owner_key(owner))
+    return redis.error_reply('ERR ' .. problem)
+  end
+  problems[#problems + 1], overridden = problem, {}
+end
+local interval = math.floor(1000 * math.min(lifetime / RENEWALS_PER_LIFETIME, LONGEST_INTERVAL))
+return { joining and 1 or 0, report, overridden, deaths_for(profile, time), interval, problems }

@@ -6,7 +6,7 @@ local action, key, value = ARGV[1], ARGV[2], ARGV[3]
 begin_writing()
 if action == 'reset' then
   local record = call('HGET', CONFIGURED, key)
-  value = record and cjson.decode(record).value
+  value = (decode(record) or {}).value
   call('SREM', OVERRIDES, key)
 else
   call('SADD', OVERRIDES, key)

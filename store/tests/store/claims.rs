@@ -1,4 +1,7 @@
+use std::time::Duration;
+
 use cluster_store::claims::{ClaimSession, ClaimStatus, Demand, Disposition, QueueList};
+use cluster_store::owner::Profile;
 use cluster_store::{Payload, Promoter, recover};
 use cluster_test_support::Redis;
 use proptest::prelude::*;
@@ -264,4 +267,19 @@ fn whatever_workers_do_no_job_is_lost_no_limit_passed_and_no_slot_left() {
         Ok(())
     });
     outcome.unwrap();
+}
+
+#[test]
+fn the_script_bounds_the_lifetime_and_names_the_interval() {
+    let redis = Redis::start();
+    for (asked, lifetime, millis) in [(0.001, 0.5, 83), (30.0, 30.0, 5000), (1e9, 86_400.0, 10_000)]
+    {
+        let profile = Profile::new(Duration::from_secs_f64(asked));
+        let began = cluster_store::now();
+        let (_, renewal) = Player::join_as(&redis, "one", &["a"], &profile);
+        let ended = cluster_store::now();
+        let end: f64 = redis.cli(&["ZSCORE", "cluster:owners", "one"]).parse().unwrap();
+        assert!((began - 0.01..ended + 0.01).contains(&(end - lifetime)), "{asked}");
+        assert_eq!(renewal.interval.as_millis(), millis);
+    }
 }

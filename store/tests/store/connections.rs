@@ -1,5 +1,10 @@
-use cluster_store::{Payload, Pool, SHORT_TIMEOUT, Usage, known_queues, ping, push};
-use cluster_test_support::Redis;
+use std::time::{Duration, Instant};
+
+use cluster_store::events::Subscription;
+use cluster_store::{
+    Connection, Payload, Pool, SHORT_TIMEOUT, Usage, known_queues, ping, push, redis,
+};
+use cluster_test_support::{PATIENCE, Redis, Signal, signal, until};
 use serde_json::value::RawValue;
 
 fn job(queue: &str) -> Payload {
@@ -48,4 +53,30 @@ fn a_pooled_connection_outlives_a_restart_and_counts_its_calls() {
     push_one(&pool, "a").unwrap();
     assert_eq!(redis.count(&["LLEN", "queue:a"]), 1);
     assert_eq!(before.elapsed().calls, 2);
+}
+
+#[test]
+fn a_pipeline_has_one_deadline_however_its_replies_trickle_in() {
+    let redis = Redis::start();
+    let mut connection = Connection::open(&redis.url().parse().unwrap(), PATIENCE).unwrap();
+    connection.set_call_timeout(Duration::from_millis(600));
+    let mut pipeline = redis::pipe();
+    (0..20).for_each(|_| _ = pipeline.blpop("empty", 0.2));
+    let began = Instant::now();
+    assert!(pipeline.exec(&mut connection).unwrap_err().is_timeout());
+    assert!(began.elapsed() < Duration::from_secs(3), "{:?}", began.elapsed());
+    redis::cmd("PING").exec(&mut connection).unwrap();
+}
+
+#[test]
+fn a_subscription_outlasts_silence_but_not_a_server_that_stops_answering() {
+    let redis = Redis::start();
+    let mut subscription = Subscription::open(&redis.url().parse().unwrap(), PATIENCE).unwrap();
+    let listener = std::thread::spawn(move || [subscription.receive(), subscription.receive()]);
+    until("a ping", || redis.cli(&["CLIENT", "LIST"]).contains("cmd=ping"));
+    redis.cli(&["PUBLISH", "cluster:events:0", "news"]);
+    signal(redis.pid(), Signal::SIGSTOP);
+    let [first, second] = listener.join().unwrap();
+    assert_eq!(first.unwrap(), b"news");
+    assert!(second.unwrap_err().to_string().contains("silent"));
 }

@@ -2,6 +2,7 @@
 
 mod claims;
 mod connections;
+mod damage;
 mod dead;
 mod due;
 mod history;

@@ -2,11 +2,17 @@
 
 require "digest/sha1"
 
+require_relative "redis_health"
+
 module ClusterLauncher
   # A connection of our own to Sidekiq's Redis, through whichever client Sidekiq uses. It never
   # repeats a command by itself: after an error it is closed, and the next call opens it again.
   class Connection
-    CHANGES = "__redis__:invalidate"
+    # The longest wait for Redis, whatever the app allows its own connections.
+    TIMEOUT = 5.0
+    # A listener asks for a sign of life after this many silent ticks, and gives up one tick later.
+    TICK = 2.0
+    PING_AFTER_TICKS = 3
 
     SCRIPTS = Dir.children(__dir__).grep(/\.lua\z/).to_h do |file|
       source = File.binread(File.join(__dir__, file))
@@ -15,9 +21,10 @@ module ClusterLauncher
 
     #: () -> Connection
     def self.open
-      Sidekiq.redis do |pooled|
-        pooled.respond_to?(:_client) ? OverRedis.new(pooled.dup) : OverRedisClient.new(pooled.config.new_client)
+      template = Sidekiq.redis do |pooled|
+        RedisClients.wrap(pooled) or raise Refusal, "--reliable-fetch cannot open connections like a #{pooled.class}"
       end
+      new(template)
     end
 
     # Whether an error says that Redis could not be used, rather than that a job is faulty.
@@ -27,14 +34,19 @@ module ClusterLauncher
       (names & %w[Redis::BaseError RedisClient::Error ConnectionPool::TimeoutError IOError SystemCallError]).any?
     end
 
+    # For each step of a call, from the next connect on.
+    attr_writer :timeout #: Float
+
+    # `template` is one of RedisClients, and is only copied.
     #: (untyped) -> void
-    def initialize(client)
-      @client = client
+    def initialize(template)
+      @template = template
+      @timeout = TIMEOUT
     end
 
     #: (Array[untyped]) -> untyped
     def call(command)
-      send_once(command)
+      client.call(command)
     rescue StandardError
       close # A demoted master keeps answering, with errors.
       raise
@@ -51,50 +63,43 @@ module ClusterLauncher
       call(["EVAL", source, 0, *arguments])
     end
 
+    # Yields the keys that have changed, or nil when any may have, until the connection fails.
+    #: () { (Array[String]?) -> void } -> void
+    def each_change
+      client.listen
+      yield nil
+      silent_ticks = 0
+      loop do
+        kind, keys = client.receive(TICK)
+        yield keys if kind == :changed
+        silent_ticks = kind ? 0 : silent_ticks + 1
+        raise IOError, "the connection has gone silent" if silent_ticks > PING_AFTER_TICKS
+
+        client.ping if silent_ticks == PING_AFTER_TICKS
+      end
+    end
+
+    #: () -> bool
+    def open?
+      !@client.nil?
+    end
+
     #: () -> void
     def close
-      @client.close
+      @client&.close
+      @client = nil
     end
 
-    # The redis gem, up to Sidekiq 6.
-    class OverRedis < Connection
-      # Yields the keys that have changed for ever, or nil when any may have.
-      #: () { (Array[String]?) -> void } -> void
-      def each_change
-        @client.without_reconnect do
-          @client.subscribe(CHANGES) do |on|
-            on.subscribe { yield nil }
-            on.message { |_channel, keys| yield keys }
-          end
-        end
-      end
+    private
 
-      private
+    # A change of master is an error, since the new one may lack the latest writes.
+    #: () -> untyped
+    def client
+      master = RedisHealth.sentinels&.master
+      raise IOError, "Sentinel names another master" if @client && master != @master
 
-      #: (Array[untyped]) -> untyped
-      def send_once(command)
-        @client.without_reconnect { @client.call(*command) }
-      end
-    end
-
-    # The redis-client gem, from Sidekiq 7. Its RESP3 needs no subscription.
-    class OverRedisClient < Connection
-      #: () { (Array[String]?) -> void } -> void
-      def each_change
-        @client = @client.pubsub
-        yield nil
-        loop do
-          kind, keys = @client.next_event(60)
-          yield keys if kind == "invalidate"
-        end
-      end
-
-      private
-
-      #: (Array[untyped]) -> untyped
-      def send_once(command)
-        @client.call_once(*command)
-      end
+      @master = master
+      @client ||= @template.copy(@timeout, master)
     end
   end
 end

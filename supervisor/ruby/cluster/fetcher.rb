@@ -71,7 +71,9 @@ module ClusterLauncher
       done, moved = request.settled.partition { |claim| claim.disposition == :done }
       arguments = [*address, request.wanted, request.prefetch, *@order, done.size, *done.map(&:id)]
       # Each goes to the front of its queue, so the first comes last.
-      moved.reverse_each { |claim| arguments.push(claim.id, claim.disposition, "", claim.disposition == :dead ? claim.job : "") }
+      moved.reverse_each do |claim|
+        arguments.push(claim.id, claim.disposition, "", claim.disposition == :dead ? claim.job : "")
+      end
       @connection.script(:exchange, arguments)
     end
 

@@ -1,11 +1,17 @@
 # frozen_string_literal: true
 
+require "timeout"
+
+require_relative "connection"
 require_relative "deaths"
+require_relative "queue_limits"
 
 module ClusterLauncher
   # This process's hold on the jobs that it claims. Whoever finds it run out requeues them.
   class Lease
     DEFAULT_LIFETIME = 30.0
+    CALL_TIMEOUTS = (0.5..Connection::TIMEOUT).freeze
+    LONGEST_RETRY_PAUSE = 1.0
 
     attr_reader :owner #: String
 
@@ -21,15 +27,19 @@ module ClusterLauncher
       @owner = owner
       max_jobs, timeout = DeadSet.bounds
       @profile = JSON.generate(lifetime: Lease.lifetime, dead_max_jobs: max_jobs, dead_timeout: timeout,
-                               language: "ruby", death_handlers: true, queues: configured_limits(queues))
+                               language: "ruby", death_handlers: true, queues: QueueLimits.of(queues))
       @deaths = Deaths.new(owner, queues)
       @connection = Connection.open
       @renewing = Mutex.new
+      @problems = []
     end
 
     #: () -> void
     def start
       renew
+      # A silent connection must leave time to renew through a new one.
+      @connection.timeout = (@interval * 2).clamp(CALL_TIMEOUTS)
+      @connection.close
       @thread = Thread.new { loop { renew_when_due } }
       @thread.name = "cluster.lease"
     end
@@ -37,11 +47,12 @@ module ClusterLauncher
     # Also recovers the jobs of other processes whose lease has run out.
     #: () -> void
     def renew
-      reply = @renewing.synchronize { @connection.script(:renew, [owner, @profile]) }
-      _joined, recovered, overridden, deaths, milliseconds = reply
+      _joined, recovered, overridden, deaths, milliseconds, problems = @renewing.synchronize { call_renew }
       @interval = milliseconds / 1000.0
-      log_recovered(recovered)
-      overridden.each { |key| Sidekiq.logger.info("An operator's value stands in for the configured #{key}") }
+      RedisHealth.reached
+      news = problems - @problems
+      @problems = problems
+      in_background { log_renewal(recovered, overridden, news) } if [recovered, overridden, news].any?(&:any?)
       @deaths.handle(deaths) if @thread # Not at the start, where a crash would be a failure to boot.
     end
 
@@ -55,31 +66,45 @@ module ClusterLauncher
 
     private
 
+    # The client's own timeouts start anew at each step of connecting and at each read.
+    #: () -> Array[untyped]
+    def call_renew
+      Timeout.timeout(Connection::TIMEOUT * 2) { @connection.script(:renew, [owner, @profile]) }
+    rescue Timeout::Error
+      @connection.close
+      raise
+    end
+
     #: () -> void
     def renew_when_due
-      sleep(@failed ? @interval / 5 : @interval)
-      renew
-      @failed = false
+      sleep(RedisHealth.lost_at ? [@interval, LONGEST_RETRY_PAUSE].min : @interval)
+      began = Time.now.to_f
+      renew_or_reconnect
     rescue StandardError => e
-      Sidekiq.logger.warn("Cannot renew the lease on claimed jobs: #{e.message}") unless @failed
-      @failed = true
+      in_background { Sidekiq.logger.warn("Cannot renew the lease: #{e.message}") } unless RedisHealth.lost_at
+      RedisHealth.lost(began)
     end
 
-    #: (Array[String]) -> Hash[String, Hash[String, untyped]]
-    def configured_limits(queues)
-      path = File.join(ENV.fetch("CLUSTER_STATE_DIR"), "catalog.json")
-      catalog = JSON.parse(File.binread(path))["queues"].to_h { |queue| [queue["name"], queue] }
-      limits = catalog.slice(*queues).transform_values do |queue|
-        queue.slice("limit", "process_limit").merge("block" => block_value(queue["blocking"])).compact
-      end
-      limits.reject { |_, values| values.empty? }
+    # Only the failure of a new connection says that Redis is out of reach.
+    #: () -> void
+    def renew_or_reconnect
+      was_open = @connection.open?
+      renew
+    rescue StandardError
+      was_open ? renew : raise
     end
 
-    #: (bool | Array[String] | nil) -> String?
-    def block_value(blocking)
-      return unless blocking
+    # A log that nobody reads blocks its writers, and must not delay a renewal.
+    #: () { () -> void } -> void
+    def in_background(&block)
+      Thread.new(&block).name = "cluster.lease_log"
+    end
 
-      blocking == true || blocking.empty? ? "1" : blocking.join(",")
+    #: (Array[String], Array[String], Array[String]) -> void
+    def log_renewal(recovered, overridden, problems)
+      log_recovered(recovered)
+      overridden.each { |key| Sidekiq.logger.info("An operator's value stands in for the configured #{key}") }
+      problems.each { |problem| Sidekiq.logger.error("Data in Redis needs repair: #{problem}") }
     end
 
     #: (Array[String]) -> void

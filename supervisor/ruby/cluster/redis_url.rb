@@ -37,6 +37,7 @@ module ClusterLauncher
       def to_options(url)
         parts = FORM.match(url) or raise Refusal, "the Redis URL is not valid; see docs/redis.md"
         query = URI.decode_www_form(parts[:query].to_s.gsub("+", "%2B")).to_h
+        check(parts, query)
         username, password = parts[:login].to_s.split(":", 2).map { |part| decode(part) unless part.empty? }
         login = { username: query.fetch("username", username), password: query.fetch("password", password) }
         place(parts, query).merge(login, tls_options(parts[:scheme], query), db: query["db"]&.to_i).compact
@@ -54,6 +55,32 @@ module ClusterLauncher
       end
 
       private
+
+      # Mistakes that the clients would pass over, and so use another Redis than the one meant.
+      #: (MatchData, Hash[String, String]) -> void
+      def check(parts, query)
+        mistake = place_mistake(parts) || option_mistake(parts[:scheme], query)
+        raise Refusal, "bad Redis URL: #{mistake}" if mistake
+      end
+
+      #: (MatchData) -> String?
+      def place_mistake(parts)
+        scheme, hosts, path = parts.values_at(:scheme, :hosts, :path)
+        if scheme.end_with?("unix")
+          "a socket needs an absolute path, as in unix:///run/redis.sock" unless hosts.empty? && path.size > 1
+        elsif scheme.end_with?("sentinel") && path.size < 2
+          "name the master, as in redis+sentinel://a:26379,b:26379/mymaster"
+        end
+      end
+
+      #: (String, Hash[String, String]) -> String?
+      def option_mistake(scheme, query)
+        of_tls = query.keys & %w[ca_file cert_file key_file verify]
+        return "the database must be a number" unless query.fetch("db", "").match?(/\A\d*\z/)
+        return "#{of_tls.first} needs TLS; start the URL with rediss" if of_tls.any? && !scheme.start_with?("rediss")
+
+        "cert_file and key_file go together; give both" if query.key?("cert_file") != query.key?("key_file")
+      end
 
       #: (MatchData, Hash[String, String]) -> Hash[Symbol, untyped]
       def place(parts, query)

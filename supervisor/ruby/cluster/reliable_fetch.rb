@@ -41,8 +41,8 @@ module ClusterLauncher
         raise Refusal, "--reliable-fetch cannot be used with redis-namespace; use a Redis database instead"
       end
 
-      buffer, @fetcher = fetch_classes
-      @buffers = Compat.pools.to_h { |capsule| [capsule, buffer.new] }
+      buffer_class, @fetcher_class = fetch_classes
+      @buffers = Compat.pools.to_h { |capsule| [capsule, buffer_class.new] }
     end
 
     # Takes the place of Sidekiq's own strategy, before the launcher is built.
@@ -66,7 +66,9 @@ module ClusterLauncher
       lease = Lease.new(Compat.options[:identity], @buffers.keys.flat_map(&:queues))
       reporter.claims = [{ redis_url: Sidekiq.redis { |pooled| RedisUrl.of(pooled) }, owner: lease.owner }]
       lease.start
-      @fetchers = @buffers.each_with_index.map { |(capsule, buffer), number| @fetcher.new(buffer, lease, number, capsule) }
+      @fetchers = @buffers.each_with_index.map do |(capsule, buffer), number|
+        @fetcher_class.new(buffer, lease, number, capsule)
+      end
       @fetchers.each(&:start)
       @lease = lease
     end

@@ -1,6 +1,7 @@
 # frozen_string_literal: true
 
 require_relative "job_metrics"
+require_relative "redis_health"
 
 module ClusterLauncher
   # Keeps the worker's report file current and feeds the exporter, from a thread of its own.
@@ -29,7 +30,7 @@ module ClusterLauncher
     def start(managers)
       @managers = managers
       Compat.config.on(:quiet) { note { @quieted = true } }
-      Compat.config.on(:shutdown) { @parent.notify("STOPPING=1") }
+      Compat.config.on(:shutdown) { announce_stop }
       Compat.config.death_handlers << ->(job, _error) { count_death(job) } if @job_metrics
       publish
       @thread = Thread.new { loop { publish_when_due } }
@@ -140,7 +141,8 @@ module ClusterLauncher
       @quiet = @changed = true if settling? && threads <= @running.size
       worth_a_nudge = (@quiet && @changed) || (@jobs_ended && @parent.nudge_after_jobs?)
       @changed = @jobs_ended = false
-      [{ beat: ClusterLauncher.now, quiet: @quiet, running: @running.values, claims: @claims }, worth_a_nudge]
+      report = { beat: ClusterLauncher.now, quiet: @quiet, running: @running.values, claims: @claims }
+      [report.merge(redis_lost_at: RedisHealth.lost_at).compact, worth_a_nudge]
     end
 
     #: (Hash[Symbol, untyped]) -> void
@@ -151,8 +153,26 @@ module ClusterLauncher
         { jid: text(run.jid), worker_class: text(run.worker_class), queue: text(run.queue),
           started_at: run.started_at }
       end
-      @file ||= File.open(@parent.report_file, File::WRONLY | File::CREAT, 0o600)
-      @file.pwrite("#{JSON.generate(report.merge(running: running))}\n", 0)
+      file.pwrite("#{JSON.generate(report.merge(running: running))}\n", 0)
+    end
+
+    # The state directory may have been removed; the parent makes it again.
+    #: () -> File
+    def file
+      return @file if @file && File.identical?(@file, @parent.report_file)
+
+      File.open(@parent.report_file, File::WRONLY | File::CREAT, 0o600).tap do |opened|
+        @file&.close
+        @file = opened
+      end
+    end
+
+    # Without the socket, the parent still sees the exit.
+    #: () -> void
+    def announce_stop
+      @parent.notify("STOPPING=1")
+    rescue SystemCallError
+      nil
     end
 
     #: (untyped) -> String

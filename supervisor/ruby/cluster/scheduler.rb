@@ -12,6 +12,13 @@ module ClusterLauncher
       return job
     LUA
 
+    # Client middleware that defers the job again writes the same member with another score.
+    REMOVE_POSTPONED = <<~LUA
+      --!df flags=allow-undeclared-keys
+      if tonumber(redis.call('ZSCORE', KEYS[1], ARGV[1]) or '') ~= tonumber(ARGV[2]) then return 0 end
+      return redis.call('ZREM', KEYS[1], ARGV[1])
+    LUA
+
     #: (*untyped) -> void
     def initialize(*)
       @done = false
@@ -20,8 +27,8 @@ module ClusterLauncher
     #: () -> void
     def enqueue_jobs
       %w[retry schedule].each do |set|
-        while !@done && (payload = postpone_one(set))
-          move(set, payload)
+        while !@done && (postponed = postpone_one(set))
+          move(set, *postponed)
         end
       end
     end
@@ -33,17 +40,20 @@ module ClusterLauncher
 
     private
 
-    #: (String) -> String?
+    # A due job, and its new score.
+    #: (String) -> [String, Float]?
     def postpone_one(set)
       now = Time.now.to_f
-      Sidekiq.redis { |redis| redis.call("EVAL", POSTPONE_ONE, 1, set, now, now + Lease.lifetime) }
+      score = now + Lease.lifetime
+      payload = Sidekiq.redis { |redis| redis.call("EVAL", POSTPONE_ONE, 1, set, now, score) }
+      [payload, score] if payload
     end
 
     # A job that cannot be pushed comes due again, and holds up no other meanwhile.
-    #: (String, String) -> void
-    def move(set, payload)
+    #: (String, String, Float) -> void
+    def move(set, payload, score)
       Sidekiq::Client.push(Sidekiq.load_json(payload))
-      Sidekiq.redis { |redis| redis.call("ZREM", set, payload) }
+      Sidekiq.redis { |redis| redis.call("EVAL", REMOVE_POSTPONED, 1, set, payload, score) }
     rescue StandardError => e
       raise if Connection.outage?(e)
 

@@ -6,7 +6,6 @@ mod heartbeat;
 mod remote_signals;
 mod slot_audit;
 mod stats;
-mod tracking_check;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -22,7 +21,6 @@ use self::heartbeat::HeartbeatWriter;
 use self::remote_signals::RemoteSignals;
 use self::slot_audit::SlotAudit;
 use self::stats::Stats;
-use self::tracking_check::TrackingCheck;
 use super::key_tracker::KeyWatcher;
 use super::outage::Outage;
 use super::session::Stage;
@@ -44,13 +42,14 @@ pub(super) struct Chores {
     has_joined: bool,
     holds_lease: bool,
     policy_checked: bool,
+    /// Those of the last renewal, so that each is logged once.
+    problems: Vec<String>,
     dead_bounds: DeadBounds,
     due_jobs: DueJobs,
     heartbeat: HeartbeatWriter,
     signals: RemoteSignals,
     slot_audit: SlotAudit,
     stats: Stats,
-    tracking_check: TrackingCheck,
     lease_outage: Outage,
     outage: Outage,
 }
@@ -65,13 +64,13 @@ impl Chores {
             has_joined: false,
             holds_lease: false,
             policy_checked: false,
+            problems: Vec::new(),
             dead_bounds: DeadBounds::default(),
             due_jobs: DueJobs::new(&watcher),
             heartbeat: HeartbeatWriter::default(),
             signals: RemoteSignals::new(session, &watcher),
             slot_audit: SlotAudit::default(),
             stats: Stats::default(),
-            tracking_check: TrackingCheck::new(session, &watcher),
             lease_outage: Outage::of(format!("renewing the lease in {}", session.url)),
             outage: Outage::of(format!("heartbeat and due jobs in {}", session.url)),
             watcher,
@@ -128,6 +127,10 @@ impl Chores {
         for key in &renewal.overridden {
             tracing::warn!(key, "an operator's value stands in for the configured one");
         }
+        for problem in renewal.problems.iter().filter(|it| !self.problems.contains(it)) {
+            tracing::error!(url = %self.session.url, problem, "data in Redis needs repair");
+        }
+        self.problems = renewal.problems;
         renewal.recovered.iter().for_each(log_recovered);
         self.session.tell_deaths(deaths::Message::Lists(renewal.deaths));
         self.session.outdated.store(true, SeqCst);
@@ -152,7 +155,7 @@ impl Chores {
 
     fn after_renewal(&mut self) -> Result<()> {
         let (session, redis) = (&*self.session, &mut self.connection);
-        self.tracking_check.run(session, &self.watcher);
+        session.tracker.check();
         if !std::mem::replace(&mut self.policy_checked, true) {
             warn_of_eviction(redis);
         }

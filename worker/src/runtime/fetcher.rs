@@ -27,6 +27,8 @@ pub(super) struct Fetcher {
     unsettled: Vec<(ClaimId, Disposition)>,
     /// Redis may hold claims of ours that we never heard of.
     in_doubt: bool,
+    /// Which of the connection's sockets the claims are known on.
+    link: u64,
     /// When to claim although no key has changed; `None` for never.
     look_at: Option<Instant>,
     last_job_at: Instant,
@@ -51,6 +53,7 @@ impl Fetcher {
             hot_queues: HotQueues::new(capsule),
             unsettled: Vec::new(),
             in_doubt: false,
+            link: 1,
             look_at: Some(now),
             last_job_at: now,
             last_call_at: now,
@@ -99,7 +102,7 @@ impl Fetcher {
         if jobs > 0 {
             tracing::warn!(jobs, "requeued claims whose reply was lost");
         }
-        self.in_doubt = false;
+        (self.in_doubt, self.link) = (false, self.connection.links_opened());
         Ok(())
     }
 
@@ -118,6 +121,8 @@ impl Fetcher {
         let mut reply = self.claims.exchange(&mut self.connection, settled, demand, order)?;
         self.last_call_at = Instant::now();
         self.unsettled.clear();
+        // A new master may still list claims that were settled on the old one.
+        self.in_doubt = self.link != self.connection.links_opened();
         if reply.status == ClaimStatus::Unknown {
             return self.rejoin();
         }

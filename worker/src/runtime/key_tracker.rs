@@ -9,10 +9,10 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use cluster_store::tracking::{Change, Changes, Tracker, track};
-use cluster_store::{Error, RedisUrl};
+use cluster_store::{Error, RedisUrl, SHORT_TIMEOUT};
 use parking_lot::Mutex;
 
-use super::{Notify, REDIS_TIMEOUT};
+use super::Notify;
 
 const RETRY_AFTER_OUTAGE: Duration = Duration::from_millis(500);
 const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(60);
@@ -82,7 +82,7 @@ impl KeyTracker {
     pub(super) fn run(&self, url: &RedisUrl) {
         let mut warned = false;
         while !self.closed.load(SeqCst) {
-            let pause = match track(url, REDIS_TIMEOUT) {
+            let pause = match track(url, SHORT_TIMEOUT) {
                 Ok((tracker, changes)) => {
                     self.start_over(Some(tracker));
                     self.listen(changes);
@@ -134,14 +134,9 @@ impl KeyTracker {
         self.flags.lock().iter().filter_map(Weak::upgrade).for_each(|flag| flag.raise());
     }
 
-    /// Has the listener reconnect, since an announcement that was due has not come.
-    pub(super) fn reconnect(&self) {
-        self.broken.store(true, SeqCst);
-    }
-
-    /// Forgets keys that nobody watches. Redis may status an expiry only when the key is read, so
-    /// this also reads those that can expire.
-    pub(super) fn tidy(&self) {
+    /// Forgets keys that nobody watches, and tests the connection with one command. Redis may
+    /// notice an expiry only when the key is read, so that command reads those that can expire.
+    pub(super) fn check(&self) {
         self.flags.lock().retain(|flag| flag.strong_count() > 0);
         let mut keys = self.keys.lock();
         keys.retain(|_, interests| {
@@ -151,7 +146,16 @@ impl KeyTracker {
         let interests = keys.values().flatten().filter_map(Weak::upgrade);
         let expiring: Vec<_> = interests.filter(|key| key.expires && key.is_armed()).collect();
         drop(keys);
-        self.arm(&expiring.iter().collect::<Vec<_>>());
+        if !expiring.is_empty() {
+            self.arm(&expiring.iter().collect::<Vec<_>>());
+        } else if self.link.lock().take_if(|link| link.ping().is_err()).is_some() {
+            self.reconnect();
+        }
+    }
+
+    fn reconnect(&self) {
+        self.broken.store(true, SeqCst);
+        self.disarm_all();
     }
 
     pub(super) fn close(&self) {
@@ -172,7 +176,6 @@ impl KeyTracker {
             Err(_) => {
                 *current = None;
                 self.reconnect();
-                self.disarm_all();
                 Armed::Never
             }
         }

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use cluster_store::dead::Bounds;
 use cluster_store::history::History;
 use cluster_store::owner::{Profile, Renewal};
-use cluster_store::{Owner, Payload, RedisUrl};
+use cluster_store::{Owner, Payload, RedisUrl, Sentinels};
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::{Condvar, Mutex, RwLock};
 
@@ -17,6 +17,8 @@ use super::lease::Lease;
 use super::served::Served;
 use super::{Notify, Process, RunningCapsule, deaths, spawn, spawn_undisturbed};
 use crate::{Capsule, Error};
+
+const SENTINEL_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Runners record into one of this many histories, so that they seldom wait for each other.
 const HISTORIES: usize = 16;
@@ -96,6 +98,15 @@ impl RedisSession {
         if !self.process.app.death_handlers.is_empty() {
             let session = Arc::clone(self);
             spawn("deaths", move || deaths::run(&session, &session.deaths.1))?;
+        }
+        if let Some(sentinels) = Sentinels::of(&self.url) {
+            let session = Arc::clone(self);
+            spawn_undisturbed("sentinels", move || {
+                while !session.is_closing() {
+                    std::thread::sleep(Sentinels::REFRESH_INTERVAL);
+                    sentinels.refresh(SENTINEL_TIMEOUT);
+                }
+            })?;
         }
         self.reach(Stage::Open);
         spawn_undisturbed("chores", || chores.run()).inspect_err(|_| self.reach(Stage::Left))?;

@@ -33,8 +33,22 @@ local function now()
   return time[1] + time[2] / 1e6
 end
 
+-- As `call`, but nil if a key is of another type. Any program can write to these keys, and one bad
+-- key must not stop all the work that shares a script with it.
+local function try(...)
+  local reply = redis.pcall(...)
+  if type(reply) ~= 'table' or not reply.err then return reply end
+  if not reply.err:find('WRONGTYPE', 1, true) then error(reply) end
+end
+
+-- A JSON object as a table, or nil for anything else.
+local function decode(json)
+  local is_json, value = pcall(cjson.decode, json)
+  return is_json and type(value) == 'table' and value or nil
+end
+
 local function hash(key)
-  local flat, fields = call('HGETALL', key), {}
+  local flat, fields = try('HGETALL', key) or {}, {}
   for i = 1, #flat, 2 do fields[flat[i]] = flat[i + 1] end
   return fields
 end
@@ -50,6 +64,6 @@ local function mget(keys)
 end
 
 local function profile_of(owner)
-  return cjson.decode(call('HGET', owner_key(owner), 'profile') or '{}')
+  return decode(try('HGET', owner_key(owner), 'profile')) or {}
 end
 

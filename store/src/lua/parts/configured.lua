@@ -3,15 +3,20 @@
 
 local function settings_in(profile)
   local settings = {}
-  for queue, values in pairs(profile.queues or {}) do
-    for kind, value in pairs(values) do settings[gem_key(kind, queue)] = tostring(value) end
+  for queue, values in pairs(type(profile.queues) == 'table' and profile.queues or {}) do
+    for kind, value in pairs(type(values) == 'table' and values or {}) do
+      settings[gem_key(kind, queue)] = tostring(value)
+    end
   end
   return settings
 end
 
 local function read_configured()
   local records = {}
-  for key, record in pairs(hash(CONFIGURED)) do records[key] = cjson.decode(record) end
+  for key, json in pairs(hash(CONFIGURED)) do
+    local record = decode(json)
+    records[key] = record and type(record.owner) == 'string' and record or nil
+  end
   return { records = records }
 end
 
@@ -69,7 +74,7 @@ local function retire_orphans(configured, owner)
           end
         end
       end
-      apply(configured, key, call('GET', key), unpack(heirs[key] or {}))
+      apply(configured, key, try('GET', key), unpack(heirs[key] or {}))
     end
   end
 end

@@ -13,7 +13,7 @@ local function larger(a, b) return a and b and math.max(a, b) or a or b end
 -- The largest count and age that this profile or any worker states, or nil where none does.
 local function dead_bounds(profile, time)
   published_bounds =
-    published_bounds or call('ZRANGEBYSCORE', DEAD_BOUNDS, time - BOUNDS_LIFETIME, '+inf')
+    published_bounds or try('ZRANGEBYSCORE', DEAD_BOUNDS, time - BOUNDS_LIFETIME, '+inf') or {}
   local max_jobs, timeout = tonumber(profile.dead_max_jobs), tonumber(profile.dead_timeout)
   for _, entry in ipairs(published_bounds) do
     local its_max_jobs, its_timeout = entry:match(':(%d*):(%d*)$')
@@ -42,12 +42,18 @@ local function too_old(timeout, time)
   return math.min(count, most_to_delete(timeout))
 end
 
+local function trim_dead(profile, time)
+  local max_jobs, timeout = dead_bounds(profile, time)
+  local excess = math.floor(math.max(too_many(max_jobs), too_old(timeout, time)))
+  if excess > 0 then call('ZREMRANGEBYRANK', 'dead', 0, excess - 1) end
+end
+
+-- Returns whether the job got there. If so, no odd bound may make it look as if it had not.
 local function add_to_dead(job, profile)
   local time = now()
-  call('ZADD', 'dead', time, job)
-  local max_jobs, timeout = dead_bounds(profile, time)
-  local excess = math.max(too_many(max_jobs), too_old(timeout, time))
-  if excess > 0 then call('ZREMRANGEBYRANK', 'dead', 0, excess - 1) end
+  if not try('ZADD', 'dead', time, job) then return false end
+  pcall(trim_dead, profile, time)
+  return true
 end
 
 local function deaths_key(name) return DEATHS .. ':' .. name end
@@ -66,7 +72,7 @@ end
 local function deaths_for(profile, time)
   local names = {}
   if not profile.death_handlers then return names end
-  for _, name in ipairs(call('ZRANGEBYSCORE', DEATHS, time - DEATHS_LIFETIME, '+inf')) do
+  for _, name in ipairs(try('ZRANGEBYSCORE', DEATHS, time - DEATHS_LIFETIME, '+inf') or {}) do
     local language = name:match('^[^:]*')
     if language == 'any' or language == profile.language then names[#names + 1] = name end
   end

@@ -30,7 +30,7 @@ end
 local function room(session, queue, paused, limit, process_limit)
   if paused or limit == 0 or process_limit == 0 then return 0 end
   local probed, free = gem_key('probed', queue), math.huge
-  if limit then free = limit - call('LLEN', probed) end
+  if limit then free = limit - (try('LLEN', probed) or limit) end
   if process_limit then free = math.min(free, process_limit - count_slots(probed, session.owner)) end
   local allowed = free - slots_gained(session, queue) + slots_of(session, queue)
   if allowed >= session.threads then return math.huge end
@@ -39,7 +39,7 @@ end
 
 -- For a blocking queue with a running job, the exempt queues between commas; or else nil.
 local function exemptions_of(session, queue, block)
-  if call('LLEN', gem_key('busy', queue)) + slots_gained(session, queue) <= 0 then return nil end
+  if (try('LLEN', gem_key('busy', queue)) or 0) + slots_gained(session, queue) <= 0 then return nil end
   return (block == '1' or block == 'true') and '' or ',' .. block .. ','
 end
 

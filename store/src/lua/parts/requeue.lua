@@ -30,38 +30,56 @@ local function members_of(json)
   end
 end
 
--- The job with one more crash to its name, and that number. What is no job stays as it is.
-local function blamed(job)
-  local crashes = crashes_of(job) + 1
-  local members = { '"crash_count":' .. crashes }
-  local replaced = { crash_count = true }
-  if crashes >= DEAD_FROM then
-    members[2] = '"error_class":"Cluster::ProcessDied"'
-    members[3] = '"error_message":"its process died ' .. crashes .. ' times while running it"'
-    replaced.error_class, replaced.error_message, replaced.error_backtrace = true, true, true
+-- The job with these names and JSON values as its first members, or nil if it is no job.
+local function with_members(job, added)
+  local members, replaced, has_class = {}, {}, false
+  for i = 1, #added, 2 do
+    members[#members + 1], replaced[added[i]] = '"' .. added[i] .. '":' .. added[i + 1], true
   end
-  local has_class = false
+  replaced.error_backtrace = replaced.error_class
   for _, member in ipairs(members_of(job) or {}) do
     local name = member:match('^%s*"([%w_]+)"') or ''
     has_class = has_class or name == 'class'
     if not replaced[name] then members[#members + 1] = member end
   end
-  if not has_class then return job, 0 end
-  return '{' .. table.concat(members, ',') .. '}', crashes
+  return has_class and '{' .. table.concat(members, ',') .. '}' or nil
 end
 
--- Puts a job at the front of its queue, or in `dead`; returns 'requeued' or 'dead'.
+-- The job with one more crash to its name, and that number. What is no job stays as it is.
+local function blamed(job)
+  local crashes = crashes_of(job) + 1
+  local changed = with_members(job, crashes < DEAD_FROM and { 'crash_count', crashes } or {
+    'crash_count', crashes,
+    'error_class', '"Cluster::ProcessDied"',
+    'error_message', '"its process died ' .. crashes .. ' times while running it"',
+  })
+  return changed or job, changed and crashes or 0
+end
+
+-- For a job whose proper key cannot take it. Returns whether `dead` could.
+local function set_aside(owner, job, key)
+  local explained = with_members(job, {
+    'error_class', '"Cluster::WrongKeyType"',
+    'error_message', cjson.encode('the Redis key ' .. key .. ' holds another type of value'),
+  })
+  return add_to_dead(explained or job, profile_of(owner))
+end
+
+-- Puts a job at the front of its queue, or in `dead`. Returns 'requeued' or 'dead', or nil if both
+-- keys are of another type: then it has to stay claimed.
 local function requeue(owner, queue, job, blame)
   local crashes = 0
   if blame then job, crashes = blamed(job) end
   if crashes >= DEAD_FROM then
     local profile = profile_of(owner)
-    add_to_dead(job, profile)
-    report_death(queue, job, profile)
+    if not add_to_dead(job, profile) then return nil end
+    pcall(report_death, queue, job, profile)
     return 'dead'
   end
-  call('RPUSH', 'queue:' .. queue, job)
-  call('SADD', 'queues', queue)
+  if not try('RPUSH', 'queue:' .. queue, job) then
+    return set_aside(owner, job, 'queue:' .. queue) and 'dead' or nil
+  end
+  try('SADD', 'queues', queue)
   return 'requeued'
 end
 
@@ -70,9 +88,11 @@ local function claims_of(owner)
   local claims = {}
   for id, job in pairs(hash(claims_key(owner))) do
     local session, number, place, queue = id:match('^([^:]*):(%d+):(%d+):(.*)')
+    -- Where the id is damaged, the job itself may name its queue.
+    queue = queue or (decode(job) or {}).queue
     claims[#claims + 1] = {
-      id = id, job = job, session = session, queue = queue,
-      number = tonumber(number), place = tonumber(place),
+      id = id, job = job, session = session, queue = type(queue) == 'string' and queue or 'default',
+      number = tonumber(number) or 0, place = tonumber(place) or 0,
     }
   end
   table.sort(claims, function(a, b)
@@ -82,28 +102,35 @@ local function claims_of(owner)
   return claims
 end
 
--- Requeues all that an owner holds and forgets it. Adds owner, queue, outcome and job to
--- `report` for each claim. Returns false if the owner's data is of a newer format.
+-- Requeues all that an owner holds and forgets it. Adds owner, queue, outcome and job to `report`
+-- for each claim. Returns how many claims had to stay, or nil if the data is of a newer format.
 local function recover(owner, blame, report)
   local fields = hash(owner_key(owner))
-  if (tonumber(fields.format) or FORMAT) > FORMAT then return false end
-  local queues = slots_due(fields)
+  if (tonumber(fields.format) or FORMAT) > FORMAT then return nil end
+  local is_readable, queues = pcall(slots_due, fields)
+  if not is_readable then queues = {} end
+  local stuck = 0
   for _, claim in ipairs(claims_of(owner)) do
     local outcome = requeue(owner, claim.queue, claim.job, blame)
-    call('HDEL', claims_key(owner), claim.id)
     queues[claim.queue] = 0
-    for _, value in ipairs({ owner, claim.queue, outcome, claim.job }) do
-      report[#report + 1] = value
+    if outcome then
+      call('HDEL', claims_key(owner), claim.id)
+      for _, value in ipairs({ owner, claim.queue, outcome, claim.job }) do
+        report[#report + 1] = value
+      end
+    else
+      stuck = stuck + 1
     end
   end
   for queue in pairs(queues) do set_slots(queue, owner, 0) end
   call('DEL', owner_key(owner), heartbeat_key(owner))
-  call('ZREM', OWNERS, owner)
-  call('SREM', GEM_PROCESSES, owner)
-  call('SREM', RUST_PROCESSES, owner)
-  if call('SREM', 'processes', owner) == 1 then
+  -- With a lease that has run out, so that every sweep tries again.
+  if stuck > 0 then call('ZADD', OWNERS, 0, owner) else call('ZREM', OWNERS, owner) end
+  try('SREM', GEM_PROCESSES, owner)
+  try('SREM', RUST_PROCESSES, owner)
+  if try('SREM', 'processes', owner) == 1 then
     call('DEL', owner, owner .. ':work', owner .. ':workers')
   end
-  return true
+  return stuck
 end
 

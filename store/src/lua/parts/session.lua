@@ -6,7 +6,7 @@ local function open_session(owner, name, number, threads)
   local registered, stored, suspect =
     unpack(call('HMGET', owner_key(owner), 'format', field, 'suspect'))
   if not registered then return nil end
-  stored = stored and cjson.decode(stored) or { call = 0, threads = threads, held = {} }
+  stored = decode_session(stored) or { call = 0, threads = threads, held = {} }
   return {
     owner = owner, name = name, field = field, claims = claims_key(owner),
     number = number, is_overtaken = tonumber(number) <= stored.call,

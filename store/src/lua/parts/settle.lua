@@ -18,14 +18,15 @@ local function move(session, id, where, due, job)
   local claimed_job = call('HGET', session.claims, id)
   if not claimed_job then return end
   begin_writing()
+  local has_moved
   if where == 'retry' then
-    call('ZADD', 'retry', due, job)
+    has_moved = try('ZADD', 'retry', due, job) or set_aside(session.owner, job, 'retry')
   elseif where == 'dead' then
-    add_to_dead(job, profile_of(session.owner))
+    has_moved = add_to_dead(job, profile_of(session.owner))
   else
-    requeue(session.owner, queue_of(id), claimed_job, where == 'blame')
+    has_moved = requeue(session.owner, queue_of(id), claimed_job, where == 'blame')
   end
-  hold(session, queue_of(id), -call('HDEL', session.claims, id))
+  if has_moved then hold(session, queue_of(id), -call('HDEL', session.claims, id)) end
 end
 
 local function forget_settled_suspect(session)

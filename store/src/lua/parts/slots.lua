@@ -5,16 +5,24 @@ local SLOT_LISTS = { 'probed', 'busy' }
 -- Prefetched jobs need no slots of their own, as no more jobs run than there are threads.
 local function slots_of(session, queue) return math.min(session.held[queue] or 0, session.threads) end
 
-local function count_slots(list, holder) return #call('LPOS', list, holder, 'COUNT', 0) end
+local function count_slots(list, holder) return #(try('LPOS', list, holder, 'COUNT', 0) or {}) end
 
 local function change_slots(list, holder, change)
-  if change < 0 then call('LREM', list, change, holder) end
+  if change < 0 then try('LREM', list, change, holder) end
   while change > 0 do
     local entries = {}
     for i = 1, math.min(change, MAX_ARGS) do entries[i] = holder end
-    call('RPUSH', list, unpack(entries))
+    try('RPUSH', list, unpack(entries))
     change = change - #entries
   end
+end
+
+-- A claim session as an owner's hash stores it, or nil if the text is none.
+local function decode_session(json)
+  local session = json and decode(json)
+  local is_whole = session and type(session.held) == 'table'
+    and type(session.call) == 'number' and type(session.threads) == 'number'
+  return is_whole and session or nil
 end
 
 -- How many slots of each queue the owner should have, given the fields of its hash.
@@ -22,7 +30,7 @@ local function slots_due(fields)
   local due = {}
   for name, value in pairs(fields) do
     if name:find('^' .. SESSION_PREFIX) then
-      local session = cjson.decode(value)
+      local session = decode_session(value) or { held = {} }
       for queue in pairs(session.held) do due[queue] = (due[queue] or 0) + slots_of(session, queue) end
     end
   end

@@ -1,8 +1,11 @@
-//! Trusting a server's own certificate because `ca_file` holds it, as OpenSSL does.
+//! The TLS settings of a URL.
 //!
+//! A server's own certificate is trusted if `ca_file` holds it, as OpenSSL does.
 //! `openssl req -x509` marks what it makes as an authority, and names the host in the subject
 //! alone. rustls refuses both in a server's certificate.
 
+use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -17,19 +20,34 @@ use rustls::{
 use x509_parser::certificate::X509Certificate;
 use x509_parser::parse_x509_certificate;
 
-use crate::url::Verify;
+use crate::url::{Tls, Verify};
 
-/// The TLS settings for `host`, if `ca_file` holds a certificate that the server may present and
-/// that rustls by itself would refuse.
-pub(super) fn config(
-    files: &redis::TlsCertificates,
+/// Reads the files each time, so that renewed certificates need no restart.
+pub(super) fn config(tls: &Tls, host: &ServerName<'_>) -> io::Result<ClientConfig> {
+    let read = |path: &Option<PathBuf>| {
+        let Some(path) = path else { return Ok(None) };
+        let unreadable = |error| io::Error::other(format!("{}: {error}", path.display()));
+        std::fs::read(path).map(Some).map_err(unreadable)
+    };
+    let client = read(&tls.cert)?.zip(read(&tls.key)?);
+    build(read(&tls.ca)?, client, host, tls.verify).map_err(io::Error::other)
+}
+
+/// `client` is a certificate and its key. All files are PEM.
+fn build(
+    ca: Option<Vec<u8>>,
+    client: Option<(Vec<u8>, Vec<u8>)>,
     host: &ServerName<'_>,
     verify: Verify,
-) -> Result<Option<ClientConfig>, Error> {
-    let Some(pem) = files.root_cert.as_ref().filter(|_| verify != Verify::None) else {
-        return Ok(None);
+) -> Result<ClientConfig, Error> {
+    // Fails only if the host program has chosen a provider, which then serves us too.
+    #[allow(deprecated, reason = "its post-quantum successor takes minutes to build")]
+    let _ = crypto::ring::default_provider().install_default();
+    let trusted = match &ca {
+        _ if verify == Verify::None => Vec::new(),
+        Some(pem) => certificates(pem)?,
+        None => rustls_native_certs::load_native_certs().certs,
     };
-    let trusted = certificates(pem)?;
     let needs_us = |der: &&CertificateDer<'static>| {
         parse_x509_certificate(der).is_ok_and(|(_, certificate)| {
             certificate.subject() == certificate.issuer()
@@ -37,10 +55,7 @@ pub(super) fn config(
                 && (verify == Verify::Ca || names(der, &certificate, host))
         })
     };
-    let own: Vec<_> = trusted.iter().filter(needs_us).cloned().collect();
-    if own.is_empty() {
-        return Ok(None);
-    }
+    let own = trusted.iter().filter(|der| ca.is_some() && needs_us(der)).cloned().collect();
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(trusted);
     let provider = CryptoProvider::get_default().ok_or(Error::General("no TLS provider".into()))?;
@@ -49,13 +64,9 @@ pub(super) fn config(
     let config = ClientConfig::builder_with_provider(Arc::clone(provider));
     let config = config.with_safe_default_protocol_versions()?;
     let config = config.dangerous().with_custom_certificate_verifier(verifier);
-    Ok(Some(match &files.client_tls {
-        None => config.with_no_client_auth(),
-        Some(client) => {
-            let key = PrivateKeyDer::from_pem_slice(&client.client_key).map_err(unusable)?;
-            config.with_client_auth_cert(certificates(&client.client_cert)?, key)?
-        }
-    }))
+    let Some((certificate, key)) = client else { return Ok(config.with_no_client_auth()) };
+    let key = PrivateKeyDer::from_pem_slice(&key).map_err(unusable)?;
+    config.with_client_auth_cert(certificates(&certificate)?, key)
 }
 
 fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, Error> {
@@ -116,6 +127,9 @@ impl ServerCertVerifier for Verifier {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
+        if self.verify == Verify::None {
+            return Ok(ServerCertVerified::assertion());
+        }
         if self.own.iter().any(|own| own == presented) {
             check_own(presented, now)?;
             return Ok(ServerCertVerified::assertion());

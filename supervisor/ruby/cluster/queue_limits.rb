@@ -1,0 +1,43 @@
+# frozen_string_literal: true
+
+module ClusterLauncher
+  # The limits that the config gives this process's queues, in the form of an owner's profile.
+  module QueueLimits
+    # The parent makes a removed state directory again at once.
+    READ_TRIES = 100
+    READ_PAUSE = 0.05
+
+    class << self
+      #: (Array[String]) -> Hash[String, Hash[String, untyped]]
+      def of(queues)
+        catalog = JSON.parse(read_catalog)["queues"].to_h { |queue| [queue["name"], queue] }
+        limits = catalog.slice(*queues).transform_values do |queue|
+          queue.slice("limit", "process_limit").merge("block" => block_value(queue["blocking"])).compact
+        end
+        limits.reject { |_, values| values.empty? }
+      end
+
+      private
+
+      # That of the plan that has started this worker. An older parent has only one for all.
+      #: (?Integer) -> String
+      def read_catalog(tries = READ_TRIES)
+        File.binread(ENV.fetch("CLUSTER_CATALOG_FILE") { File.join(ENV.fetch("CLUSTER_STATE_DIR"), "catalog.json") })
+      rescue Errno::ENOENT
+        raise if (tries -= 1).zero?
+
+        sleep READ_PAUSE
+        retry
+      end
+
+      # Without a comma, a lone exempt queue named "1" or "true" would read as none.
+      #: (bool | Array[String] | nil) -> String?
+      def block_value(blocking)
+        return unless blocking
+        return "1" if blocking == true || blocking.empty?
+
+        blocking.join(",").sub(/\A(1|true)\z/, "\\1,")
+      end
+    end
+  end
+end

@@ -1,0 +1,36 @@
+# frozen_string_literal: true
+
+require "sidekiq"
+
+Redis.silence_deprecations = true if defined?(Redis) && Redis.respond_to?(:silence_deprecations=)
+
+# Some of the jobs of ../puppet.rs, which keep the same record.
+class Note
+  include Sidekiq::Worker
+
+  def perform(name)
+    File.write("events", "start #{name} #{Process.pid}\n", mode: "a")
+    work(name)
+    File.write("events", "end #{name} #{Process.pid}\n", mode: "a")
+  end
+
+  def work(_name); end
+end
+
+class Hold < Note
+  def work(_name)
+    sleep 0.01 until File.exist?("release")
+  end
+end
+
+class Fail < Note
+  def work(_name)
+    raise "no"
+  end
+end
+
+# Like the Rust worker, an idle fetcher then finds a job only by hearing of it.
+if defined?(ClusterLauncher::Fetcher)
+  ClusterLauncher::Fetcher.send(:remove_const, :WATCHED_POLL)
+  ClusterLauncher::Fetcher.const_set(:WATCHED_POLL, 3600.0)
+end
