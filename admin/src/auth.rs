@@ -70,5 +70,4 @@ pub(crate) struct Person {
     pub(crate) email: String,
     /// Set if the directory vouched for them.
     pub(crate) ldap_dn: Option<String>,
-    pub(crate) by_card: bool,
 }

@@ -15,9 +15,10 @@
 //! | Who may do what | `viewer`, over `auth` and `policy` |
 //! | Data | `redis`, over `events`; `live_config` |
 //! | Plumbing | `blocking_pool`, over `http`; `tls`, over `reloading` |
-//! | Helpers | `sync`, `sys`, `text` |
+//! | Helpers | `audit`, `sync`, `sys`, `text` |
 
 mod api;
+mod audit;
 mod auth;
 mod blocking_pool;
 mod events;

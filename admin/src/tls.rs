@@ -1,6 +1,7 @@
 //! Certificates and keys from files, and the TLS settings made of them.
 
 mod client_auth;
+mod signature;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -18,6 +19,7 @@ use rustls::server::NoServerSessionStorage;
 use rustls::{ClientConfig, ConfigBuilder, RootCertStore, ServerConfig};
 
 use self::client_auth::AnyCertificate;
+pub(crate) use self::signature::{SignatureError, check_signed};
 use crate::reloading::Reloading;
 
 pub(crate) fn provider() -> Arc<CryptoProvider> {
@@ -68,7 +70,7 @@ pub(crate) fn client(
     Ok(builder.with_safe_default_protocol_versions()?.with_root_certificates(trusted))
 }
 
-pub(crate) fn roots(path: &Path) -> anyhow::Result<RootCertStore> {
+fn roots(path: &Path) -> anyhow::Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     for certificate in objects::<CertificateDer<'_>>(path, "certificate")? {
         roots.add(certificate).with_context(|| path.display().to_string())?;

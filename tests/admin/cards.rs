@@ -7,10 +7,10 @@ use cluster_test_support::{Admin, Curl, Redis, free_port, run, tool};
 use serde_json::json;
 
 use crate::fixtures::{PASSWORD, Visitor, nginx, serve, user};
-use crate::pki::{Authority, CLIENT};
+use crate::pki::{AUTHORITY, Authority, CLIENT};
 
-const ANN: &str = "ann@example.com";
-const ANNS_SUBJECT: &str = "/CN=Ann/emailAddress=Ann@example.com";
+pub(crate) const ANN: &str = "ann@example.com";
+pub(crate) const ANNS_SUBJECT: &str = "/CN=Ann/emailAddress=Ann@example.com";
 
 /// A server with TLS and a listener for the cards of its authority.
 pub(crate) struct CardServer {
@@ -23,7 +23,12 @@ pub(crate) struct CardServer {
 impl CardServer {
     /// `config` goes on in `[admin.smartcard]`.
     pub(crate) fn new(ca: &Authority, config: &str) -> Self {
-        let (port, tls, ca_file) = (free_port(), ca.tls_section(), ca.path("ca.pem"));
+        Self::trusting(ca, &ca.path("ca.pem"), config)
+    }
+
+    /// `ca` only issues the server's own certificate.
+    pub(crate) fn trusting(ca: &Authority, ca_file: &str, config: &str) -> Self {
+        let (port, tls) = (free_port(), ca.tls_section());
         let card_url = format!("https://127.0.0.1:{port}");
         let (mut admin, redis) = serve(&format!(
             "url = 'https://127.0.0.1:{{port}}'\n{tls}
@@ -314,4 +319,83 @@ fn a_key_held_in_softhsm_signs_in_through_pkcs11() {
         })
     };
     assert_eq!([sign_in("0000"), sign_in("1234")], [None, Some(json!(ANN))]);
+}
+
+#[test]
+fn revoking_a_card_or_its_authority_ends_its_sessions_streams_and_tied_tokens() {
+    let root = Authority::new();
+    let issuer = root.below("issuer", AUTHORITY, &[]);
+    issuer.issue("ann", ANNS_SUBJECT, CLIENT);
+    issuer.issue("bob", "/CN=Bob/emailAddress=bob@example.com", CLIENT);
+    let (ca_file, crl_file) = (root.path("all.pem"), root.path("lists.pem"));
+    std::fs::write(&ca_file, root.read("ca.pem") + &issuer.read("ca.pem")).unwrap();
+    let publish = |options: &[&str]| {
+        [&root, &issuer].iter().for_each(|it| it.publish_revocations(options));
+        std::fs::write(&crl_file, root.read("crl.pem") + &issuer.read("crl.pem")).unwrap();
+    };
+    publish(&[]);
+    let config =
+        format!("crl_file = '{crl_file}'\nrequired_for_tokens = true\npermissions = ['observer']");
+    let server = CardServer::trusting(&root, &ca_file, &config);
+    let [ann, bob] = ["ann", "bob"].map(|name| server.visitor(issuer.card(name)));
+    let [mut anns_stream, mut bobs_stream] = [&ann, &bob].map(|visitor| {
+        visitor.sign_in_by_card().is(200);
+        visitor.request("GET", "/api/v1/events").stream()
+    });
+    let token = server.admin.token("--user ann@example.com --permission read_queue");
+    let with_token = || server.admin.api("GET /queues").args(root.trust()).bearer(&token).send();
+    with_token().is(200);
+
+    // These lists are out of date too, which by itself signs nobody out.
+    issuer.revoke("ann");
+    publish(&["-crl_lastupdate", "20200101000000Z", "-crl_nextupdate", "20200102000000Z"]);
+    assert!(anns_stream.0.wait().success());
+    assert_eq!([ann.get("/api/v1/user").status, with_token().status], [401, 401]);
+    bob.get("/api/v1/user").is(200);
+
+    root.revoke("issuer");
+    publish(&[]);
+    assert!(bobs_stream.0.wait().success());
+    bob.get("/api/v1/user").is(401);
+
+    ann.sign_in_by_card().is(403);
+    let log = server.admin.json_log("audit.log");
+    let of_ann = log.iter().filter(|it| it["card"]["serial"] == "8A0B0B");
+    let actions = of_ann.map(|it| {
+        assert!(it["card"]["subject"].as_str().unwrap().contains("CN=Ann"), "{it}");
+        it["action"].as_str().unwrap()
+    });
+    assert_eq!(Vec::from_iter(actions), ["sign_in", "end_session", "failed_sign_in"]);
+}
+
+#[test]
+fn a_certificate_without_its_key_fails_the_handshake_in_either_version_of_tls() {
+    // No ordinary client signs with a key that is not the certificate's, so this one is told
+    // the right public key and given another private one.
+    const CLIENT_SCRIPT: &str = r#"
+      certificate = OpenSSL::X509::Certificate.new(File.read("ann.pem"))
+      own, signing = ["ann", ARGV[1]].map { |name| OpenSSL::PKey.read(File.read(name + ".key")) }
+      der = own.to_der.sub(own.private_key.to_s(2)) { signing.private_key.to_s(2) }
+      context = OpenSSL::SSL::SSLContext.new
+      context.max_version = ARGV[2].to_sym
+      context.cert, context.key = certificate, OpenSSL::PKey.read(der)
+      begin
+        socket = OpenSSL::SSL::SSLSocket.new(TCPSocket.new("127.0.0.1", ARGV[0]), context).connect
+        socket.write("GET /auth/card?state=0 HTTP/1.0\r\n\r\n")
+        print socket.gets.split[1]
+      rescue OpenSSL::SSL::SSLError, SystemCallError
+        print "refused"
+      end"#;
+    let ca = Authority::new();
+    ca.issue("ann", ANNS_SUBJECT, CLIENT);
+    let server = CardServer::new(&ca, "");
+    let port = server.card_url.rsplit(':').next().unwrap();
+    for version in ["TLS1_2", "TLS1_3"] {
+        for (key, expected) in [("ann", "303"), ("server", "refused")] {
+            let mut ruby = tool("ruby");
+            ruby.args(["-ropenssl", "-e", CLIENT_SCRIPT, port, key, version])
+                .current_dir(ca.path(""));
+            assert_eq!(run(&mut ruby).succeeds(), expected, "{version}");
+        }
+    }
 }

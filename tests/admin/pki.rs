@@ -24,9 +24,13 @@ unique_subject = no
 policy = any
 [any]
 domainComponent = optional
+[cards_only]
+issuingDistributionPoint = critical, onlyuser:TRUE
 ";
 
 pub(crate) const CLIENT: &str = "extendedKeyUsage = clientAuth\nkeyUsage = digitalSignature";
+
+pub(crate) const AUTHORITY: &str = "basicConstraints = critical, CA:true";
 
 pub(crate) struct Authority(TempDir);
 
@@ -34,12 +38,7 @@ impl Authority {
     /// It is `DC=com,DC=example,CN=EXAMPLE-CA`, and has issued `server` for 127.0.0.1. The next
     /// serial number is 0x8A0B0C.
     pub(crate) fn new() -> Self {
-        let ca = Self(tempfile::tempdir().unwrap());
-        for (name, text) in
-            [("ca.cnf", CONFIG), ("index", ""), ("serial", "8A0B0B\n"), ("crlnumber", "01\n")]
-        {
-            fs::write(ca.path(name), text).unwrap();
-        }
+        let ca = Self::empty();
         let subject = "/DC=com/DC=example/CN=EXAMPLE-CA";
         ca.openssl(
             &format!("req -x509 -days 2 {NEW_KEY} -keyout ca.key -out ca.pem -subj"),
@@ -50,6 +49,16 @@ impl Authority {
             "/CN=server",
             "extendedKeyUsage = serverAuth\nsubjectAltName = IP:127.0.0.1",
         );
+        ca
+    }
+
+    fn empty() -> Self {
+        let ca = Self(tempfile::tempdir().unwrap());
+        for (name, text) in
+            [("ca.cnf", CONFIG), ("index", ""), ("serial", "8A0B0B\n"), ("crlnumber", "01\n")]
+        {
+            fs::write(ca.path(name), text).unwrap();
+        }
         ca
     }
 
@@ -69,6 +78,21 @@ impl Authority {
             &[subject],
         );
         self.openssl(&format!("{SIGN} -out {name}.pem"), options);
+    }
+
+    /// An authority below this one. Its `ca.pem` is `NAME.pem` here.
+    pub(crate) fn below(&self, name: &str, extensions: &str, options: &[&str]) -> Self {
+        self.issue_with(name, &format!("/CN={name}"), extensions, options);
+        let below = Self::empty();
+        for kind in ["pem", "key"] {
+            fs::copy(self.path(&format!("{name}.{kind}")), below.path(&format!("ca.{kind}")))
+                .unwrap();
+        }
+        below
+    }
+
+    pub(crate) fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
     }
 
     /// Writes `crl.pem`.

@@ -60,7 +60,7 @@ fn another_site_cannot_use_or_start_a_session() {
         .send()
         .is(403);
     foreign(visitor.change("POST", pause)).refuses(403, "another site");
-    visitor.change("POST", pause).header("Sec-Fetch-CardServer", "same-site").send().is(403);
+    visitor.change("POST", pause).header("Sec-Fetch-Site", "same-site").send().is(403);
     assert_eq!(redis.count(&["EXISTS", "limit_fetch:pause:a"]), 0);
     visitor.change("POST", pause).header("Origin", &admin.url).send().is(200);
 }

@@ -4,7 +4,7 @@ use cluster_access::{Grants, Issuer, Principal, Token, TokenError, secret};
 use cluster_config::admin::Identity;
 
 use super::session::SignedInWith;
-use super::{Auth, Person};
+use super::{Auth, Person, card};
 use crate::http::{ApiError, Request, Result};
 use crate::live_config::LiveConfig;
 
@@ -77,7 +77,12 @@ impl Credential {
         let config = auth.config.last_good();
         let caller = match signed_in_with {
             Some(SignedInWith::Token(id)) => Some(token_holder(auth, &config, self, id)?),
-            Some(SignedInWith::Person(person, password)) => {
+            Some(SignedInWith::Card(person, card)) => {
+                card::keeps_session(auth, &person.email, &card)
+                    .then(|| signed_in(auth, &config, self, person, None))
+                    .flatten()
+            }
+            Some(SignedInWith::Password(person, password)) => {
                 signed_in(auth, &config, self, person, password)
             }
             None => None,
@@ -153,13 +158,17 @@ fn check_principal(auth: &Auth, principal: &Principal) -> Result<()> {
         Principal::Service(_) if policy.as_ref().is_some_and(|it| !it.allow_service_tokens) => Err(
             ApiError::forbidden("service tokens are refused while external authorization is on"),
         ),
-        Principal::User(email) if needs_card && !auth.sessions.has_card_session(email) => {
+        Principal::User(email) if needs_card && !has_card_session(auth, email) => {
             Err(ApiError::unauthorized(
                 "this token works only while its owner is signed in with a smart card",
             ))
         }
         Principal::Service(_) | Principal::User(_) => Ok(()),
     }
+}
+
+fn has_card_session(auth: &Auth, email: &str) -> bool {
+    auth.sessions.cards_of(email).iter().any(|card| card::keeps_session(auth, email, card))
 }
 
 fn usable(found: Result<Token, TokenError>) -> Result<Token> {

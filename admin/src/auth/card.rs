@@ -4,12 +4,17 @@
 //! 2. [`present`] checks the certificate there, and sends the browser back with a one-time ticket.
 //! 3. [`finish`] trades the ticket for a session, if the browser has the cookie of step 1.
 
+mod chain;
 mod directory_names;
 mod holder;
-mod verify;
+mod name;
+mod name_constraints;
+mod presented;
+mod revocation;
+mod trust_store;
 
 use std::collections::HashMap;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
@@ -17,12 +22,17 @@ use cluster_access::secret;
 use cluster_config::Config;
 use cluster_config::admin::{Origin, Smartcard, SmartcardAuth};
 use serde::Deserialize;
+use serde_json::json;
 use x509_parser::prelude::X509Certificate;
 
-use self::verify::Authority;
+pub(super) use self::presented::Card;
+use self::trust_store::TrustStore;
 use super::session::SignedInWith;
+use super::sign_in::Method;
 use super::{Auth, Person, sign_in};
+use crate::audit;
 use crate::http::{ApiError, Request, Response, Result, error_page, redirect};
+use crate::reloading::Reloading;
 use crate::sync::lock;
 
 /// Time to find the card and type its PIN.
@@ -30,7 +40,7 @@ const BEGIN_LIFETIME: Duration = Duration::from_secs(10 * 60);
 const TICKET_LIFETIME: Duration = Duration::from_secs(60);
 
 pub(crate) struct Cards {
-    authority: Authority,
+    trust_store: Reloading<TrustStore>,
     dashboard: Origin,
     listener: Origin,
     san_extensions: bool,
@@ -39,7 +49,7 @@ pub(crate) struct Cards {
 }
 
 struct Ticket {
-    person: Person,
+    signed_in_with: SignedInWith,
     /// The digest of the cookie that the browser must have.
     state: String,
     issued: Instant,
@@ -55,7 +65,7 @@ struct Query {
 impl Cards {
     pub(crate) fn new(config: &Config, settings: &Smartcard) -> anyhow::Result<Self> {
         Ok(Self {
-            authority: Authority::new(config, settings)?,
+            trust_store: TrustStore::follow(config, settings)?,
             dashboard: config.admin.url.clone().context("smart cards need `url` in [admin]")?,
             listener: settings.url.clone(),
             san_extensions: settings.san_extensions,
@@ -88,14 +98,19 @@ pub(super) fn present(auth: &Auth, cards: &Cards, request: &Request) -> Result<R
     let Some(state) = request.query::<Query>()?.state.filter(|state| state.len() <= 64) else {
         return redirect(&format!("{}/auth/card", cards.dashboard));
     };
-    let person = sign_in::attempt(auth, request, "smartcard", None, || {
-        let chain = verify::presented(&auth.settings, request)?;
-        let person = identify(auth, cards, &cards.authority.verify(&chain)?)?;
-        Ok((person.email.clone(), person))
+    let card = Card::of(&auth.settings, request);
+    let method = Method::Card(card.as_ref().ok().and_then(Card::audit_details));
+    let signed_in_with = sign_in::attempt(auth, request, method, || {
+        let (card, store) = (card?, cards.trust_store.current());
+        let store =
+            store.ok_or_else(|| ApiError::forbidden("the certificate cannot be checked now"))?;
+        let person = identify(auth, cards, &card.verify(&store)?)?;
+        Ok((person.email.clone(), SignedInWith::Card(person, Arc::new(card))))
     })?;
     let (ticket, mut tickets) = (secret::random(), lock(&cards.tickets));
     tickets.retain(|_, ticket| ticket.issued.elapsed() < TICKET_LIFETIME);
-    tickets.insert(secret::digest(&ticket), Ticket { person, state, issued: Instant::now() });
+    tickets
+        .insert(secret::digest(&ticket), Ticket { signed_in_with, state, issued: Instant::now() });
     redirect(&format!("{}/auth/card/finish?ticket={ticket}", cards.dashboard))
 }
 
@@ -107,12 +122,22 @@ pub(super) fn finish(auth: &Auth, cards: &Cards, request: &Request) -> Result<Re
             ticket.issued.elapsed() < TICKET_LIFETIME && Some(&ticket.state) == state.as_ref()
         })
         .ok_or_else(|| ApiError::forbidden("this sign-in is stale, or began in another browser"))?;
-    Ok(sign_in::with_session(
-        auth,
-        request,
-        SignedInWith::Person(ticket.person, None),
-        redirect("/")?,
-    ))
+    Ok(sign_in::with_session(auth, request, ticket.signed_in_with, redirect("/")?))
+}
+
+/// Whether a session's card is still good. If not, this ends the session for good.
+pub(super) fn keeps_session(auth: &Auth, email: &str, card: &Arc<Card>) -> bool {
+    let Some(cards) = &auth.cards else { return false };
+    let Err(reason) = card.recheck(&cards.trust_store.last_good()) else { return true };
+    if auth.sessions.end_of_card(card) {
+        let entry = json!({
+            "action": "end_session", "actor": email, "error": reason, "card": card.audit_details(),
+        });
+        if let Err(error) = audit::log(&auth.state_dir).and_then(|mut log| log.record(&entry)) {
+            tracing::error!(%error, entry.json = %entry, "cannot write the audit log");
+        }
+    }
+    false
 }
 
 /// Where the directory takes cards it alone decides, so leaving it leaves no way in.
@@ -124,11 +149,7 @@ fn identify(auth: &Auth, cards: &Cards, certificate: &X509Certificate<'_>) -> Re
             true => holder::email_for_host(certificate, &cards.dashboard.0.host),
             false => holder::email_in_subject(certificate),
         };
-        return Ok(Person {
-            email: email.map_err(ApiError::forbidden)?,
-            ldap_dn: None,
-            by_card: true,
-        });
+        return Ok(Person { email: email.map_err(ApiError::forbidden)?, ldap_dn: None });
     };
     let filter = directory_names::filter(certificate, &directory.settings).ok_or_else(|| {
         ApiError::forbidden("the certificate lacks the name by which the directory knows cards")

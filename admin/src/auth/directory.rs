@@ -59,7 +59,7 @@ impl Directory {
         let (uid, login) = (&self.settings.uid, ldap_escape(login.trim()));
         let filter = format!("(|({uid}={login})(mail={login}))");
         self.with_connection(async |ldap| {
-            let Some(person) = self.find(ldap, &filter, false).await? else { return Ok(None) };
+            let Some(person) = self.find(ldap, &filter).await? else { return Ok(None) };
             match ldap.simple_bind(person.ldap_dn.as_deref().unwrap_or_default(), password).await? {
                 answer if answer.rc == INVALID_CREDENTIALS => Ok(None),
                 answer => answer.success().map(|_| Some(person)),
@@ -69,7 +69,7 @@ impl Directory {
     }
 
     pub(super) async fn by_card(&self, filter: &str) -> Result<Option<Person>> {
-        self.with_connection(async |ldap| self.find(ldap, filter, true).await).await
+        self.with_connection(async |ldap| self.find(ldap, filter).await).await
     }
 
     async fn with_connection<T>(
@@ -101,7 +101,6 @@ impl Directory {
         &self,
         ldap: &mut ldap3::Ldap,
         filter: &str,
-        by_card: bool,
     ) -> Result<Option<Person>, LdapError> {
         let filter = format!("(&{filter}{})", self.restriction);
         let attributes = [&EMAIL_ATTRIBUTES[..], &[ACCOUNT_FLAGS]].concat();
@@ -120,6 +119,6 @@ impl Directory {
             values(ACCOUNT_FLAGS).all(|it| it.parse().is_ok_and(|it: u32| it & DISABLED == 0));
         let email = EMAIL_ATTRIBUTES.into_iter().flat_map(values).find_map(|it| normal_email(it));
         let usable = email.filter(|_| enabled && !dn.is_empty());
-        Ok(usable.map(|email| Person { email, ldap_dn: Some(dn), by_card }))
+        Ok(usable.map(|email| Person { email, ldap_dn: Some(dn) }))
     }
 }

@@ -1,7 +1,7 @@
 //! Sessions, which live in this process alone, and their cookies.
 
 use std::collections::HashMap;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use cluster_access::secret;
@@ -9,6 +9,7 @@ use cluster_config::admin::Admin;
 use hyper::header::{HeaderValue, SET_COOKIE};
 
 use super::Person;
+use super::card::Card;
 use crate::http::Response;
 use crate::sync::lock;
 
@@ -21,14 +22,16 @@ pub(super) enum SignedInWith {
     /// A token's id: the session can do what the token can, for as long as it can.
     Token(String),
     /// With the hash of the listed password, if that was used; changing it ends the session.
-    Person(Person, Option<String>),
+    Password(Person, Option<String>),
+    /// Revoking the card, or an authority above it, ends the session.
+    Card(Person, Arc<Card>),
 }
 
 impl SignedInWith {
     fn principal(&self) -> &str {
         match self {
             Self::Token(id) => id,
-            Self::Person(person, _) => &person.email,
+            Self::Password(person, _) | Self::Card(person, _) => &person.email,
         }
     }
 }
@@ -71,11 +74,24 @@ impl Sessions {
         lock(&self.live).remove(&secret::digest(cookie));
     }
 
-    pub(super) fn has_card_session(&self, email: &str) -> bool {
-        lock(&self.live).values().any(|(signed_in_with, started)| {
-            matches!(signed_in_with, SignedInWith::Person(person, _) if person.by_card && person.email == email)
-                && started.elapsed() < self.lifetime
-        })
+    /// Returns whether there was such a session.
+    pub(super) fn end_of_card(&self, card: &Arc<Card>) -> bool {
+        let mut live = lock(&self.live);
+        let ended = live.extract_if(|_, (signed_in_with, _)| {
+            matches!(signed_in_with, SignedInWith::Card(_, own) if Arc::ptr_eq(own, card))
+        });
+        ended.count() > 0
+    }
+
+    /// The cards with which this person is signed in.
+    pub(super) fn cards_of(&self, email: &str) -> Vec<Arc<Card>> {
+        let live = lock(&self.live);
+        let current = live.values().filter(|(_, started)| started.elapsed() < self.lifetime);
+        let cards = current.filter_map(|(signed_in_with, _)| match signed_in_with {
+            SignedInWith::Card(person, card) if person.email == email => Some(Arc::clone(card)),
+            _ => None,
+        });
+        cards.collect()
     }
 }
 

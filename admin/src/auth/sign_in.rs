@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use cluster_access::{JsonLog, normal_email};
+use cluster_access::normal_email;
 use cluster_config::admin::SmartcardAuth;
-use hyper::{Method, StatusCode, header};
+use hyper::{StatusCode, header};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
@@ -13,19 +13,18 @@ use super::caller::check_origin;
 use super::session::SignedInWith;
 use super::throttle::Key;
 use super::{Auth, Credential, Directory, Person, authenticate, card, password};
+use crate::audit;
 use crate::http::{ApiError, Listener, Request, Response, Result, json};
 
 pub(crate) fn handle(auth: &Auth, request: &Request, body: &[u8]) -> Result<Response> {
-    match (request.peer.listener, request.method(), request.path()) {
-        (Listener::Dashboard, &Method::GET, "/auth/methods") => Ok(methods(auth)),
-        (Listener::Dashboard, &Method::POST, "/auth/password") => {
-            with_password(auth, request, body)
-        }
-        (Listener::Dashboard, &Method::POST, "/auth/token") => with_token(auth, request, body),
-        (Listener::Dashboard, &Method::POST, "/auth/sign-out") => sign_out(auth, request),
-        (Listener::Dashboard, &Method::GET, "/auth/card") => card::step(auth, request, card::begin),
-        (Listener::Cards, &Method::GET, "/auth/card") => card::step(auth, request, card::present),
-        (Listener::Dashboard, &Method::GET, "/auth/card/finish") => {
+    match (request.peer.listener, request.method().as_str(), request.path()) {
+        (Listener::Dashboard, "GET", "/auth/methods") => Ok(methods(auth)),
+        (Listener::Dashboard, "POST", "/auth/password") => with_password(auth, request, body),
+        (Listener::Dashboard, "POST", "/auth/token") => with_token(auth, request, body),
+        (Listener::Dashboard, "POST", "/auth/sign-out") => sign_out(auth, request),
+        (Listener::Dashboard, "GET", "/auth/card") => card::step(auth, request, card::begin),
+        (Listener::Cards, "GET", "/auth/card") => card::step(auth, request, card::present),
+        (Listener::Dashboard, "GET", "/auth/card/finish") => {
             card::step(auth, request, card::finish)
         }
         _ => Err(ApiError::not_found("there is no such way to sign in")),
@@ -57,11 +56,11 @@ fn with_password(auth: &Auth, request: &Request, body: &[u8]) -> Result<Response
     if !auth.settings.password_sign_in {
         return Err(ApiError::forbidden("signing in with a password is turned off"));
     }
-    let signed_in_with = attempt(auth, request, "password", Some(&login), || {
+    let signed_in_with = attempt(auth, request, Method::Password { login: &login }, || {
         let email = normal_email(&login).unwrap_or_default();
         if let Some(hash) = password::verify(&auth.config.last_good(), &email, &password) {
-            let person = Person { email: email.clone(), ldap_dn: None, by_card: false };
-            return Ok((email, SignedInWith::Person(person, Some(hash))));
+            let person = Person { email: email.clone(), ldap_dn: None };
+            return Ok((email, SignedInWith::Password(person, Some(hash))));
         }
         let found = match directory_for_passwords(auth) {
             Some(directory) => auth.runtime.block_on(directory.by_password(&login, &password))?,
@@ -69,7 +68,7 @@ fn with_password(auth: &Auth, request: &Request, body: &[u8]) -> Result<Response
         };
         let person =
             found.ok_or_else(|| ApiError::unauthorized("the name or the password is wrong"))?;
-        Ok((person.email.clone(), SignedInWith::Person(person, None)))
+        Ok((person.email.clone(), SignedInWith::Password(person, None)))
     })?;
     Ok(with_session(auth, request, signed_in_with, json(StatusCode::OK, &json!({}))))
 }
@@ -80,7 +79,7 @@ fn with_token(auth: &Auth, request: &Request, body: &[u8]) -> Result<Response> {
         token: String,
     }
     let Form { token } = form(auth, request, body, "`token`")?;
-    let signed_in_with = attempt(auth, request, "token", None, || {
+    let signed_in_with = attempt(auth, request, Method::Token, || {
         let caller = Credential::of_token(auth, &token)?.resolve(auth)?;
         Ok((caller.principal.name(), SignedInWith::Token(caller.token_id.unwrap_or_default())))
     })?;
@@ -92,7 +91,7 @@ fn sign_out(auth: &Auth, request: &Request) -> Result<Response> {
     if let Credential::Session(cookie) = &caller.credential {
         auth.sessions.end(cookie);
     }
-    audit(auth, request, json!({ "action": "sign_out", "actor": caller.principal.name() }))?;
+    record(auth, request, json!({ "action": "sign_out", "actor": caller.principal.name() }))?;
     let mut response = json(StatusCode::OK, &json!({}));
     auth.cookies.set(&mut response, &auth.cookies.session, "", Duration::ZERO);
     Ok(response)
@@ -104,15 +103,29 @@ fn form<T: DeserializeOwned>(auth: &Auth, request: &Request, body: &[u8], keys: 
     serde_json::from_slice(body).map_err(|_| ApiError::invalid(format!("send JSON with {keys}")))
 }
 
+/// How someone tries to sign in.
+pub(super) enum Method<'a> {
+    Password {
+        login: &'a str,
+    },
+    Token,
+    /// With what the audit log says of the certificate, if there is one.
+    Card(Option<serde_json::Value>),
+}
+
 /// Runs `check` unless there were too many failures, and records how it went. On success, `check`
 /// also gives the name for the record.
 pub(super) fn attempt<T>(
     auth: &Auth,
     request: &Request,
-    method: &str,
-    login: Option<&str>,
+    method: Method<'_>,
     check: impl FnOnce() -> Result<(String, T)>,
 ) -> Result<T> {
+    let (method, login, card) = match method {
+        Method::Password { login } => ("password", Some(login), None),
+        Method::Token => ("token", None, None),
+        Method::Card(details) => ("smartcard", None, details),
+    };
     let keys: Vec<Key> =
         [Key::address(request.address)].into_iter().chain(login.map(Key::account)).collect();
     auth.throttle.attempt(&keys, Instant::now()).map_err(|wait| {
@@ -130,11 +143,11 @@ pub(super) fn attempt<T>(
         }
     };
     let action = if outcome.is_ok() { "sign_in" } else { "failed_sign_in" };
-    audit(
-        auth,
-        request,
-        json!({ "action": action, "method": method, "actor": actor, "error": error }),
-    )?;
+    let mut entry = json!({ "action": action, "method": method, "actor": actor, "error": error });
+    if let Some(card) = card {
+        entry["card"] = card;
+    }
+    record(auth, request, entry)?;
     outcome.map(|(_, value)| value).inspect(|_| auth.throttle.forgive(&keys))
 }
 
@@ -158,10 +171,8 @@ pub(super) fn with_session(
     response
 }
 
-fn audit(auth: &Auth, request: &Request, mut entry: serde_json::Value) -> Result<()> {
+fn record(auth: &Auth, request: &Request, mut entry: serde_json::Value) -> Result<()> {
     entry["address"] = json!(request.address);
     entry["correlation_id"] = json!(request.correlation_id);
-    JsonLog::audit(auth.state_dir.path())
-        .and_then(|mut log| log.record(entry))
-        .map_err(ApiError::fault)
+    audit::log(&auth.state_dir).and_then(|mut log| log.record(entry)).map_err(ApiError::fault)
 }

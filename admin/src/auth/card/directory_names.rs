@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 
 use cluster_config::admin::{CertFormat, Ldap};
 use ldap3::{dn_escape, ldap_escape};
-use x509_parser::asn1_rs::{Any, FromDer, Tag};
+use x509_parser::asn1_rs::{Any, FromDer};
 use x509_parser::prelude::{AttributeTypeAndValue, GeneralName, X509Certificate, X509Name};
 
 use super::holder::{alternative_names, emails};
+use super::name::text;
 
 const USER_PRINCIPAL_NAME: &str = "1.3.6.1.4.1.311.20.2.3";
 
@@ -135,15 +136,4 @@ fn attribute(attribute: &AttributeTypeAndValue<'_>, dialect: Dialect) -> Option<
             format!("{name}={value}")
         }
     })
-}
-
-fn text(value: &Any<'_>) -> Option<String> {
-    match value.tag() {
-        Tag::BmpString => {
-            let units = value.data.as_chunks().0.iter().copied().map(u16::from_be_bytes);
-            char::decode_utf16(units).collect::<Result<_, _>>().ok()
-        }
-        Tag::TeletexString => Some(value.data.iter().copied().map(char::from).collect()),
-        _ => String::from_utf8(value.data.to_vec()).ok(),
-    }
 }
