@@ -14,13 +14,13 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
-use cluster_access::JsonLog;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 pub(crate) use self::openapi::description;
 use self::route::{Registry, Route};
+use crate::audit;
 use crate::auth::Caller;
 use crate::events::{Event, Subject};
 use crate::http::{ApiError, Request, Response, Result};
@@ -106,7 +106,7 @@ pub(crate) fn handle(
     if request.changes_nothing() {
         return route.serve(&call);
     }
-    let mut audit = JsonLog::audit(state.state_dir.path()).map_err(ApiError::fault)?;
+    let mut audit = audit::log(&state.state_dir).map_err(ApiError::fault)?;
     let outcome = route.serve(&call);
     let entry = call.audit_entry(&outcome);
     if let Err(error) = audit.record(&entry) {

@@ -1,6 +1,7 @@
 //! What may change while the server runs: the people, and the catalog with its labels.
 
 use std::path::PathBuf;
+use std::sync::Mutex;
 
 use anyhow::ensure;
 use argon2::Params;
@@ -10,6 +11,7 @@ use cluster_config::{Catalog, Config, Queue};
 use cluster_protocol::StateDir;
 
 use crate::reloading::Reloading;
+use crate::sync::lock;
 
 pub(crate) struct LiveConfig {
     pub(crate) users: Vec<User>,
@@ -31,23 +33,24 @@ impl LiveConfig {
         let (path, state_dir, catalogs) =
             (config.path.clone(), state_dir.clone(), catalogs.to_vec());
         let asks_service = asks_service(config);
+        let last_in_force = Mutex::new(Catalog::default());
         Reloading::new(files, move || {
             let config = path.as_deref().map(Config::load).transpose()?.unwrap_or_default();
             ensure!(
                 self::asks_service(&config) == asks_service,
                 "turning external authorization on or off takes a restart"
             );
-            Self::load(config, &state_dir, &catalogs)
+            // If the state directory is deleted, its queues must not fall back to the default label.
+            let mut in_force = lock(&last_in_force);
+            if let Some(catalog) = Catalog::in_force(&state_dir)? {
+                *in_force = catalog;
+            }
+            Self::load(config, in_force.clone(), &catalogs)
         })
     }
 
-    fn load(
-        mut config: Config,
-        state_dir: &StateDir,
-        catalogs: &[PathBuf],
-    ) -> anyhow::Result<Self> {
-        let catalog =
-            Catalog::in_force(state_dir)?.unwrap_or_default().extended(&config, catalogs)?;
+    fn load(mut config: Config, in_force: Catalog, catalogs: &[PathBuf]) -> anyhow::Result<Self> {
+        let catalog = in_force.extended(&config, catalogs)?;
         config.admin.users.iter().try_for_each(check_hash)?;
         let admin = std::mem::take(&mut config.admin);
         let default_label = admin.external_authorization.and_then(|it| it.default_label);

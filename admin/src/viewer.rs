@@ -5,10 +5,11 @@ use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use cluster_access::{Boundary, JsonLog, Permission};
+use cluster_access::{Boundary, Permission};
 use serde_json::json;
 use tokio::task::JoinSet;
 
+use crate::audit;
 use crate::auth::{Auth, Caller};
 use crate::http::{ApiError, Request, Result};
 
@@ -168,7 +169,7 @@ impl Viewer {
             "cached": cached, "path": self.path, "address": self.address,
             "correlation_id": self.correlation_id,
         });
-        match JsonLog::policy(self.auth.state_dir.path()).and_then(|mut log| log.record(entry)) {
+        match audit::policy_log(&self.auth.state_dir).and_then(|mut log| log.record(entry)) {
             Ok(()) => decision,
             Err(error) => Decision::Failed(ApiError::fault(error).reason),
         }

@@ -20,7 +20,7 @@ import { ApiError, request } from "./http.js";
  *   memory_limit: MemoryLimit | null}} Group
  * @typedef {{group: string, worker_id: number, pid: number | null, state: string,
  *   started_at: number | null, restarts: number, busy: number | null,
- *   memory_bytes: number | null}} Worker
+ *   memory_bytes: number | null, redis_lost_at: number | null}} Worker
  * @typedef {{state: string | null, groups: Group[], workers: Worker[]}} Cluster
  */
 

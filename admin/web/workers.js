@@ -34,6 +34,14 @@ const note = (text) => h("span", {}, text);
 const stateBadge = (state) =>
   badge(state[0].toUpperCase() + state.slice(1), state === "ready" ? "good" : "warn");
 
+/** @param {import("./api.js").Worker} worker */
+const workerState = ({ state, redis_lost_at }) =>
+  redis_lost_at === null ? stateBadge(state) : [
+    // "Ready" would say that it fetches jobs.
+    state !== "ready" && stateBadge(state),
+    badge(`No Redis for ${age(redis_lost_at)}`, "bad"),
+  ];
+
 /** @type {(busy: number | null, threads: number | undefined) => import("./dom.js").Child} */
 const busyOf = (busy, threads) => [busy ?? "–", h("span.faint", {}, ` / ${threads}`)];
 
@@ -64,7 +72,7 @@ export function workerTable({ groups, workers }) {
       h("span.name", {}, worker.group),
       h("span.faint", {}, ` #${worker.worker_id}`),
     ]],
-    ["State", "", (worker) => stateBadge(worker.state)],
+    ["State", "", workerState],
     ["Pid", ".minor.faint", (worker) => worker.pid ?? "–"],
     ["Memory", "", memory],
     ["Busy", ".number.minor", ({ busy, group }) => busyOf(busy, byName.get(group)?.concurrency)],

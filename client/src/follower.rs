@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use cluster_protocol::StateDir;
 
+use crate::record::without_passwords;
 use crate::{Choice, Inputs, choose};
 
 /// Tells one version of a file from the next.
@@ -12,24 +13,70 @@ type Stamp = Option<(u64, u64, i64, i64)>;
 
 pub struct Follower {
     inputs: Inputs,
-    stamps: Option<Vec<Stamp>>,
+    stamps: Option<[Stamp; 4]>,
+    /// The URL of the last choice.
+    url: Option<String>,
 }
 
 impl Follower {
     pub fn new(inputs: Inputs) -> Self {
-        Self { inputs, stamps: None }
+        Self { inputs, stamps: None, url: None }
     }
 
     /// The choice: at the first call, and whenever the state directory has changed since.
     pub fn changed(&mut self) -> Option<Choice> {
-        let files = self.inputs.cluster().into_iter().flat_map(|state_dir| {
-            [state_dir.redis_record_file(), state_dir.path().join(StateDir::CONTROL_SOCKET)]
-        });
-        let stamp = |path: PathBuf| {
-            let file = path.metadata().ok()?;
-            Some((file.ino(), file.len(), file.mtime(), file.mtime_nsec()))
+        let stamps = self.inputs.cluster().map(stamps).unwrap_or_default();
+        let before = self.stamps.replace(stamps);
+        // Without its files the directory says nothing new, and the default would be a wrong guess.
+        let is_deleted = matches!(stamps, [None, None, ..]);
+        if before.is_some_and(|before| before == stamps || is_deleted) {
+            return None;
+        }
+        let mut choice = choose(&self.inputs);
+        // A cluster that ends takes the passwords out of its files, but its Redis still wants them.
+        let has_ended = self.inputs.cluster().is_some_and(|state_dir| !state_dir.is_in_use());
+        if has_ended && choice.url == self.url.as_deref().map(without_passwords) {
+            choice.url.clone_from(&self.url);
+        }
+        self.url.clone_from(&choice.url);
+        Some(choice)
+    }
+}
+
+/// Of the two files that name a Redis, then of those that say whether they count.
+fn stamps(state_dir: &StateDir) -> [Stamp; 4] {
+    let stamp = |path: PathBuf| {
+        let file = path.metadata().ok()?;
+        Some((file.ino(), file.len(), file.mtime(), file.mtime_nsec()))
+    };
+    let socket = state_dir.path().join(StateDir::CONTROL_SOCKET);
+    [state_dir.redis_record_file(), state_dir.redis_url_file(), state_dir.format_file(), socket]
+        .map(stamp)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn the_choice_outlasts_deleted_files_and_removed_passwords() {
+        let scratch = tempfile::tempdir().unwrap();
+        let state_dir = StateDir::at(scratch.path().join("state"));
+        let record = |url: &str| {
+            state_dir.create().unwrap();
+            fs::write(state_dir.redis_record_file(), format!(r#"{{"given": "{url}"}}"#)).unwrap();
         };
-        let stamps = Some(files.map(stamp).collect());
-        (std::mem::replace(&mut self.stamps, stamps) != self.stamps).then(|| choose(&self.inputs))
+        let mut follower = Follower::new(Inputs::default().following(&state_dir));
+        let mut next = || follower.changed().and_then(|choice| choice.url);
+        record("redis://:pw@a");
+        assert_eq!(next().as_deref(), Some("redis://:pw@a"));
+        fs::remove_dir_all(state_dir.path()).unwrap();
+        assert_eq!(next(), None);
+        record("redis://a");
+        assert_eq!(next().as_deref(), Some("redis://:pw@a"));
+        record("redis://other");
+        assert_eq!(next().as_deref(), Some("redis://other"));
     }
 }

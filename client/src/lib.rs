@@ -8,7 +8,9 @@ mod choice;
 mod enqueue;
 mod follower;
 pub mod record;
+mod recreated;
 
 pub use crate::choice::{Choice, Inputs, PRIVATE, PROVIDER, Server, Source, choose};
 pub use crate::enqueue::{JobOptions, NewJob};
 pub use crate::follower::Follower;
+pub use crate::recreated::{ask_parent, await_control_socket};

@@ -1,10 +1,11 @@
 //! Finds the cluster, its config and its Redis.
 
+use std::cell::Cell;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{anyhow, ensure};
-use cluster_client::{Choice, Inputs, Source, choose};
+use cluster_client::{Choice, Inputs, Source, await_control_socket, choose};
 use cluster_config::Config;
 use cluster_protocol::StateDir;
 use cluster_protocol::control::{self, ChildState, WorkerStatus};
@@ -20,6 +21,8 @@ pub(crate) struct Context {
     pub(crate) state_dir: StateDir,
     pub(crate) json: bool,
     redis_flag: Option<String>,
+    /// The Redis was taken from the files of a stopped cluster, which hold no password.
+    lacks_password: Cell<bool>,
     /// A broken file must not keep anyone from stopping the cluster.
     config: Result<Config, cluster_config::Error>,
 }
@@ -29,7 +32,13 @@ impl Context {
         let config = Config::find(args.config.as_deref());
         let configured = config.as_ref().ok().and_then(|config| config.state_dir.as_deref());
         let state_dir = StateDir::locate(args.state_dir.as_deref(), configured);
-        Self { state_dir, json: args.json, redis_flag: args.redis_url.clone(), config }
+        Self {
+            state_dir,
+            json: args.json,
+            redis_flag: args.redis_url.clone(),
+            lacks_password: Cell::new(false),
+            config,
+        }
     }
 
     pub(crate) fn config(&self) -> anyhow::Result<&Config> {
@@ -41,6 +50,9 @@ impl Context {
         let inputs = Inputs::new(self.redis_flag.as_deref(), self.config.as_ref().ok());
         let inputs = inputs.following(&self.state_dir);
         let mut choice = choose(&inputs);
+        if choice.source == Source::Default && await_control_socket(&self.state_dir) {
+            choice = choose(&inputs);
+        }
         let deadline = Instant::now() + BOOT_TIMEOUT;
         let mut is_first_wait = true;
         while !choice.awaited.is_empty() {
@@ -66,6 +78,7 @@ impl Context {
                 self.state_dir.path().display()
             );
         }
+        self.lacks_password.set(choice.source == Source::Cluster && !self.state_dir.is_in_use());
         choice.warning.iter().for_each(|warning| output::warning(warning));
         Ok(choice)
     }
@@ -77,6 +90,20 @@ impl Context {
         };
         let status = control::status(&self.state_dir, SHORT_TIMEOUT);
         status.is_ok_and(|status| status.workers.iter().any(is_booting))
+    }
+
+    /// Adds the fix when a Redis wants the password that a stopped cluster has not kept.
+    pub(crate) fn explain_sign_in(&self, error: anyhow::Error) -> anyhow::Error {
+        let text = format!("{error:#}");
+        let is_refused =
+            ["wants a password", "NOAUTH", "NOPERM"].iter().any(|it| text.contains(it));
+        match is_refused && self.lacks_password.get() {
+            true => anyhow!(
+                "{text}; a stopped cluster keeps no password, so set REDIS_URL to this Redis's \
+                 URL with its password"
+            ),
+            false => error,
+        }
     }
 
     /// Adds what to try when no cluster was found.

@@ -89,7 +89,7 @@ pub fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<output::ReaderGone>() => ExitCode::SUCCESS,
         Err(error) => {
-            let _ = writeln!(io::stderr(), "clusterctl: {error:#}");
+            let _ = writeln!(io::stderr(), "clusterctl: {:#}", context.explain_sign_in(error));
             ExitCode::FAILURE
         }
     }

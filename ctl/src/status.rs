@@ -3,7 +3,8 @@
 use std::io::{self, IsTerminal};
 use std::time::Duration;
 
-use cluster_protocol::control::{self, Measure, ServiceStatus, Status, WorkerStatus};
+use cluster_client::ask_parent;
+use cluster_protocol::control::{self, ChildState, Measure, ServiceStatus, Status, WorkerStatus};
 use cluster_protocol::usage;
 use serde_json::{Value, json};
 
@@ -25,7 +26,7 @@ pub(crate) struct Args {
 pub(crate) fn run(context: &Context, args: &Args) -> anyhow::Result<()> {
     let clear = if args.watch && io::stdout().is_terminal() { CLEAR_SCREEN } else { "" };
     loop {
-        let status = control::status(&context.state_dir, ANSWER_TIMEOUT);
+        let status = ask_parent(&context.state_dir, |at| control::status(at, ANSWER_TIMEOUT));
         let status = status.map_err(|error| context.explain(error))?;
         if context.json {
             output::json(&as_json(&status))?;
@@ -65,12 +66,20 @@ fn worker_row(status: &Status, worker: &WorkerStatus) -> [String; 8] {
         worker.group.clone(),
         worker.worker_id.to_string(),
         or_dash(worker.pid),
-        worker.state.name().to_owned(),
+        state(worker),
         or_dash(worker.pid.map(|_| output::duration(worker.uptime_seconds))),
         or_dash(worker.pid.and_then(|pid| memory(pid, measure.unwrap_or_default()))),
         or_dash(busy.map(|(jobs, group)| format!("{}/{}", jobs.len(), group.concurrency))),
         worker.restarts.values().sum::<u64>().to_string(),
     ]
+}
+
+fn state(worker: &WorkerStatus) -> String {
+    let state = worker.state.name();
+    let Some(lost_at) = worker.redis_lost_at else { return state.to_owned() };
+    let outage = format!("no Redis for {}", output::duration(cluster_store::now() - lost_at));
+    // `ready` would say that it fetches jobs.
+    if worker.state == ChildState::Ready { outage } else { format!("{state}, {outage}") }
 }
 
 fn service_row(service: &ServiceStatus) -> [String; 8] {

@@ -77,7 +77,9 @@ impl Source {
         let stamp = file.map(|file| (file.ino(), file.len(), file.mtime(), file.mtime_nsec()));
         if std::mem::replace(known_stamp, stamp) != stamp {
             match Catalog::in_force(state_dir) {
-                Ok(catalog) => *attributes = Attributes::new(&catalog.unwrap_or_default()).into(),
+                Ok(Some(catalog)) => *attributes = Attributes::new(&catalog).into(),
+                // The state directory was deleted, and the parent will write the same again.
+                Ok(None) => {}
                 Err(error) => tracing::warn!(%error, "keeping the labels of the last catalog"),
             }
         }

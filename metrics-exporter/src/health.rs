@@ -2,7 +2,7 @@
 
 use std::io;
 
-use cluster_protocol::control::{ChildState, ClusterState, Status};
+use cluster_protocol::control::{ChildState, ClusterState, Status, WorkerStatus};
 
 use crate::http::{self, Reply};
 
@@ -15,19 +15,23 @@ pub(crate) fn liveness(status: &Status) -> Health {
     Ok(format!("the cluster is {}", status.state.name()))
 }
 
+/// Ready means that every group fetches jobs.
 pub(crate) fn readiness(status: &Status) -> Health {
     if matches!(status.state, ClusterState::Quiet | ClusterState::Stopping) {
         return Err(format!("the cluster is {}", status.state.name()));
     }
-    let has_ready_worker = |group: &str| {
-        let mut workers = status.workers.iter();
-        workers.any(|worker| worker.group == group && worker.state == ChildState::Ready)
+    let groups_without = |wanted: fn(&WorkerStatus) -> bool| -> Vec<&str> {
+        let has = |group: &str| status.workers.iter().any(|it| it.group == group && wanted(it));
+        status.groups.iter().map(|group| &*group.name).filter(|group| !has(group)).collect()
     };
-    let groups = status.groups.iter().map(|group| group.name.as_str());
-    match groups.filter(|group| !has_ready_worker(group)).collect::<Vec<_>>()[..] {
-        [] => Ok("every group has a ready worker".into()),
-        [group] => Err(format!("group {group} has no ready worker")),
-        ref groups => Err(format!("groups {} have no ready worker", groups.join(", "))),
+    let unready = groups_without(|worker| worker.state == ChildState::Ready);
+    let cut_off = groups_without(|it| it.state == ChildState::Ready && it.redis_lost_at.is_none());
+    match (&unready[..], &cut_off[..]) {
+        ([], []) => Ok("every group has a ready worker".into()),
+        ([], [group]) => Err(format!("group {group} cannot reach Redis")),
+        ([], groups) => Err(format!("groups {} cannot reach Redis", groups.join(", "))),
+        ([group], _) => Err(format!("group {group} has no ready worker")),
+        (groups, _) => Err(format!("groups {} have no ready worker", groups.join(", "))),
     }
 }
 
@@ -47,6 +51,14 @@ mod tests {
 
     use super::*;
     use crate::fixtures::{status, worker};
+
+    #[test]
+    fn one_worker_that_reaches_redis_keeps_its_group_ready() {
+        let cut_off = || WorkerStatus { redis_lost_at: Some(1.0), ..worker("a", 0, Ready) };
+        assert!(readiness(&status(Running, vec![cut_off(), worker("a", 1, Ready)])).is_ok());
+        let status = status(Running, vec![cut_off(), worker("a", 1, Booting)]);
+        assert_eq!(readiness(&status), Err("group a cannot reach Redis".into()));
+    }
 
     #[test]
     fn ready_means_that_every_group_is_fetching() {

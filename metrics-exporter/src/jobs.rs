@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::os::unix::net::UnixDatagram;
+
 use std::sync::{Arc, Mutex};
 
 use cluster_protocol::control::Status;
@@ -12,6 +12,7 @@ use cluster_protocol::job_metrics::{
 
 use crate::catalog::{self, Attributes};
 use crate::exposition::{Exposition, Labels, single};
+use crate::job_socket::JobSocket;
 use crate::lock;
 
 /// How many pairs of queue and class get series of their own, besides the catalog's.
@@ -27,14 +28,11 @@ pub(crate) struct JobTotals {
 }
 
 /// Adds up the workers' batches, for ever.
-pub(crate) fn receive(socket: &UnixDatagram, totals: &Mutex<JobTotals>, catalog: &catalog::Source) {
-    let mut buffer = vec![0; MAX_DATAGRAM_BYTES];
-    loop {
-        if let Ok(length) = socket.recv(&mut buffer) {
-            let attributes = catalog.current();
-            lock(totals).add(&buffer[..length], &attributes);
-        }
-    }
+pub(crate) fn receive(socket: JobSocket, totals: &Mutex<JobTotals>, catalog: &catalog::Source) {
+    socket.receive(&mut vec![0; MAX_DATAGRAM_BYTES], |datagram| {
+        let attributes = catalog.current();
+        lock(totals).add(datagram, &attributes);
+    });
 }
 
 impl JobTotals {

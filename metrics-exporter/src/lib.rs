@@ -9,6 +9,7 @@ mod exposition;
 mod fixtures;
 mod health;
 mod http;
+mod job_socket;
 mod jobs;
 mod processes;
 mod redis_metrics;
@@ -86,7 +87,7 @@ fn start_threads(setup: Setup) -> io::Result<Arc<Sources>> {
 
     if let Some(socket) = job_socket {
         let sources = Arc::clone(&sources);
-        spawn("job metrics", move || jobs::receive(&socket, &sources.totals, &sources.catalog))?;
+        spawn("job metrics", move || jobs::receive(socket, &sources.totals, &sources.catalog))?;
     }
     if let Some(listener) = health_listener {
         let sources = Arc::clone(&sources);

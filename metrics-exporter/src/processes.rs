@@ -114,6 +114,15 @@ fn write_workers(
     });
     out.gauge("cluster_worker_busy_threads", "Jobs that the worker is running.", busy)?;
 
+    let redis_up = each(|all| {
+        let reporting = all.iter().filter(|one| one.running_jobs.is_some());
+        reporting.map(|worker| usize::from(worker.redis_lost_at.is_none())).min()
+    });
+    out.gauge(
+        "cluster_worker_redis_up",
+        "0 if the worker reports that it cannot reach Redis.",
+        redis_up,
+    )?;
     let strikes = each(|all| all.iter().map(|worker| worker.strikes as usize).max());
     let help = "Checks in a row that found the worker above its soft memory limit.";
     out.gauge("cluster_worker_watchdog_strikes", help, strikes)?;

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use cluster_client::ask_parent;
 use cluster_protocol::StateDir;
 use cluster_protocol::control::{self, Status};
 
@@ -66,7 +67,7 @@ impl Sources {
     }
 
     fn status(&self) -> Option<Result<Status, String>> {
-        let status = control::status(self.parent.as_ref()?, PARENT_TIMEOUT);
+        let status = ask_parent(self.parent.as_ref()?, |at| control::status(at, PARENT_TIMEOUT));
         Some(status.map_err(|error| error.to_string()))
     }
 

@@ -1,8 +1,7 @@
 //! From the parent's environment, or from the command line, to everything that serving needs.
 
-use std::fs;
 use std::net::{SocketAddr, TcpListener};
-use std::os::unix::net::UnixDatagram;
+
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -13,6 +12,7 @@ use cluster_protocol::{StateDir, env as names, listener};
 use cluster_store::RedisUrl;
 
 use crate::catalog::{self, Attributes};
+use crate::job_socket::JobSocket;
 
 const DEFAULT_LISTEN: ([u8; 4], u16) = ([127, 0, 0, 1], 8082);
 
@@ -52,7 +52,7 @@ pub(crate) struct Setup {
     pub(crate) listener: TcpListener,
     pub(crate) health_listener: Option<TcpListener>,
     /// The parent's state directory, and the socket there on which workers send their metrics.
-    pub(crate) parent: Option<(StateDir, UnixDatagram)>,
+    pub(crate) parent: Option<(StateDir, JobSocket)>,
     pub(crate) redis: Inputs,
     pub(crate) whole_redis: bool,
     pub(crate) catalog: catalog::Source,
@@ -64,7 +64,7 @@ impl Setup {
             listener::inherit(names::LISTEN_FD)?.context("the parent passed no listener")?;
         let health_listener = listener::inherit(names::HEALTH_FD)?;
         let state_dir = StateDir::locate(None, None);
-        let socket = bind_job_socket(&state_dir)
+        let socket = JobSocket::bind(&state_dir)
             .with_context(|| format!("cannot make a socket in {}", state_dir.path().display()))?;
         Ok(Self {
             listener,
@@ -104,11 +104,4 @@ impl Setup {
 
 fn bind(address: SocketAddr) -> Result<TcpListener> {
     TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))
-}
-
-fn bind_job_socket(state_dir: &StateDir) -> std::io::Result<UnixDatagram> {
-    let path = state_dir.socket(StateDir::METRICS_SOCKET)?;
-    // An earlier exporter's; the parent's lock on the directory rules out a live one.
-    let _ = fs::remove_file(&path);
-    UnixDatagram::bind(path)
 }

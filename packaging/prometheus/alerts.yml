@@ -75,3 +75,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot read Redis"
+
+      # A worker's own connections can fail while the exporter's works. If that one fails too, the
+      # alert above says so once for the whole host.
+      - alert: ClusterWorkerCannotReachRedis
+        expr: cluster_worker_redis_up == 0 unless on (job, instance) cluster_redis_up == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Worker {{ $labels.worker_id }} of {{ $labels.group }} cannot reach Redis"

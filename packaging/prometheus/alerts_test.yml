@@ -101,3 +101,18 @@ tests:
         exp_alerts:
           - exp_labels: {instance: a, severity: critical}
             exp_annotations: {summary: a cannot read Redis}
+
+  - name: a worker that stays cut off alerts, unless its whole host is
+    interval: 1m
+    input_series:
+      - {series: 'cluster_worker_redis_up{instance="a", group="g", worker_id="0"}', values: 1 0 0 0 0}
+      - {series: 'cluster_worker_redis_up{instance="a", group="g", worker_id="1"}', values: 1 0 1 1 0}
+      - {series: 'cluster_worker_redis_up{instance="b", group="g", worker_id="0"}', values: 1 0 0 0 0}
+      - {series: 'cluster_redis_up{instance="a"}', values: 1x4}
+      - {series: 'cluster_redis_up{instance="b"}', values: 1 0 0 0 0}
+    alert_rule_test:
+      - eval_time: 4m
+        alertname: ClusterWorkerCannotReachRedis
+        exp_alerts:
+          - exp_labels: {instance: a, group: g, worker_id: "0", severity: critical}
+            exp_annotations: {summary: Worker 0 of g cannot reach Redis}

@@ -171,3 +171,24 @@ fn a_person_signs_in_finds_jobs_and_sees_hostile_text_as_text() {
     browser.click("Sign out");
     browser.sees("Use a token");
 }
+
+#[test]
+fn a_worker_that_cannot_reach_redis_is_not_shown_as_ready() {
+    const WORKER: &str = r#"#!/bin/sh
+while :; do
+  read -r now _ </proc/uptime
+  echo "{\"beat\": $now, \"redis_lost_at\": $(cat lost-at)}" >report.new
+  mv report.new "$CLUSTER_REPORT_FILE"
+  sleep 0.1
+done
+"#;
+    let (app, redis) = (app!(), Redis::start());
+    app.write("worker", WORKER);
+    app.write("lost-at", "1700000000");
+    let admin = Admin::supervised(app, &redis, "", &["a", "--", "./worker"]);
+    let browser = follow_link(&admin, &admin.master_token());
+    browser.sees("No Redis for");
+    assert!(!browser.text().contains("Ready"));
+    admin.app.write("lost-at", "null");
+    browser.sees("Ready");
+}

@@ -2,6 +2,7 @@
 
 mod browser;
 mod cards;
+mod chains;
 mod directory;
 mod events;
 mod fixtures;
@@ -12,5 +13,6 @@ mod policy;
 mod queues;
 mod server;
 mod sessions;
+mod state_dir;
 mod tokens;
 mod workers;

@@ -122,3 +122,21 @@ fn jobs_run_while_the_exporter_is_frozen_or_replaced_and_are_counted_later() {
     run_jobs(1);
     Scrape::when(port, "sidekiq_jobs_completion_seconds_count", 2.0);
 }
+
+#[test]
+fn counting_goes_on_when_the_state_directory_is_deleted() {
+    let redis = Redis::start();
+    let (app, _cluster, port) = start_both_workers(&redis);
+    let run_a_job_each = |total: f64| {
+        QUEUES.iter().for_each(|queue| drop(redis.enqueue(queue, "Note", json!([]))));
+        Scrape::when(port, "sidekiq_jobs_completion_seconds_count", total)
+    };
+    run_a_job_each(2.0);
+    // The parent may be filling it again already, which fails the removal's last step.
+    let _ = std::fs::remove_dir_all(app.state_dir().path());
+    assert_eq!(http_get(port, "/liveness").0, 200);
+    run_a_job_each(4.0).assert(&[
+        (r#"sidekiq_jobs_completion_seconds_count urgency="high""#, 2.0),
+        ("cluster_redis_up", 1.0),
+    ]);
+}

@@ -128,3 +128,29 @@ fn labels_follow_the_catalog_of_a_rolling_restart() {
     Scrape::when(port, r#"cluster_queue_info urgency="high""#, 1.0)
         .assert(&[(r#"cluster_worker_restarts_total reason="deploy""#, 1.0)]);
 }
+
+#[test]
+fn a_worker_that_cannot_reach_redis_shows_in_status_metrics_and_readiness() {
+    const WORKER: &str = r#"#!/bin/sh
+while :; do
+  read -r now _ </proc/uptime
+  echo "{\"beat\": $now, \"redis_lost_at\": $(cat lost-at)}" >report.new
+  mv report.new "$CLUSTER_REPORT_FILE"
+  sleep 0.1
+done
+"#;
+    let app = app!();
+    app.write("worker", WORKER);
+    app.write("lost-at", "1700000000");
+    let (_cluster, port) = start(&app, &["a", "--", "./worker"]);
+    Scrape::when(port, "cluster_worker_redis_up", 0.0).assert(&[("cluster_worker_up", 1.0)]);
+    assert_eq!(probe(port, "/readiness"), (503, "group a cannot reach Redis".to_owned()));
+    assert_eq!(probe(port, "/liveness").0, 200);
+    let status = app.ctl(&["status"]).succeeds();
+    let row = status.lines().find(|row| row.starts_with("a ")).unwrap();
+    assert!(row.contains("no Redis for") && !row.contains("ready"), "{status}");
+
+    app.write("lost-at", "null");
+    Scrape::when(port, "cluster_worker_redis_up", 1.0);
+    assert_eq!(probe(port, "/readiness").0, 200);
+}

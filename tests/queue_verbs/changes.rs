@@ -1,4 +1,4 @@
-use cluster_test_support::{Process, tool, until};
+use cluster_test_support::{Process, Redis, app, run, tool, until};
 use serde_json::json;
 
 use crate::Scene;
@@ -121,4 +121,18 @@ fn each_running_job_counts_once_beside_the_limit_fetch_gem() {
     cli(&["SET", "limit:heartbeat:uuid", "1"]);
     cli(&["RPUSH", "limit_fetch:busy:q", "uuid"]);
     assert_eq!([&scene.queue("q")["busy"], &scene.queue("q")["workers"]], [2, 1]);
+}
+
+#[test]
+fn a_stopped_clusters_redis_that_wants_a_password_names_the_variable_to_set() {
+    let (app, redis) = (app!(), Redis::start_with(&["--requirepass", "hunter2"]));
+    app.write(".cluster/redis-url", redis.url());
+    for verb in [&["queues"][..], &["enqueue", "Job"]] {
+        let error = app.ctl(verb).fails(1);
+        assert!(error.contains("keeps no password, so set REDIS_URL"), "{error}");
+    }
+    let url = redis.url().replace("//", "//:hunter2@");
+    run(app.command("clusterctl").env("REDIS_URL", &url).arg("queues")).succeeds();
+    app.write("cluster.toml", format!("redis_url = '{url}'"));
+    app.ctl(&["queues"]).succeeds();
 }

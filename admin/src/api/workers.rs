@@ -116,23 +116,23 @@ struct Scale {
 }
 
 fn restart_workers(call: &Call<'_>, Restart { group }: Restart) -> Result<ControlReply> {
-    ask_parent(call, Request::Restart { group }, "restarted", REPLY_TIME)
+    send_request(call, Request::Restart { group }, "restarted", REPLY_TIME)
 }
 
 fn quiet_workers(call: &Call<'_>, _: Nothing) -> Result<ControlReply> {
-    ask_parent(call, Request::Quiet, "quieted", REPLY_TIME)
+    send_request(call, Request::Quiet, "quieted", REPLY_TIME)
 }
 
 fn stop_workers(call: &Call<'_>, _: Nothing) -> Result<ControlReply> {
-    ask_parent(call, Request::Stop, "stopped", STOP_TIME)
+    send_request(call, Request::Stop, "stopped", STOP_TIME)
 }
 
 fn scale_group(call: &Call<'_>, Scale { processes }: Scale) -> Result<ControlReply> {
     let group = call.parameter("group").to_owned();
-    ask_parent(call, Request::Scale { group, processes }, "scaled", REPLY_TIME)
+    send_request(call, Request::Scale { group, processes }, "scaled", REPLY_TIME)
 }
 
-fn ask_parent(
+fn send_request(
     call: &Call<'_>,
     request: Request,
     action: &str,

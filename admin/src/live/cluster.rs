@@ -52,6 +52,8 @@ struct Worker {
     busy: Option<usize>,
     /// In the measure of its group's limit, else RSS.
     memory_bytes: Option<u64>,
+    /// Since when it has been unable to reach Redis, in seconds since the epoch.
+    redis_lost_at: Option<f64>,
 }
 
 impl From<&Status> for Cluster {
@@ -123,6 +125,7 @@ impl Worker {
             restarts: worker.restarts.values().sum(),
             busy: worker.running_jobs.as_ref().map(Vec::len),
             memory_bytes: worker.pid.and_then(memory),
+            redis_lost_at: worker.redis_lost_at,
         }
     }
 }

@@ -46,7 +46,8 @@ mod tests {
         };
         let text = "[[queue]]\nname = 'a'\nurgency = 'entry'";
         let mut config = Config::parse(text).unwrap();
-        config.catalogs = vec![write("file.yml", &queues("abc", "file"))];
+        let file = write("file.yml", &queues("abc", "file"));
+        config.catalogs = crate::List(vec![file.display().to_string()]);
         let flag = [write("flag.yml", &queues("ab", "flag"))];
         let base = Catalog::from_yaml(&queues("abcd", "base")).unwrap();
         for (catalog, expected) in [
