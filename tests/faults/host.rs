@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use cluster_protocol::StateDir;
 use cluster_protocol::control::{self, ChildState, ClusterState, Status};
-use cluster_test_support::{App, Finished, Process, Signal, app, eventually, run, tool, until};
+use cluster_test_support::{
+    App, Finished, Process, Signal, app, eventually, is_alive, run, tool, until,
+};
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
@@ -91,20 +93,26 @@ impl Host {
 
     /// Everything is stopped first, so that no process can react to the death of another.
     pub(crate) fn kill(&self) {
+        let mut struck = Vec::new();
         until("the host's death", || {
             for which in [Signal::SIGSTOP, Signal::SIGKILL] {
                 for pid in self.machine.processes() {
                     // It may have ended by itself since it was listed.
                     let _ = kill(Pid::from_raw(pid), which);
+                    struck.push(pid);
                 }
             }
-            self.machine.processes().is_empty()
+            // A dying process leaves its namespace before it gives up its locks.
+            self.machine.processes().is_empty() && !struck.iter().copied().any(is_alive)
         });
     }
 
     #[track_caller]
     pub(crate) fn status(&self) -> Status {
-        let ask = || control::status(&self.state_dir(), Duration::from_secs(10)).ok();
+        let ask = || {
+            assert!(is_alive(self.parent().pid()), "the parent of host {} has ended", self.name);
+            control::status(&self.state_dir(), Duration::from_secs(10)).ok()
+        };
         eventually(&format!("the status of host {}", self.name), ask)
     }
 
