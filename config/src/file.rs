@@ -9,43 +9,63 @@ use cluster_protocol::state_dir::working_directory;
 use serde::Deserialize;
 
 use crate::admin::Admin;
+use crate::declare::declare_settings;
 use crate::units::Span;
 use crate::{
     Catalog, CommandLine, Error, Group, Job, List, Metrics, Queue, Settings, Signal, reader, text,
 };
 
-/// A whole `cluster.toml`. The default stands for having none.
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Config {
-    /// The file that this was read from.
-    #[serde(skip)]
-    pub path: Option<PathBuf>,
-    /// For all groups, `redis_url` among them; filled by the reader from the other top-level keys.
-    #[serde(rename = "(settings)")]
-    pub settings: Settings,
-    pub on_exit: Option<OnExit>,
-    pub timeout: Option<Span>,
-    pub interval: Option<Span>,
-    pub surge: Option<u32>,
-    /// The dead set is never trimmed to fewer jobs than this.
-    pub dead_max_jobs: Option<NonZeroU32>,
-    /// Nor is a dead job that is younger than this deleted.
-    pub dead_timeout: Option<Span>,
-    pub reload_signal: Option<Signal>,
-    pub pidfile: Option<PathBuf>,
-    pub state_dir: Option<PathBuf>,
-    pub log_format: Option<cluster_logging::Format>,
-    #[serde(rename = "catalog")]
-    pub catalogs: List,
-    #[serde(rename = "group")]
-    pub groups: Vec<Group>,
-    #[serde(rename = "queue")]
-    pub queues: Vec<Queue>,
-    #[serde(rename = "job")]
-    pub jobs: BTreeMap<String, Job>,
-    pub metrics: Metrics,
-    pub admin: Admin,
+declare_settings! {
+    /// A whole `cluster.toml`. The default stands for having none.
+    pub struct Config {
+        flags ConfigFlags {
+            timeout: Span,
+                "How long a worker may take to stop, if not as long as its app says",
+                default = 25,
+                arg(short, long, value_name = "SECONDS", help_heading = "Supervision");
+            interval: Span,
+                "Paces health checks; deaths are seen at once",
+                default = 5,
+                arg(short, long, value_name = "SECONDS", help_heading = "Supervision");
+            on_exit: OnExit,
+                "When a child dies: stop the rest, or replace it",
+                default = "stop",
+                arg(long, help_heading = "Supervision");
+            pidfile: PathBuf,
+                "Write the parent's pid here, and refuse a second instance",
+                arg(short = 'P', long, value_name = "FILE", help_heading = "Supervision");
+            state_dir: PathBuf,
+                "Holds the control socket, the private Redis and tokens [default: ./.cluster]",
+                arg(long, value_name = "DIR", help_heading = "Supervision");
+            log_format: cluster_logging::Format,
+                "[default: text on a terminal, else json]",
+                arg(long, help_heading = "Supervision");
+        }
+        keys {
+            surge: u32, "Extra processes at once while workers are replaced", default = 1;
+            reload_signal: Signal, "Starts a rolling restart instead of being forwarded";
+            dead_max_jobs: NonZeroU32, "The dead set is never trimmed to fewer jobs than this";
+            dead_timeout: Span, "Nor is a dead job that is younger than this deleted";
+        }
+        tables {
+            /// The file that this was read from.
+            #[serde(skip)]
+            path: Option<PathBuf>;
+            /// For all groups; filled by the reader from the other top-level keys.
+            #[serde(rename = "(settings)")]
+            settings: Settings;
+            #[serde(rename = "catalog")]
+            catalogs: List;
+            #[serde(rename = "group")]
+            groups: Vec<Group>;
+            #[serde(rename = "queue")]
+            queues: Vec<Queue>;
+            #[serde(rename = "job")]
+            jobs: BTreeMap<String, Job>;
+            metrics: Metrics;
+            admin: Admin;
+        }
+    }
 }
 
 /// What a child's death leads to.

@@ -5,6 +5,7 @@
 
 pub mod admin;
 mod catalog;
+mod declare;
 mod error;
 mod file;
 mod group;
@@ -22,12 +23,12 @@ mod yaml;
 
 pub use crate::catalog::{Blocking, Catalog, Queue, check_queue_name};
 pub use crate::error::Error;
-pub use crate::file::{Config, OnExit};
+pub use crate::file::{Config, ConfigFlags, OnExit};
 pub use crate::group::{Capsule, Group};
 pub use crate::job::{Job, Retry};
 pub use crate::memory::Memory;
-pub use crate::metrics::{Listen, Metrics};
+pub use crate::metrics::{Listen, Metrics, MetricsFlags};
 pub use crate::queue_spec::{QueueSpec, Selection};
-pub use crate::settings::{Processes, QueueOrder, Ready, Settings, Start, Worker};
+pub use crate::settings::{Processes, QueueOrder, Ready, Settings, SettingsFlags, Start, Worker};
 pub use crate::sidekiq_file::{ListedQueue, SidekiqCapsule, SidekiqFile};
 pub use crate::values::{CommandLine, Environment, List, Signal};

@@ -6,17 +6,31 @@ use std::str::FromStr;
 use serde::{Deserialize, Deserializer};
 
 use crate::Start;
+use crate::declare::declare_settings;
 use crate::values::from_scalar;
 
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Metrics {
-    pub listen: Option<Listen>,
-    /// A second address, for `/liveness` and `/readiness` alone.
-    pub health_listen: Option<Listen>,
-    pub start: Option<Start>,
-    /// Whether to report the values of the whole Redis, which are the same from every host.
-    pub redis: Option<bool>,
+declare_settings! {
+    #[derive(Debug)]
+    pub struct Metrics {
+        flags MetricsFlags {
+            listen: Listen,
+                "Where the exporter serves /metrics, /liveness and /readiness",
+                default = "127.0.0.1:8082",
+                arg(long = "metrics-listen", value_name = "ADDR|off", help_heading = "Metrics");
+            health_listen: Listen,
+                "A second address, for /liveness and /readiness alone",
+                default = "off",
+                arg(long, value_name = "ADDR|off", help_heading = "Metrics");
+            start: Start,
+                "Run the exporter as its own program, or as a fork of the parent",
+                default = "fork",
+                arg(id = "exporter-start", long = "exporter-start", value_name = "START",
+                    help_heading = "Metrics");
+        }
+        keys {
+            redis: bool, "Report the values of the whole Redis, as every host does", default = true;
+        }
+    }
 }
 
 /// An address to listen on, or `None` for `off`.

@@ -159,3 +159,21 @@ fn keys_of<'de, T: Deserialize<'de>>() -> &'static [&'static str] {
     let _ = T::deserialize(Probe(&mut keys));
     keys
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Memory, Metrics};
+
+    #[test]
+    fn the_manual_has_every_key() {
+        let manual = include_str!("../../docs/configuration.md");
+        let tables =
+            [keys_of::<Config>(), setting_keys(), keys_of::<Memory>(), keys_of::<Metrics>()];
+        for key in tables.concat().into_iter().filter(|key| *key != SETTINGS) {
+            let forms =
+                [format!("`{key}`"), format!(".{key}`"), format!("[{key}"), format!("`{key}.")];
+            assert!(forms.iter().any(|form| manual.contains(form)), "{key}");
+        }
+    }
+}

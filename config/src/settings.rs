@@ -7,86 +7,92 @@ use std::str::FromStr;
 use clap::ValueEnum;
 use serde::{Deserialize, Deserializer, Serialize};
 
+use crate::declare::declare_settings;
 use crate::units::Span;
 use crate::values::from_scalar;
 use crate::{Capsule, CommandLine, Environment, List, Memory, QueueSpec, Signal};
 
-/// One layer of settings: from the flags, the environment, a group or the top of the file.
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
-    pub worker: Option<Worker>,
-    pub command: Option<CommandLine>,
-    pub env: Environment,
-    pub environment: Option<String>,
-    pub require: Option<PathBuf>,
-    /// Sidekiq's own `-C`.
-    pub sidekiq_config: Option<PathBuf>,
-    pub redis_url: Option<String>,
-    pub processes: Option<Processes>,
-    /// 0 leaves the number of threads to the formula, as in sidekiq-cluster.
-    pub concurrency: Option<u32>,
-    pub min_concurrency: Option<u32>,
-    pub max_concurrency: Option<u32>,
-    pub order: Option<QueueOrder>,
-    /// Also serve queues that appear in Redis later.
-    pub dynamic: Option<bool>,
-    /// Queues not to serve, now or later.
-    pub exclude: Option<QueueSpec>,
-    pub capsule: Option<Vec<Capsule>>,
-    /// Which of a Sidekiq app's capsules to run; all of them if unset.
-    pub capsules: Option<List>,
-    pub start: Option<Start>,
-    pub ready: Option<Ready>,
-    pub reliable_fetch: Option<bool>,
-    pub bundler_groups: Option<List>,
-    pub require_files: Option<List>,
-    pub quiet_signal: Option<Signal>,
-    pub boot_timeout: Option<Span>,
-    pub hang_timeout: Option<Span>,
-    pub drain_timeout: Option<Span>,
-    pub max_age: Option<Span>,
-    pub memory: Memory,
+declare_settings! {
+    /// One layer of settings: from the flags, the environment, a group or the top of the file.
+    pub struct Settings {
+        flags SettingsFlags {
+            order: QueueOrder,
+                "How a worker picks among its queues [default: as in sidekiq.yml, else weighted]",
+                arg(long, help_heading = "Queues");
+            concurrency: u32,
+                "Threads per worker; 0 is the number of queues + 1 [default: the app's, else 0]",
+                arg(short, long, value_name = "N", help_heading = "Workers");
+            max_concurrency: u32,
+                "Use the number of queues + 1 as threads, but at most this; 0 is no ceiling",
+                default = 50,
+                arg(short, long, value_name = "N", help_heading = "Workers");
+            min_concurrency: u32,
+                "Use the number of queues + 1 as threads, but at least this",
+                default = 0,
+                arg(long, value_name = "N", help_heading = "Workers");
+            processes: Processes,
+                "Workers per group, as SIDEKIQ_COUNT; auto is one for each usable CPU",
+                default = 1,
+                arg(long, value_name = "N|auto", help_heading = "Workers");
+            environment: String,
+                "The app's environment, if not that of APP_ENV, RAILS_ENV or RACK_ENV",
+                default = "development",
+                arg(short, long, alias = "env", value_name = "ENV", help_heading = "Workers");
+            require: PathBuf,
+                "The Rails directory or Ruby file for Sidekiq to load",
+                default = ".",
+                arg(short, long, value_name = "PATH", help_heading = "Workers");
+            worker: Worker,
+                "What runs the jobs [default: sidekiq with -r or in a Ruby app, else builtin]",
+                arg(long, help_heading = "Workers");
+            start: Start,
+                "Start each worker afresh, or load the app once and fork it",
+                default = "spawn",
+                arg(long, help_heading = "Workers");
+            reliable_fetch: bool,
+                "Make Sidekiq fetch so that a crash loses no job, and obey limits and pauses",
+                default = false,
+                arg(long, num_args = 0, default_missing_value = "true", help_heading = "Workers");
+            redis_url: String,
+                "The Redis to use, or private to run one; put a password in REDIS_URL instead \
+                 [default: REDIS_URL, or private for the built-in worker]",
+                arg(long, value_name = "URL|private", help_heading = "Workers");
+        }
+        keys {
+            command: CommandLine, "Any program, as after `--`";
+            sidekiq_config: PathBuf, "Sidekiq's own `-C`";
+            dynamic: bool, "Also serve queues that appear in Redis later";
+            exclude: QueueSpec, "Queues not to serve, now or later";
+            capsule: Vec<Capsule>, "More pools of threads for a Rust worker";
+            capsules: List, "Which of a Sidekiq app's capsules to run; all of them if unset";
+            ready: Ready, "When a plain command counts as ready";
+            bundler_groups: List, "Gems to load beyond those that the app requires";
+            require_files: List, "Files to load with the app";
+            quiet_signal: Signal, "Makes a worker stop fetching";
+            boot_timeout: Span, "A worker that is not ready by then has failed", default = "5m";
+            hang_timeout: Span, "A worker that stops reporting for so long is hung; 0 is never";
+            drain_timeout: Span, "How long a replaced worker may finish its jobs before TERM";
+            max_age: Span, "Recycle a worker after so long";
+        }
+        tables {
+            env: Environment;
+            memory: Memory;
+        }
+    }
 }
 
 impl Settings {
-    /// These settings, with the gaps filled from `fallback`.
-    pub fn or(self, fallback: &Self) -> Self {
-        let fallback = fallback.clone();
+    /// [`or`](Self::or), for the tables too.
+    #[must_use]
+    pub fn over(mut self, fallback: &Self) -> Self {
+        let mut fallback = fallback.clone();
         // Both say what to run, so they come from the same layer.
-        let (worker, command) = match (self.worker, self.command) {
-            (None, None) => (fallback.worker, fallback.command),
-            own => own,
-        };
-        Self {
-            worker,
-            command,
-            env: Environment(fallback.env.0.into_iter().chain(self.env.0).collect()),
-            environment: self.environment.or(fallback.environment),
-            require: self.require.or(fallback.require),
-            sidekiq_config: self.sidekiq_config.or(fallback.sidekiq_config),
-            redis_url: self.redis_url.or(fallback.redis_url),
-            processes: self.processes.or(fallback.processes),
-            concurrency: self.concurrency.or(fallback.concurrency),
-            min_concurrency: self.min_concurrency.or(fallback.min_concurrency),
-            max_concurrency: self.max_concurrency.or(fallback.max_concurrency),
-            order: self.order.or(fallback.order),
-            dynamic: self.dynamic.or(fallback.dynamic),
-            exclude: self.exclude.or(fallback.exclude),
-            capsule: self.capsule.or(fallback.capsule),
-            capsules: self.capsules.or(fallback.capsules),
-            start: self.start.or(fallback.start),
-            ready: self.ready.or(fallback.ready),
-            reliable_fetch: self.reliable_fetch.or(fallback.reliable_fetch),
-            bundler_groups: self.bundler_groups.or(fallback.bundler_groups),
-            require_files: self.require_files.or(fallback.require_files),
-            quiet_signal: self.quiet_signal.or(fallback.quiet_signal),
-            boot_timeout: self.boot_timeout.or(fallback.boot_timeout),
-            hang_timeout: self.hang_timeout.or(fallback.hang_timeout),
-            drain_timeout: self.drain_timeout.or(fallback.drain_timeout),
-            max_age: self.max_age.or(fallback.max_age),
-            memory: self.memory.or(fallback.memory),
+        if self.worker.is_some() || self.command.is_some() {
+            (fallback.worker, fallback.command) = (None, None);
         }
+        self.env = Environment(fallback.env.0.clone().into_iter().chain(self.env.0).collect());
+        self.memory = self.memory.or(&fallback.memory);
+        self.or(&fallback)
     }
 }
 

@@ -1,14 +1,9 @@
-//! The command line of `cluster`.
+//! The command line of `cluster`. A flag that is also a key is declared with it, in `config/`.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use clap::Parser;
-use cluster_config::units::parse_duration;
-use cluster_config::{
-    ListedQueue, Listen, OnExit, Processes, QueueOrder, SidekiqFile, Start, Worker, text,
-};
-use cluster_logging::Format;
+use cluster_config::{ConfigFlags, ListedQueue, MetricsFlags, SettingsFlags, SidekiqFile, text};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -67,33 +62,8 @@ pub struct Args {
     #[arg(long, alias = "experimental-queue-selector", help_heading = "Queues")]
     pub queue_selector: bool,
 
-    /// How a worker picks among its queues [default: as in sidekiq.yml, else weighted]
-    #[arg(long, help_heading = "Queues")]
-    pub order: Option<QueueOrder>,
-
-    /// Threads per worker [default: the app's, else a group's number of queues + 1]
-    #[arg(short, long, value_name = "N", help_heading = "Workers")]
-    pub concurrency: Option<u32>,
-
-    /// Use the number of queues + 1 as threads, but at most this; 0 is no ceiling [default: 50]
-    #[arg(short, long, value_name = "N", help_heading = "Workers")]
-    pub max_concurrency: Option<u32>,
-
-    /// Use the number of queues + 1 as threads, but at least this [default: 0]
-    #[arg(long, value_name = "N", help_heading = "Workers")]
-    pub min_concurrency: Option<u32>,
-
-    /// Workers per group; auto is one for each usable CPU [default: SIDEKIQ_COUNT, or 1]
-    #[arg(long, value_name = "N|auto", help_heading = "Workers")]
-    pub processes: Option<Processes>,
-
-    /// The app's environment [default: APP_ENV, RAILS_ENV, RACK_ENV, or development]
-    #[arg(short, long, value_name = "ENV", help_heading = "Workers")]
-    pub environment: Option<String>,
-
-    /// The Rails directory or Ruby file for Sidekiq to load [default: the current directory]
-    #[arg(short, long, value_name = "PATH", help_heading = "Workers")]
-    pub require: Option<PathBuf>,
+    #[command(flatten)]
+    pub settings: SettingsFlags,
 
     /// A name for the workers in their process titles and in Sidekiq's Web UI
     #[arg(short = 'g', long, help_heading = "Workers")]
@@ -103,58 +73,11 @@ pub struct Args {
     #[arg(short, long, help_heading = "Workers")]
     pub verbose: bool,
 
-    /// What runs the jobs [default: sidekiq with -r or in a Ruby app, else builtin]
-    #[arg(long, help_heading = "Workers")]
-    pub worker: Option<Worker>,
+    #[command(flatten)]
+    pub cluster: ConfigFlags,
 
-    /// Start each worker afresh, or load the app once and fork it [default: spawn]
-    #[arg(long, help_heading = "Workers")]
-    pub start: Option<Start>,
-
-    /// Make Sidekiq fetch so that a crash loses no job, and obey limits and pauses
-    #[arg(long, help_heading = "Workers")]
-    pub reliable_fetch: bool,
-
-    /// The Redis to use, or private to run one; put a password in REDIS_URL instead
-    /// [default: REDIS_URL, or private for the built-in worker]
-    #[arg(long, value_name = "URL|private", help_heading = "Workers")]
-    pub redis_url: Option<String>,
-
-    /// How long a worker may take to stop [default: the app's, else 25]
-    #[arg(short, long, value_name = "SECONDS", value_parser = parse_duration, help_heading = "Supervision")]
-    pub timeout: Option<Duration>,
-
-    /// Paces health checks; deaths are seen at once [default: 5]
-    #[arg(short, long, value_name = "SECONDS", value_parser = parse_duration, help_heading = "Supervision")]
-    pub interval: Option<Duration>,
-
-    /// When a child dies: stop the rest, or replace it [default: stop]
-    #[arg(long, help_heading = "Supervision")]
-    pub on_exit: Option<OnExit>,
-
-    /// Write the parent's pid here, and refuse a second instance
-    #[arg(short = 'P', long, value_name = "FILE", help_heading = "Supervision")]
-    pub pidfile: Option<PathBuf>,
-
-    /// Holds the control socket, the private Redis and tokens [default: ./.cluster]
-    #[arg(long, value_name = "DIR", help_heading = "Supervision")]
-    pub state_dir: Option<PathBuf>,
-
-    /// [default: text on a terminal, else json]
-    #[arg(long, help_heading = "Supervision")]
-    pub log_format: Option<Format>,
-
-    /// Where the exporter serves /metrics, /liveness and /readiness [default: 127.0.0.1:8082]
-    #[arg(long, value_name = "ADDR|off", help_heading = "Metrics")]
-    pub metrics_listen: Option<Listen>,
-
-    /// A second address, for /liveness and /readiness alone
-    #[arg(long, value_name = "ADDR|off", help_heading = "Metrics")]
-    pub health_listen: Option<Listen>,
-
-    /// Run the exporter as its own program, or as a fork of the parent [default: fork]
-    #[arg(long, value_name = "START", help_heading = "Metrics")]
-    pub exporter_start: Option<Start>,
+    #[command(flatten)]
+    pub metrics: MetricsFlags,
 
     /// Print each worker's command
     #[arg(short, long, help_heading = "Without starting anything")]

@@ -43,8 +43,6 @@ use self::redis::Servers;
 use crate::args::Args;
 use crate::plan::{OnExit, Plan, Policy};
 
-const DEFAULT_INTERVAL: Duration = Duration::from_secs(5);
-
 /// What to run, once it is known that every program for it exists.
 pub(crate) fn plan(args: &Args, purpose: Purpose) -> Result<Plan> {
     let mut unchecked = UncheckedPlan::new(args, purpose)?;
@@ -87,11 +85,11 @@ struct UncheckedPlan {
 impl UncheckedPlan {
     fn new(args: &Args, purpose: Purpose) -> Result<Self> {
         let config = Config::find_in(&ORIGIN.directory, args.cluster_config())?;
-        let state_dir = StateDir::locate(args.state_dir.as_deref(), config.state_dir.as_deref());
+        let state_dir =
+            StateDir::locate(args.cluster.state_dir.as_deref(), config.state_dir.as_deref());
         let state_dir = ORIGIN.pin(state_dir);
-        let policy = policy(args, &config)?;
-        let interval = args.interval.or(config.interval.map(Duration::from));
-        let interval = interval.unwrap_or(DEFAULT_INTERVAL);
+        let flagged = args.cluster.over(Config::default()).or(&config);
+        let (policy, interval) = (policy(&flagged)?, Duration::from(flagged.interval()));
         ensure!(!interval.is_zero(), "the interval must be above 0");
 
         let mut warnings = Vec::new();
@@ -125,18 +123,18 @@ fn jobs_json(config: &Config) -> String {
     config.jobs.iter().map(|(class, job)| (class, options(job))).collect::<Value>().to_string()
 }
 
-fn policy(args: &Args, config: &Config) -> Result<Policy> {
+fn policy(config: &Config) -> Result<Policy> {
     let reload_signal = config.reload_signal.map(|Signal(signal)| signal);
     ensure!(
         matches!(reload_signal, None | Some(SIGHUP | SIGUSR1 | SIGUSR2)),
         "`reload_signal` must be HUP, USR1 or USR2; the other signals have a meaning already"
     );
     Ok(Policy {
-        on_exit: match args.on_exit.or(config.on_exit) {
-            None | Some(cluster_config::OnExit::Stop) => OnExit::Stop,
-            Some(cluster_config::OnExit::Restart) => OnExit::Restart,
+        on_exit: match config.on_exit() {
+            cluster_config::OnExit::Stop => OnExit::Stop,
+            cluster_config::OnExit::Restart => OnExit::Restart,
         },
-        surge: config.surge.unwrap_or(1),
+        surge: config.surge(),
         reload_signal: reload_signal.map(|signal| signal as i32),
     })
 }

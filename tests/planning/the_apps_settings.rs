@@ -62,6 +62,13 @@ fn a_file_that_only_rubys_parser_takes_is_read() {
 }
 
 #[test]
+fn erb_that_needs_sidekiq_or_the_apps_gems_gets_them() {
+    let app = sidekiq_app(":queues: [[a, <%= Sidekiq.server? ? 10 : 5 %>], [b, 1]]");
+    app.write("Gemfile", "gem 'sidekiq'");
+    assert!(flags(&app, &["a,b"]).ends_with("-qa,10 -qb,1"));
+}
+
+#[test]
 fn explain_says_where_each_value_came_from() {
     let app = sidekiq_app(":timeout: 120\nstaging:\n  :queues: [first, second]\n");
     app.write("cluster.toml", "processes = 2\nredis_url = 'redis://:secret@127.0.0.1:1'");

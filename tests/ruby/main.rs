@@ -13,3 +13,4 @@ mod reports;
 mod shop;
 mod signals;
 mod start;
+mod units;

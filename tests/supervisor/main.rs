@@ -2,12 +2,15 @@
 
 mod control;
 mod deaths;
+mod failed_restarts;
 mod init;
+mod measuring;
 mod private_redis;
 mod puppet;
 mod restarts;
 mod rolling;
 mod signals;
 mod starting;
+mod state_dir;
 mod stopping;
 mod watchdog;

@@ -62,3 +62,22 @@ fn a_group_runs_the_capsules_that_it_names() {
         assert_eq!(probe.wait_for_journal("done", 1)[0]["pid"], cluster.workers()[1]);
     }
 }
+
+#[test]
+fn a_selector_leaves_a_capsules_queues_too_and_a_name_draws_a_warning() {
+    let probe = app();
+    let cluster = probe.start(&["urgency!=high"]);
+    let own = queues_by_capsule(&probe.take_seen(1)[0])["default"].clone();
+    assert_eq!(own == json!(["default"]), sidekiq_has_capsules(), "{own}");
+    drop(cluster);
+    let is_warned = probe.start(&["two"]).output().contains("two has a capsule of its own");
+    assert_eq!(is_warned, sidekiq_has_capsules());
+}
+
+#[test]
+fn limit_fetch_keeps_the_list_from_which_it_serves_every_capsule() {
+    let probe = Probe::new("module Sidekiq::LimitFetch; end");
+    probe.write("config/sidekiq.yml", FILE);
+    let _cluster = probe.start(&["*"]);
+    assert_eq!(probe.take_seen(1)[0]["named"], json!(["default", "one", "two"]));
+}

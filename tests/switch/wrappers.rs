@@ -109,3 +109,44 @@ fn a_plain_sidekiq_command_runs_as_written_and_warns_of_what_does_not_apply() {
     let cluster = launch(&probe, &[], &["env", "RUBYOPT=", "sidekiq", "-r./app.rb"]).ready();
     cluster.wait_for_line("supervised as a plain command");
 }
+
+#[test]
+fn every_sidekiq_that_a_wrapper_starts_fetches_reliably_and_stops_gracefully() {
+    let probe = Probe::new("");
+    let script = "sidekiq -r./app.rb -qa & while true; do sidekiq -r./app.rb -qb; done";
+    let mut cluster = launch(&probe, &["--reliable-fetch"], &["sh", "-c", script]).ready();
+    cluster.wait_for_line("the command has started a further Sidekiq");
+    let first = probe.take_seen(2);
+    assert_eq!(first.len(), 2);
+    probe.redis.enqueue("b", "Note", json!(["finds the looped one"]));
+    signal(probe.wait_for_journal("done", 1)[0]["pid"].as_i64().unwrap() as i32, Signal::SIGKILL);
+
+    ["a", "b"].iter().for_each(|queue| drop(probe.redis.enqueue(queue, "Hold", json!([queue]))));
+    eventually("both jobs' claims", || {
+        (probe.redis.cli(&["KEYS", "cluster:claims:*"]).lines().count() >= 2
+            && probe.journal("start").iter().any(|job| job["name"] == "b")
+            && probe.journal("start").iter().any(|job| job["name"] == "a"))
+        .then_some(())
+    });
+    cluster.signal(Signal::SIGTERM);
+    cluster.wait_for_line("Shutting down");
+    probe.write("release", "");
+    assert!(cluster.wait().success());
+    assert!(
+        ["a", "b"].iter().all(|name| probe.journal("done").iter().any(|job| job["name"] == *name))
+    );
+    assert_eq!(cluster.family(), [0; 0]);
+}
+
+#[test]
+fn bundlers_original_environment_has_nothing_of_the_launcher() {
+    let probe = Probe::new("File.write('original', Bundler.with_original_env { `env` })");
+    probe.write("Gemfile", "gem 'sidekiq'");
+    let _cluster = probe.start(&[]);
+    let original = probe.read("original");
+    assert!(original.contains("SIDEKIQ_WORKER_ID"), "{original}");
+    assert!(
+        !original.contains("cluster/boot") && !original.contains("NOTIFY_SOCKET"),
+        "{original}"
+    );
+}

@@ -7,10 +7,13 @@ require_relative "capsules"
 require_relative "class_options"
 require_relative "compat"
 require_relative "correlation"
+require_relative "crash_count"
 require_relative "dead_set"
+require_relative "idle_threads"
 require_relative "in_force"
 require_relative "loading"
 require_relative "parent"
+require_relative "patches"
 require_relative "poller"
 require_relative "redis_url"
 require_relative "reporter"
@@ -45,7 +48,8 @@ module ClusterLauncher
       @fetch = ReliableFetch.new if const_defined?(:ReliableFetch, false)
       Sidekiq::Launcher.prepend(Launch)
       Sidekiq::Processor.prepend(Dispatch)
-      Sidekiq::JobRetry.prepend(ClassOptions)
+      Sidekiq::JobRetry.prepend(CrashCount, ClassOptions)
+      Sidekiq::Manager.prepend(IdleThreads)
       Signals.install
       Correlation.install
     end
@@ -67,6 +71,7 @@ module ClusterLauncher
     # A wrapper's Ruby may load this class too, so nothing is taken before Sidekiq really starts.
     #: (*Array[String]) -> void
     def parse(*given)
+      Patches.check
       arguments = given.first || ARGV
       ClusterLauncher.parent = Parent.take_from_environment
       ClusterLauncher.settings = Settings.new(ClusterLauncher.parent.plan, arguments.dup)
@@ -139,6 +144,7 @@ module ClusterLauncher
     # Ready before the first fetch, so that a job which kills its process is no failure to boot.
     #: () -> void
     def run(*)
+      RedisHealth.start(ping: ClusterLauncher.fetch.nil?)
       ClusterLauncher.reporter.start(Compat.managers(self))
       ClusterLauncher.fetch&.start(ClusterLauncher.reporter)
       DeadSet.start

@@ -68,7 +68,7 @@ impl AppConfig {
 impl<'a> App<'a> {
     pub(super) fn of(settings: &'a Settings) -> Self {
         let require = settings.require.as_deref();
-        let path = ORIGIN.resolve(require.unwrap_or(Path::new(".")));
+        let path = ORIGIN.resolve(settings.require());
         Self { require, sidekiq_config: settings.sidekiq_config.as_deref(), path }
     }
 

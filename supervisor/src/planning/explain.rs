@@ -105,7 +105,7 @@ fn settings(group: &Group, assignment: &Assignment, unchecked: &UncheckedPlan) -
         source => source,
     };
     let order_name = if order.value == QueueOrder::Strict { "strict" } else { "weighted" };
-    let start = if request.settings.start == Some(Start::Fork) { "fork" } else { "spawn" };
+    let start = if request.settings.start() == Start::Fork { "fork" } else { "spawn" };
     let mut rows = vec![
         row("queues", &assignment.kept().names().count(), &queues_source(assignment, unchecked)),
         row("order", &order_name, &order.source),
@@ -125,7 +125,7 @@ fn settings(group: &Group, assignment: &Assignment, unchecked: &UncheckedPlan) -
 fn sidekiq_settings(assignment: &Assignment) -> Vec<Row> {
     let request = &assignment.request;
     let (settings, app) = (&request.settings, &request.app);
-    let is_reliable = settings.reliable_fetch == Some(true);
+    let is_reliable = settings.reliable_fetch();
     let reliable = request.source("--reliable-fetch", |layer| layer.reliable_fetch.is_some());
     let required = settings.require.as_deref().map(|path| ORIGIN.shorten(path).display());
     let required = match (required, &app.file.require) {
@@ -195,8 +195,7 @@ pub(super) fn warnings(assignment: &Assignment, known: &KnownQueues) -> Vec<Stri
         )
     });
     let is_enforced = app.locked_version("sidekiq-limit_fetch").is_some()
-        || request.settings.reliable_fetch == Some(true)
-            && known.catalog.queues().iter().any(is_limited);
+        || request.settings.reliable_fetch() && known.catalog.queues().iter().any(is_limited);
     let limits = request.app.file.limit_keys.iter().filter(|_| !is_enforced).map(|key| {
         format!(
             "nothing enforces :{key}: in {} without sidekiq-limit_fetch; set them in a [[queue]] \

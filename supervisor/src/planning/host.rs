@@ -1,7 +1,5 @@
 //! The part of a plan that is set up once: paths, and the children that are not workers.
 
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
-
 use cluster_config::{Config, Listen, Start};
 use cluster_logging::Format;
 use cluster_protocol::StateDir;
@@ -9,10 +7,6 @@ use cluster_protocol::StateDir;
 use super::{ORIGIN, Servers};
 use crate::args::Args;
 use crate::plan::{Admin, Exporter, Host};
-
-const DEFAULT_METRICS_LISTEN: SocketAddr =
-    SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 8082));
-const DEFAULT_EXPORTER_START: Start = Start::Fork;
 
 pub(super) fn describe(
     args: &Args,
@@ -25,12 +19,17 @@ pub(super) fn describe(
         let installed = ["redis-server", "valkey-server"].map(|name| ORIGIN.program(name, None));
         installed.into_iter().flatten().next().unwrap_or("redis-server".into())
     };
-    let log_format = args.log_format.or_else(Format::from_env).or(config.log_format);
+    let log_format = args.cluster.log_format.or_else(Format::from_env).or(config.log_format);
     let admin = |listen| Admin { listen, program: ORIGIN.sibling("cluster-admin") };
     Host {
         directory: ORIGIN.directory.clone(),
         state_dir,
-        pidfile: args.pidfile.as_ref().or(config.pidfile.as_ref()).map(|path| ORIGIN.resolve(path)),
+        pidfile: args
+            .cluster
+            .pidfile
+            .as_ref()
+            .or(config.pidfile.as_ref())
+            .map(|path| ORIGIN.resolve(path)),
         config_file: config.path.clone(),
         log_format: log_format.unwrap_or_else(Format::detect),
         redis_url: servers.main.clone(),
@@ -41,19 +40,16 @@ pub(super) fn describe(
 }
 
 fn exporter(args: &Args, config: &Config, warnings: &mut Vec<String>) -> Option<Exporter> {
-    let metrics = &config.metrics;
-    let health_listen = args.health_listen.or(metrics.health_listen).and_then(|Listen(at)| at);
-    let listen = args.metrics_listen.or(metrics.listen);
-    let listen = listen.map_or(Some(DEFAULT_METRICS_LISTEN), |Listen(at)| at);
+    let metrics = args.metrics.over(config.metrics.clone());
+    let (Listen(listen), Listen(health_listen)) = (metrics.listen(), metrics.health_listen());
     if let (None, Some(address)) = (listen, health_listen) {
         warnings.push(format!("nothing serves health checks on {address}: the exporter is off"));
     }
-    let start = args.exporter_start.or(metrics.start).unwrap_or(DEFAULT_EXPORTER_START);
     Some(Exporter {
         listen: listen?,
         health_listen: health_listen
             .filter(|address| Some(*address) != listen || address.port() == 0),
-        whole_redis: metrics.redis.unwrap_or(true),
-        program: (start == Start::Spawn).then(|| ORIGIN.sibling("cluster-exporter")),
+        whole_redis: metrics.redis(),
+        program: (metrics.start() == Start::Spawn).then(|| ORIGIN.sibling("cluster-exporter")),
     })
 }

@@ -46,13 +46,8 @@ impl KnownQueues {
         purpose: Purpose,
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
-        let mut sources: Vec<PathBuf> = match args.catalog.is_empty() {
-            true => config.catalogs.iter().map(|file| config.resolve(file)).collect(),
-            false => args.catalog.iter().map(|file| ORIGIN.resolve(file)).collect(),
-        };
-        let mut catalog = Catalog::from_yaml_files(&sources)?;
-        catalog.extend(config.queues.iter().cloned());
-        sources.extend(config.path.clone().filter(|_| !config.queues.is_empty()));
+        let flag_files = Vec::from_iter(args.catalog.iter().map(|file| ORIGIN.resolve(file)));
+        let (catalog, sources) = Catalog::merge(config, &flag_files)?;
         let mut known = Self {
             catalog,
             sources,

@@ -18,7 +18,6 @@ use crate::plan::{Group, Launcher, Mold, Policy, Ready, WorkerKind};
 
 type Variables = BTreeMap<String, String>;
 
-const DEFAULT_BOOT_TIMEOUT: Duration = Duration::from_secs(5 * 60);
 const INTERVALS_TO_HANG: u32 = 12;
 const MIN_DEFAULT_HANG_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -59,7 +58,7 @@ pub(super) fn groups(
         });
         let (group, base) = planned.with_context(|| request.title())?;
         groups.push(group);
-        if request.settings.start == Some(Start::Fork) {
+        if request.settings.start() == Start::Fork {
             match forked.iter_mut().find(|(shared, _)| *shared == base) {
                 Some((_, members)) => members.push(index),
                 None => forked.push((base, vec![index])),
@@ -89,7 +88,7 @@ fn group(
     let mut env = base.env.clone();
     env.extend(own_variables(assignment)?);
     env.extend(sizing(concurrency, assignment.served().names(), catalog));
-    let boot_timeout = settings.boot_timeout.map_or(DEFAULT_BOOT_TIMEOUT, Duration::from);
+    let boot_timeout = Duration::from(settings.boot_timeout());
     ensure!(!boot_timeout.is_zero(), "`boot_timeout` must be above 0");
     let patience = (interval * INTERVALS_TO_HANG).max(MIN_DEFAULT_HANG_TIMEOUT);
     let quiet_signal = settings.quiet_signal.map(|Signal(signal)| signal);
@@ -107,7 +106,7 @@ fn group(
         ready: match settings.ready {
             _ if is_awaited => Ready::Launcher,
             Some(cluster_config::Ready::Started) => Ready::Started,
-            None if is_plain && settings.start != Some(Start::Fork) => Ready::Started,
+            None if is_plain && settings.start() != Start::Fork => Ready::Started,
             Some(cluster_config::Ready::Notify) | None => Ready::Notify,
         },
         quiet_signal: quiet_signal.map(|signal| signal as i32),
@@ -134,11 +133,10 @@ fn dead_set_bounds(assignments: &[Assignment], config: &Config) -> Variables {
 }
 
 fn processes(settings: &Settings) -> u32 {
-    match settings.processes {
-        None => 1,
-        Some(Processes::Count(count)) => count.get(),
+    match settings.processes() {
+        Processes::Count(count) => count.get(),
         // The standard library honours the affinity mask and the quotas of cgroups v1 and v2.
-        Some(Processes::PerCpu(share)) => {
+        Processes::PerCpu(share) => {
             (available_parallelism().map_or(1, usize::from) as f64 * share).max(1.0) as u32
         }
     }

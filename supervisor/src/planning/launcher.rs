@@ -131,8 +131,8 @@ pub(super) fn is_awaited(request: &Request) -> bool {
 fn is_required(request: &Request) -> bool {
     let settings = &request.settings;
     request.kind == WorkerKind::Sidekiq
-        || settings.reliable_fetch == Some(true)
-        || settings.start == Some(Start::Fork)
+        || settings.reliable_fetch()
+        || settings.start() == Start::Fork
         || settings.capsules.is_some()
 }
 
@@ -140,7 +140,7 @@ fn is_required(request: &Request) -> bool {
 pub(super) fn for_boot(request: &Request) -> Option<Launcher> {
     let settings = &request.settings;
     let list = |names: &Option<List>| names.clone().unwrap_or_default().0;
-    let reliable_fetch = settings.reliable_fetch == Some(true);
+    let reliable_fetch = settings.reliable_fetch();
     // A wrapper can hide Sidekiq, and what was asked for must hold all the same.
     let may_hide_it = request.kind == WorkerKind::Command
         && (reliable_fetch || is_required(request) && App::of(settings).is_ruby());

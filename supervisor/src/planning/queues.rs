@@ -202,7 +202,7 @@ impl Assignment {
 
     fn ignored_limits(&self, catalog: &Catalog) -> Option<String> {
         let request = &self.request;
-        if !request.runs_sidekiq || request.settings.reliable_fetch == Some(true) {
+        if !request.runs_sidekiq || request.settings.reliable_fetch() {
             return None;
         }
         let limited = self.queues.names().filter(|name| catalog.get(name).is_some_and(is_limited));

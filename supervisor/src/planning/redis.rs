@@ -30,7 +30,7 @@ impl Servers {
         requests: &mut [Request],
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
-        let choice = choose(&Inputs::new(args.redis_url.as_deref(), Some(config)));
+        let choice = choose(&Inputs::new(args.settings.redis_url.as_deref(), Some(config)));
         let mut servers = Self { main: None, main_source: choice.source.name(), private: None };
         let mut resolve = |url: &str| servers.resolve(url, state_dir);
         let shared = choice.named().map(|url| resolve(url).context(choice.source.name()));

@@ -16,7 +16,6 @@ use crate::plan::WorkerKind;
 
 /// A name taken from a group's text is cut to this, since it appears in logs and metrics.
 const MAX_NAME_CHARS: usize = 60;
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(25);
 /// In Sidekiq's order.
 const ENVIRONMENT_VARIABLES: [&str; 3] = ["APP_ENV", "RAILS_ENV", "RACK_ENV"];
 
@@ -52,7 +51,7 @@ pub(super) enum Wanted {
 
 pub(super) fn gather(args: &Args, config: &Config) -> Result<Vec<Request>> {
     let flags = Rc::new(flags(args)?);
-    let overrides = Settings::clone(&flags).or(&variables()?);
+    let overrides = Settings::clone(&flags).over(&variables()?);
     let groups = groups(args, config)?;
     let mut taken = groups.iter().filter_map(|group| group.name.clone()).collect();
     let mut files = AppFiles::default();
@@ -71,7 +70,7 @@ pub(super) fn gather(args: &Args, config: &Config) -> Result<Vec<Request>> {
         let mut request = Request {
             name: group.name.unwrap_or_else(|| name_for(&queues, negate, &mut taken)),
             environment: environment(&flags, &settings),
-            timeout: Source::DEFAULT.of(DEFAULT_TIMEOUT),
+            timeout: Source::DEFAULT.of(config.timeout().into()),
             tag: args.tag.clone(),
             verbose: args.verbose,
             flags: Rc::clone(&flags),
@@ -111,19 +110,10 @@ fn groups(args: &Args, config: &Config) -> Result<Vec<Group>> {
 fn flags(args: &Args) -> Result<Settings> {
     let command = (!args.command.is_empty()).then(|| List(args.command.clone()).try_into());
     Ok(Settings {
-        worker: args.worker,
         command: command.transpose().ok().context("the command after `--` is empty")?,
-        environment: args.environment.as_deref().and_then(filled),
-        require: args.require.clone(),
+        environment: args.settings.environment.as_deref().and_then(filled),
         sidekiq_config: args.sidekiq_config().map(Path::to_owned),
-        processes: args.processes,
-        concurrency: args.concurrency,
-        min_concurrency: args.min_concurrency,
-        max_concurrency: args.max_concurrency,
-        order: args.order,
-        start: args.start,
-        reliable_fetch: args.reliable_fetch.then_some(true),
-        ..Settings::default()
+        ..args.settings.over(Settings::default())
     })
 }
 
@@ -136,9 +126,9 @@ fn variables() -> Result<Settings> {
 fn layered(overrides: &Settings, own: Settings, config: &Config) -> Settings {
     // Spreading groups over several servers has to work with REDIS_URL set, too.
     let redis_url = own.redis_url.clone().or_else(|| own.env.0.get("REDIS_URL").cloned());
-    let mut written = own.or(&config.settings);
+    let mut written = own.over(&config.settings);
     written.command = written.command.map(|command| CommandLine(config.command(&command)));
-    let mut settings = Settings { redis_url, ..overrides.clone().or(&written) };
+    let mut settings = Settings { redis_url, ..overrides.clone().over(&written) };
     if variable("RAILS_ENV").is_some() {
         settings.env.0.remove("RAILS_ENV");
     }
@@ -167,15 +157,15 @@ fn environment(flags: &Settings, settings: &Settings) -> Sourced<String> {
         .into_iter()
         .find_map(|name| Some(Source::AppVariable(name).of(worker_variable(settings, name)?)));
     let set = flag.or(written.map(|name| Source::Config.of(name))).or(sidekiqs);
-    set.unwrap_or_else(|| Source::DEFAULT.of("development".to_owned()))
+    set.unwrap_or_else(|| Source::DEFAULT.of(Settings::default().environment()))
 }
 
 fn timeout(args: &Args, config: &Config, request: &Request) -> Sourced<Duration> {
-    let flag = args.timeout.map(|time| Source::Asked("-t").of(time));
+    let flag = args.cluster.timeout.map(|time| Source::Asked("-t").of(time.into()));
     let written = config.timeout.map(|time| Source::Config.of(time.into()));
     let seconds = request.app.file.timeout.filter(|_| request.runs_sidekiq);
     let apps = seconds.map(|seconds| request.app_file().of(Duration::from_secs(seconds.into())));
-    flag.or(written).or(apps).unwrap_or(Source::DEFAULT.of(DEFAULT_TIMEOUT))
+    flag.or(written).or(apps).unwrap_or(Source::DEFAULT.of(config.timeout().into()))
 }
 
 /// A variable as a group's workers see it: its `env` on top of the parent's.

@@ -7,7 +7,6 @@ use super::erb::Ruby;
 use super::requests::{Request, Wanted, worker_variable};
 use super::source::{Source, Sourced};
 
-const DEFAULT_MAX_CONCURRENCY: u32 = 50;
 const MAX_THREADS_VARIABLE: &str = "RAILS_MAX_THREADS";
 
 /// Sidekiq is given this as a default, in case the app turns out to name a number after all.
@@ -44,11 +43,11 @@ pub(super) fn of(request: &Request, queues: u32) -> Sourced<u32> {
 
 /// The fewest and the most threads that the formula gives; the ceiling wins.
 pub(super) fn bounds(settings: &Settings) -> (u32, u32) {
-    let ceiling = match settings.max_concurrency.unwrap_or(DEFAULT_MAX_CONCURRENCY) {
+    let ceiling = match settings.max_concurrency() {
         0 => u32::MAX,
         ceiling => ceiling,
     };
-    (settings.min_concurrency.unwrap_or(0).min(ceiling), ceiling)
+    (settings.min_concurrency().min(ceiling), ceiling)
 }
 
 fn sidekiqs_default(request: &Request) -> u32 {

@@ -8,7 +8,7 @@ use crate::plan::WorkerKind;
 pub(super) fn settings(request: &Request) -> Vec<String> {
     let Request { settings, kind, runs_sidekiq, .. } = request;
     let is_plain = *kind == WorkerKind::Command && !runs_sidekiq;
-    let is_reliable = settings.reliable_fetch == Some(true);
+    let is_reliable = settings.reliable_fetch();
     let mut warnings = Vec::new();
     let mut ignore = |applies: bool, why: &str, settings: &[(&str, bool)]| {
         let names = settings.iter().filter(|(_, is_set)| *is_set && applies);

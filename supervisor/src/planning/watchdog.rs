@@ -10,26 +10,22 @@ use cluster_protocol::control::MemoryLimit;
 use super::requests::worker_variable;
 use crate::plan::Watchdog;
 
-const DEFAULT_GRACE_TIME: Duration = Duration::from_secs(900);
-const DEFAULT_CHECK_INTERVAL: Duration = Duration::from_secs(3);
-const DEFAULT_SHUTDOWN_WAIT: Duration = Duration::from_secs(30);
-
 pub(super) fn describe(settings: &Settings) -> Result<Watchdog> {
     let variables = Variables(settings);
     let enabled = variables.flag("GITLAB_MEMORY_WATCHDOG_ENABLED")?.unwrap_or(true);
-    let memory = variables.memory()?.or(settings.memory);
-    let bytes = |limit: Option<Size>| limit.map(|Size(bytes)| bytes).filter(|bytes| *bytes > 0);
-    let (soft_bytes, hard_bytes) = (bytes(memory.soft_limit), bytes(memory.hard_limit));
-    let limit = MemoryLimit { measure: memory.measure.unwrap_or_default(), soft_bytes, hard_bytes };
-    let check_interval = memory.check_interval.map_or(DEFAULT_CHECK_INTERVAL, Duration::from);
+    let memory = variables.memory()?.or(&settings.memory);
+    let bytes = |Size(bytes): Size| (bytes > 0).then_some(bytes);
+    let (soft_bytes, hard_bytes) = (bytes(memory.soft_limit()), bytes(memory.hard_limit()));
+    let limit = MemoryLimit { measure: memory.measure(), soft_bytes, hard_bytes };
+    let check_interval = Duration::from(memory.check_interval());
     ensure!(!check_interval.is_zero(), "the memory check interval must be above 0");
     Ok(Watchdog {
         limit: (enabled && soft_bytes.or(hard_bytes).is_some()).then_some(limit),
-        subprocesses: memory.subprocesses.unwrap_or(false),
-        grace_time: memory.grace_time.map_or(DEFAULT_GRACE_TIME, Duration::from),
+        subprocesses: memory.subprocesses(),
+        grace_time: memory.grace_time().into(),
         check_interval,
-        shutdown_wait: memory.shutdown_wait.map_or(DEFAULT_SHUTDOWN_WAIT, Duration::from),
-        check_after_jobs: memory.legacy.unwrap_or(false),
+        shutdown_wait: memory.shutdown_wait().into(),
+        check_after_jobs: memory.legacy(),
         max_age: settings.max_age.map(Duration::from).filter(|age| enabled && !age.is_zero()),
     })
 }

@@ -132,6 +132,7 @@ fn ask_to_stop(report_file: &Path) {
     let processes =
         Processes::read_beside(report_file).filter(|it| has_claims && it.life() == Life::Alive);
     for identity in processes.iter().flat_map(|it| &it.identities).filter(|it| it.is_alive()) {
+        tracing::warn!(pid = identity.pid, "waiting for a worker of an earlier run to end");
         let _ = kill(Pid::from_raw(identity.pid), Signal::SIGTERM);
     }
 }

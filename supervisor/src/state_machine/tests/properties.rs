@@ -236,7 +236,7 @@ proptest! {
         let mut world = World::running(groups(&layout), OnExit::Restart);
         world.policy.surge = 0;
         world.restart();
-        world.cooperate();
+        heal(&mut world);
         for step in steps.iter().filter(|step| !matches!(step, Step::SetPolicy(..))) {
             take(&mut world, step);
             let alive = world.processes.iter().filter(|p| p.alive && p.blamed.is_none());
