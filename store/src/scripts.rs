@@ -20,10 +20,9 @@ macro_rules! script {
     };
 }
 
-pub(crate) static RENEW: Script =
-    script!("renew" after "common", "slots", "dead", "requeue", "configured");
+pub(crate) static RENEW: Script = script!("renew" after "common", "slots", "owner_slots", "dead", "requeue", "recovery", "configured");
 pub(crate) static DUE_AFTER: Script = script!("due_after" after "common");
-pub(crate) static EVICT: Script = script!("evict" after "common", "slots");
+pub(crate) static EVICT: Script = script!("evict" after "common", "slots", "owner_slots");
 pub(crate) static EXCHANGE: Script = script!(
     "exchange" after "common", "slots", "dead", "requeue", "session", "settle", "find", "limits",
     "claim", "strict", "weighted"
@@ -32,8 +31,9 @@ pub(crate) static NEXT_DEATH: Script = script!("next_death" after "common", "dea
 pub(crate) static PROMOTE: Script = script!("promote" after "common", "dead");
 pub(crate) static PUBLISH_BOUNDS: Script = script!("publish_bounds" after "common", "dead");
 pub(crate) static RECONCILE: Script =
-    script!("reconcile" after "common", "slots", "dead", "requeue");
-pub(crate) static RECOVER: Script = script!("recover" after "common", "slots", "dead", "requeue");
+    script!("reconcile" after "common", "slots", "owner_slots", "dead", "requeue", "recovery");
+pub(crate) static RECOVER: Script =
+    script!("recover" after "common", "slots", "owner_slots", "dead", "requeue", "recovery");
 pub(crate) static SET_OVERRIDE: Script = script!("set_override" after "common");
 
 /// The file name and whole source of each script that a worker in another language needs.

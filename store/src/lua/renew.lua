@@ -53,6 +53,17 @@ local function sweep(own_lease, problems)
   return report
 end
 
+-- The names of the lists of deaths that this owner may take from.
+local function deaths_to_handle()
+  local names = {}
+  if not profile.death_handlers then return names end
+  for _, name in ipairs(try('ZRANGEBYSCORE', DEATHS, time - DEATHS_LIFETIME, '+inf') or {}) do
+    local language = name:match('^[^:]*')
+    if language == 'any' or language == profile.language then names[#names + 1] = name end
+  end
+  return names
+end
+
 local function keep_limits()
   local configured = read_configured()
   local overridden = configure(configured, owner, profile, joining)
@@ -75,4 +86,4 @@ if not succeeded then
   problems[#problems + 1], overridden = problem, {}
 end
 local interval = math.floor(1000 * math.min(lifetime / RENEWALS_PER_LIFETIME, LONGEST_INTERVAL))
-return { joining and 1 or 0, report, overridden, deaths_for(profile, time), interval, problems }
+return { joining and 1 or 0, report, overridden, deaths_to_handle(), interval, problems }

@@ -5,6 +5,8 @@
 --
 -- Redis does not undo a script that fails halfway, so a job is always written to its new place
 -- before it is removed from the old one.
+--
+-- Redis builds every top-level function anew at each call, so rarely used helpers are nested.
 
 local call = redis.call
 

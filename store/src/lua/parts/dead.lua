@@ -8,43 +8,43 @@ local MAX_DEATHS = 1000
 
 local published_bounds
 
-local function larger(a, b) return a and b and math.max(a, b) or a or b end
-
--- The largest count and age that this profile or any worker states, or nil where none does.
-local function dead_bounds(profile, time)
-  published_bounds =
-    published_bounds or try('ZRANGEBYSCORE', DEAD_BOUNDS, time - BOUNDS_LIFETIME, '+inf') or {}
-  local max_jobs, timeout = tonumber(profile.dead_max_jobs), tonumber(profile.dead_timeout)
-  for _, entry in ipairs(published_bounds) do
-    local its_max_jobs, its_timeout = entry:match(':(%d*):(%d*)$')
-    max_jobs = larger(max_jobs, tonumber(its_max_jobs or ''))
-    timeout = larger(timeout, tonumber(its_timeout or ''))
-  end
-  return max_jobs, timeout
-end
-
--- A plain Sidekiq publishes nothing and may keep more than anybody states, so one death deletes
--- few jobs. Where a bound is only Sidekiq's default, it deletes no more than it has added.
-local function most_to_delete(bound) return bound and 100 or 1 end
-
--- As in Sidekiq, one job fewer than the bound stays, and under a bound of 0 one goes.
-local function too_many(max_jobs)
-  local size = call('ZCARD', 'dead')
-  -- Sidekiq's default would not have left so many: the app keeps more. Ten times is our guess.
-  local app_keeps_more = size > SIDEKIQ_MAX_JOBS + 1 and size <= SIDEKIQ_MAX_JOBS * 10
-  if app_keeps_more and not max_jobs then return 0 end
-  if max_jobs == 0 then return 1 end
-  return math.min(size + 1 - (max_jobs or SIDEKIQ_MAX_JOBS), most_to_delete(max_jobs))
-end
-
-local function too_old(timeout, time)
-  local count = call('ZCOUNT', 'dead', '-inf', time - (timeout or SIDEKIQ_TIMEOUT))
-  return math.min(count, most_to_delete(timeout))
-end
-
 local function trim_dead(profile, time)
-  local max_jobs, timeout = dead_bounds(profile, time)
-  local excess = math.floor(math.max(too_many(max_jobs), too_old(timeout, time)))
+  local function larger(a, b) return a and b and math.max(a, b) or a or b end
+
+  -- The largest count and age that this profile or any worker states, or nil where none does.
+  local function dead_bounds()
+    published_bounds =
+      published_bounds or try('ZRANGEBYSCORE', DEAD_BOUNDS, time - BOUNDS_LIFETIME, '+inf') or {}
+    local max_jobs, timeout = tonumber(profile.dead_max_jobs), tonumber(profile.dead_timeout)
+    for _, entry in ipairs(published_bounds) do
+      local its_max_jobs, its_timeout = entry:match(':(%d*):(%d*)$')
+      max_jobs = larger(max_jobs, tonumber(its_max_jobs or ''))
+      timeout = larger(timeout, tonumber(its_timeout or ''))
+    end
+    return max_jobs, timeout
+  end
+
+  -- A plain Sidekiq publishes nothing and may keep more than anybody states, so one death deletes
+  -- few jobs. Where a bound is only Sidekiq's default, it deletes no more than it has added.
+  local function most_to_delete(bound) return bound and 100 or 1 end
+
+  -- As in Sidekiq, one job fewer than the bound stays, and under a bound of 0 one goes.
+  local function too_many(max_jobs)
+    local size = call('ZCARD', 'dead')
+    -- Sidekiq's default would not have left so many: the app keeps more. Ten times is our guess.
+    local app_keeps_more = size > SIDEKIQ_MAX_JOBS + 1 and size <= SIDEKIQ_MAX_JOBS * 10
+    if app_keeps_more and not max_jobs then return 0 end
+    if max_jobs == 0 then return 1 end
+    return math.min(size + 1 - (max_jobs or SIDEKIQ_MAX_JOBS), most_to_delete(max_jobs))
+  end
+
+  local function too_old(timeout)
+    local count = call('ZCOUNT', 'dead', '-inf', time - (timeout or SIDEKIQ_TIMEOUT))
+    return math.min(count, most_to_delete(timeout))
+  end
+
+  local max_jobs, timeout = dead_bounds()
+  local excess = math.floor(math.max(too_many(max_jobs), too_old(timeout)))
   if excess > 0 then call('ZREMRANGEBYRANK', 'dead', 0, excess - 1) end
 end
 
@@ -66,16 +66,5 @@ local function report_death(queue, job, profile)
   call('ZREMRANGEBYSCORE', DEATHS, '-inf', time - DEATHS_LIFETIME)
   call('ZADD', DEATHS, time, name)
   for _, key in ipairs({ deaths_key(name), DEATHS }) do call('EXPIRE', key, DEATHS_LIFETIME) end
-end
-
--- The names of the lists of deaths that a worker with this profile may take from.
-local function deaths_for(profile, time)
-  local names = {}
-  if not profile.death_handlers then return names end
-  for _, name in ipairs(try('ZRANGEBYSCORE', DEATHS, time - DEATHS_LIFETIME, '+inf') or {}) do
-    local language = name:match('^[^:]*')
-    if language == 'any' or language == profile.language then names[#names + 1] = name end
-  end
-  return names
 end
 

@@ -2,9 +2,6 @@
 
 local PRO_PAUSED = 'paused'
 
--- Whether each queue is in Sidekiq Pro's set. An app's own key of that name answers with an error.
-local function paused_by_pro(names) return redis.pcall('SMISMEMBER', PRO_PAUSED, unpack(names)) end
-
 -- A function that gives the pause, limit and process limit of the nth of `places`.
 local function settings_reader(queues, places)
   local PAGE, pages = 64, {}
@@ -19,7 +16,8 @@ local function settings_reader(queues, places)
         end
       end
       pages[skipped] = mget(keys)
-      pages[skipped].pro = paused_by_pro(names)
+      -- Sidekiq Pro's set. An app's own key of that name answers with an error.
+      pages[skipped].pro = redis.pcall('SMISMEMBER', PRO_PAUSED, unpack(names))
     end
     local page, at = pages[skipped], (n - skipped) * 3
     return page[at - 2] or page.pro[n - skipped] == 1, tonumber(page[at - 1]), tonumber(page[at])

@@ -9,29 +9,29 @@ local function queue_of(id) return id:match('^[^:]*:%d+:%d+:(.*)') end
 -- The count is kept as the first member, where it is found without parsing the job.
 local function crashes_of(job) return tonumber(job:match('^{"crash_count":(%d+)')) or 0 end
 
--- The text of each member of a JSON object, or nil. cjson would round large numbers.
-local function members_of(json)
-  local from = json:match('^%s*{()')
-  if not from then return nil end
-  local members, at, depth, quoted = {}, from, 0, false
-  while true do
-    at = json:find(quoted and '["\\]' or '["{}%[%],]', at)
-    if not at then return nil end
-    local mark = json:sub(at, at)
-    if mark == '\\' then at = at + 1
-    elseif mark == '"' then quoted = not quoted
-    elseif mark == '{' or mark == '[' then depth = depth + 1
-    elseif depth > 0 then depth = depth - (mark == ',' and 0 or 1)
-    else
-      members[#members + 1], from = json:sub(from, at - 1), at + 1
-      if mark ~= ',' then return mark == '}' and json:find('^%s*$', from) and members or nil end
-    end
-    at = at + 1
-  end
-end
-
 -- The job with these names and JSON values as its first members, or nil if it is no job.
 local function with_members(job, added)
+  -- The text of each member of a JSON object, or nil. cjson would round large numbers.
+  local function members_of(json)
+    local from = json:match('^%s*{()')
+    if not from then return nil end
+    local members, at, depth, quoted = {}, from, 0, false
+    while true do
+      at = json:find(quoted and '["\\]' or '["{}%[%],]', at)
+      if not at then return nil end
+      local mark = json:sub(at, at)
+      if mark == '\\' then at = at + 1
+      elseif mark == '"' then quoted = not quoted
+      elseif mark == '{' or mark == '[' then depth = depth + 1
+      elseif depth > 0 then depth = depth - (mark == ',' and 0 or 1)
+      else
+        members[#members + 1], from = json:sub(from, at - 1), at + 1
+        if mark ~= ',' then return mark == '}' and json:find('^%s*$', from) and members or nil end
+      end
+      at = at + 1
+    end
+  end
+
   local members, replaced, has_class = {}, {}, false
   for i = 1, #added, 2 do
     members[#members + 1], replaced[added[i]] = '"' .. added[i] .. '":' .. added[i + 1], true
@@ -81,56 +81,5 @@ local function requeue(owner, queue, job, blame)
   end
   try('SADD', 'queues', queue)
   return 'requeued'
-end
-
--- Newest first: requeued in this order, jobs are claimed again in the old one.
-local function claims_of(owner)
-  local claims = {}
-  for id, job in pairs(hash(claims_key(owner))) do
-    local session, number, place, queue = id:match('^([^:]*):(%d+):(%d+):(.*)')
-    -- Where the id is damaged, the job itself may name its queue.
-    queue = queue or (decode(job) or {}).queue
-    claims[#claims + 1] = {
-      id = id, job = job, session = session, queue = type(queue) == 'string' and queue or 'default',
-      number = tonumber(number) or 0, place = tonumber(place) or 0,
-    }
-  end
-  table.sort(claims, function(a, b)
-    if a.number ~= b.number then return a.number > b.number end
-    return a.place > b.place
-  end)
-  return claims
-end
-
--- Requeues all that an owner holds and forgets it. Adds owner, queue, outcome and job to `report`
--- for each claim. Returns how many claims had to stay, or nil if the data is of a newer format.
-local function recover(owner, blame, report)
-  local fields = hash(owner_key(owner))
-  if (tonumber(fields.format) or FORMAT) > FORMAT then return nil end
-  local is_readable, queues = pcall(slots_due, fields)
-  if not is_readable then queues = {} end
-  local stuck = 0
-  for _, claim in ipairs(claims_of(owner)) do
-    local outcome = requeue(owner, claim.queue, claim.job, blame)
-    queues[claim.queue] = 0
-    if outcome then
-      call('HDEL', claims_key(owner), claim.id)
-      for _, value in ipairs({ owner, claim.queue, outcome, claim.job }) do
-        report[#report + 1] = value
-      end
-    else
-      stuck = stuck + 1
-    end
-  end
-  for queue in pairs(queues) do set_slots(queue, owner, 0) end
-  call('DEL', owner_key(owner), heartbeat_key(owner))
-  -- With a lease that has run out, so that every sweep tries again.
-  if stuck > 0 then call('ZADD', OWNERS, 0, owner) else call('ZREM', OWNERS, owner) end
-  try('SREM', GEM_PROCESSES, owner)
-  try('SREM', RUST_PROCESSES, owner)
-  if try('SREM', 'processes', owner) == 1 then
-    call('DEL', owner, owner .. ':work', owner .. ':workers')
-  end
-  return stuck
 end
 

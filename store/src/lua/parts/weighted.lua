@@ -1,39 +1,5 @@
 -- Claiming by weight.
 
--- Deals `count` draws to the ranges that end at `bounds`. Returns those that got any, and how many.
-local function draw(bounds, count)
-  local drawn, shares = {}, {}
-  for _ = 1, count do
-    local point, low, high = math.random() * bounds[#bounds], 1, #bounds
-    while low < high do
-      local middle = math.floor((low + high) / 2)
-      if point < bounds[middle] then high = middle else low = middle + 1 end
-    end
-    if not shares[low] then drawn[#drawn + 1] = low end
-    shares[low] = (shares[low] or 0) + 1
-  end
-  return drawn, shares
-end
-
--- Draws from `open` until enough is claimed or half of its weight has run dry, and returns the
--- rest. Starting afresh at every dry queue would be quadratic when thousands are paused.
-local function draw_from(batch, open, weight_of, claim_from)
-  local bounds, dry, dry_weight, still_open = {}, {}, 0, {}
-  for i, n in ipairs(open) do bounds[i] = (bounds[i - 1] or 0) + weight_of(n) end
-  while missing(batch) > 0 and dry_weight * 2 < bounds[#bounds] do
-    local drawn, shares = draw(bounds, missing(batch))
-    for _, i in ipairs(drawn) do
-      if not dry[i] and claim_from(open[i], shares[i]) < shares[i] then
-        dry[i], dry_weight = true, dry_weight + weight_of(open[i])
-      end
-    end
-  end
-  for i, n in ipairs(open) do
-    if not dry[i] then still_open[#still_open + 1] = n end
-  end
-  return still_open
-end
-
 -- Each job is a draw of its own, as in Sidekiq. Queues of weight 0 get what is left, in order.
 local function claim_by_weight(session, batch, queues, places, weights)
   local settings, seed = settings_reader(queues, places), session.owner .. session.field .. session.number
@@ -42,9 +8,44 @@ local function claim_by_weight(session, batch, queues, places, weights)
   local function claim_from(n, count)
     return claim_some(session, batch, queues[places[n]], count, settings(n))
   end
+
+  -- Deals `count` draws to the ranges that end at `bounds`. Returns those that got any, and how many.
+  local function draw(bounds, count)
+    local drawn, shares = {}, {}
+    for _ = 1, count do
+      local point, low, high = math.random() * bounds[#bounds], 1, #bounds
+      while low < high do
+        local middle = math.floor((low + high) / 2)
+        if point < bounds[middle] then high = middle else low = middle + 1 end
+      end
+      if not shares[low] then drawn[#drawn + 1] = low end
+      shares[low] = (shares[low] or 0) + 1
+    end
+    return drawn, shares
+  end
+
+  -- Draws from `open` until enough is claimed or half of its weight has run dry, and returns the
+  -- rest. Starting afresh at every dry queue would be quadratic when thousands are paused.
+  local function draw_from(open)
+    local bounds, dry, dry_weight, still_open = {}, {}, 0, {}
+    for i, n in ipairs(open) do bounds[i] = (bounds[i - 1] or 0) + weight_of(n) end
+    while missing(batch) > 0 and dry_weight * 2 < bounds[#bounds] do
+      local drawn, shares = draw(bounds, missing(batch))
+      for _, i in ipairs(drawn) do
+        if not dry[i] and claim_from(open[i], shares[i]) < shares[i] then
+          dry[i], dry_weight = true, dry_weight + weight_of(open[i])
+        end
+      end
+    end
+    for i, n in ipairs(open) do
+      if not dry[i] then still_open[#still_open + 1] = n end
+    end
+    return still_open
+  end
+
   local open, last = {}, {}
   for n = 1, #places do table.insert(weight_of(n) > 0 and open or last, n) end
-  while #open > 0 and missing(batch) > 0 do open = draw_from(batch, open, weight_of, claim_from) end
+  while #open > 0 and missing(batch) > 0 do open = draw_from(open) end
   for _, n in ipairs(last) do
     if missing(batch) > 0 then claim_from(n, missing(batch)) end
   end

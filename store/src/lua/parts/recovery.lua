@@ -1,0 +1,53 @@
+-- Recovering an owner that has ended.
+
+-- Newest first: requeued in this order, jobs are claimed again in the old one.
+local function claims_of(owner)
+  local claims = {}
+  for id, job in pairs(hash(claims_key(owner))) do
+    local session, number, place, queue = id:match('^([^:]*):(%d+):(%d+):(.*)')
+    -- Where the id is damaged, the job itself may name its queue.
+    queue = queue or (decode(job) or {}).queue
+    claims[#claims + 1] = {
+      id = id, job = job, session = session, queue = type(queue) == 'string' and queue or 'default',
+      number = tonumber(number) or 0, place = tonumber(place) or 0,
+    }
+  end
+  table.sort(claims, function(a, b)
+    if a.number ~= b.number then return a.number > b.number end
+    return a.place > b.place
+  end)
+  return claims
+end
+
+-- Requeues all that an owner holds and forgets it. Adds owner, queue, outcome and job to `report`
+-- for each claim. Returns how many claims had to stay, or nil if the data is of a newer format.
+local function recover(owner, blame, report)
+  local fields = hash(owner_key(owner))
+  if (tonumber(fields.format) or FORMAT) > FORMAT then return nil end
+  local is_readable, queues = pcall(slots_due, fields)
+  if not is_readable then queues = {} end
+  local stuck = 0
+  for _, claim in ipairs(claims_of(owner)) do
+    local outcome = requeue(owner, claim.queue, claim.job, blame)
+    queues[claim.queue] = 0
+    if outcome then
+      call('HDEL', claims_key(owner), claim.id)
+      for _, value in ipairs({ owner, claim.queue, outcome, claim.job }) do
+        report[#report + 1] = value
+      end
+    else
+      stuck = stuck + 1
+    end
+  end
+  for queue in pairs(queues) do set_slots(queue, owner, 0) end
+  call('DEL', owner_key(owner), heartbeat_key(owner))
+  -- With a lease that has run out, so that every sweep tries again.
+  if stuck > 0 then call('ZADD', OWNERS, 0, owner) else call('ZREM', OWNERS, owner) end
+  try('SREM', GEM_PROCESSES, owner)
+  try('SREM', RUST_PROCESSES, owner)
+  if try('SREM', 'processes', owner) == 1 then
+    call('DEL', owner, owner .. ':work', owner .. ':workers')
+  end
+  return stuck
+end
+
