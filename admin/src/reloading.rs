@@ -52,7 +52,8 @@ impl<T> Reloading<T> {
         let unsettled = |stamp: &Stamp| {
             stamp.is_some_and(|(time, _)| time.elapsed().is_ok_and(|age| age < SETTLING_TIME))
         };
-        if stamps != state.stamps && !stamps.iter().any(unsettled) {
+        let mut changed = stamps.iter().zip(&state.stamps).filter(|(new, old)| new != old);
+        if stamps != state.stamps && !changed.any(|(new, _)| unsettled(new)) {
             let loaded = (self.load)();
             (state.stamps, state.broken) = (stamps, loaded.is_err());
             match loaded {
