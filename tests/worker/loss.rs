@@ -132,7 +132,9 @@ fn a_job_that_fails_at_maxmemory_reaches_retry() {
 
 #[test]
 fn work_resumes_after_each_error_of_a_failover() {
-    let mut stage = Stage::on(cluster_test_support::Redis::start_with(&["--appendonly", "yes"]));
+    // While it syncs, Redis puts off writing its log, and the kill below would lose a claim.
+    let options = ["--appendonly", "yes", "--appendfsync", "no"];
+    let mut stage = Stage::on(cluster_test_support::Redis::start_with(&options));
     let mut worker = stage.start(&[]);
     let nobody = free_port().to_string();
     let faults: [(&str, &[&str], &[&str]); 2] = [

@@ -98,7 +98,7 @@ impl Additions {
 
 /// That of the plan that has started this worker. An older parent has only one for all.
 fn planned_catalog(state_dir: &StateDir) -> Result<Catalog, Error> {
-    let Some(path) = variable("CLUSTER_CATALOG_FILE") else {
+    let Some(path) = variable(env::CATALOG_FILE) else {
         return Ok(Catalog::in_force(state_dir).map_err(Error::invalid)?.unwrap_or_default());
     };
     let json = despite_removal(|| std::fs::read_to_string(&path));
