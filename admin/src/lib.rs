@@ -89,7 +89,7 @@ pub fn main() -> ExitCode {
     };
     outcome.map_or_else(
         |error| {
-            let _ = writeln!(io::stderr(), "cluster-admin: {error:#}");
+            cluster_logging::print_error(&format!("cluster-admin: {error:#}"));
             ExitCode::from(2)
         },
         |()| ExitCode::SUCCESS,

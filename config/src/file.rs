@@ -138,9 +138,6 @@ impl Config {
 
     /// The catalog that the file declares: its `catalog` files, then its `[[queue]]`s.
     pub fn catalog(&self) -> Result<Catalog, Error> {
-        let files: Vec<_> = self.catalogs.iter().map(|file| self.resolve(file)).collect();
-        let mut catalog = Catalog::from_yaml_files(&files)?;
-        catalog.extend(self.queues.iter().cloned());
-        Ok(catalog)
+        Ok(Catalog::merge(self, &[])?.0)
     }
 }

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use crate::{Catalog, List, Queue, QueueOrder, check_queue_name};
 
-/// Each doubt costs a pass over the catalog, and nobody reads more of them.
-const MAX_DOUBTS: usize = 10;
+/// Each warning costs a pass over the catalog, and nobody reads more of them.
+const MAX_WARNINGS: usize = 10;
 
 /// How many of an attribute's values are searched for one that differs only in case.
 const MAX_SPELLINGS: usize = 256;
@@ -135,10 +135,10 @@ impl QueueSpec {
     }
 
     /// What is allowed but probably not meant, as warnings.
-    pub fn doubts(&self, catalog: &Catalog) -> Vec<String> {
+    pub fn warnings(&self, catalog: &Catalog) -> Vec<String> {
         match &self.kind {
             Kind::Everything => Vec::new(),
-            Kind::Selector(selector) => value_doubts(selector, catalog),
+            Kind::Selector(selector) => value_warnings(selector, catalog),
             Kind::Names(names) => {
                 let star = self.text.split(',').any(|name| name.trim() == "*");
                 let star = star.then(|| "`*` is ignored beside other names".to_owned());
@@ -146,14 +146,14 @@ impl QueueSpec {
                     .iter()
                     .filter(|name| catalog.get(name).is_none())
                     .filter(|name| catalog.in_namespace(name).is_empty());
-                let unknown = unknown.collect::<BTreeSet<_>>().into_iter().take(MAX_DOUBTS);
-                unknown.filter_map(|name| name_doubt(name, catalog)).chain(star).collect()
+                let unknown = unknown.collect::<BTreeSet<_>>().into_iter().take(MAX_WARNINGS);
+                unknown.filter_map(|name| name_warning(name, catalog)).chain(star).collect()
             }
         }
     }
 }
 
-fn name_doubt(name: &str, catalog: &Catalog) -> Option<String> {
+fn name_warning(name: &str, catalog: &Catalog) -> Option<String> {
     let namespaces = catalog.queues().iter().filter_map(|queue| queue.namespace());
     let known = catalog.queues().iter().map(|queue| queue.name.as_str()).chain(namespaces);
     let advice = if name.contains(char::is_whitespace) {
@@ -168,9 +168,9 @@ fn name_doubt(name: &str, catalog: &Catalog) -> Option<String> {
     Some(format!("`{name}` is not a known queue; {advice}"))
 }
 
-fn value_doubts(selector: &Selector, catalog: &Catalog) -> Vec<String> {
+fn value_warnings(selector: &Selector, catalog: &Catalog) -> Vec<String> {
     let mut known: HashMap<Attribute, BTreeSet<&str>> = HashMap::new();
-    let doubt = |(attribute, value): (Attribute, &str)| {
+    let warning = |(attribute, value): (Attribute, &str)| {
         let name = attribute.name();
         if attribute == Attribute::HasExternalDependencies {
             let unclear = value != "true" && value != "false";
@@ -191,7 +191,7 @@ fn value_doubts(selector: &Selector, catalog: &Catalog) -> Vec<String> {
             None => format!("no queue has {name} `{value}`"),
         })
     };
-    selector.values().into_iter().filter_map(doubt).take(MAX_DOUBTS).collect()
+    selector.values().into_iter().filter_map(warning).take(MAX_WARNINGS).collect()
 }
 
 impl Selection {

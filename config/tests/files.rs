@@ -45,8 +45,8 @@ fn a_no_break_space_is_a_space_except_in_a_string() {
 fn a_value_that_the_catalog_spells_two_ways_draws_a_doubt() {
     let catalog =
         Catalog::from_yaml("[{name: a, urgency: high}, {name: b, urgency: High}]").unwrap();
-    let doubts = "urgency=high".parse::<QueueSpec>().unwrap().doubts(&catalog);
-    assert_eq!(doubts, ["urgency `high` does not match the catalog's `High`"]);
+    let warnings = "urgency=high".parse::<QueueSpec>().unwrap().warnings(&catalog);
+    assert_eq!(warnings, ["urgency `high` does not match the catalog's `High`"]);
 }
 
 #[test]

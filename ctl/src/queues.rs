@@ -128,7 +128,7 @@ fn declared(context: &Context, target: &Target) -> anyhow::Result<Catalog> {
 }
 
 fn select(spec: &QueueSpec, catalog: &Catalog) -> anyhow::Result<Vec<String>> {
-    spec.doubts(catalog).iter().for_each(|warning| output::warning(warning));
+    spec.warnings(catalog).iter().for_each(|warning| output::warning(warning));
     let queues: Vec<String> = spec.select(catalog).names().map(str::to_owned).collect();
     ensure!(
         !queues.is_empty() || spec.is_everything(),

@@ -16,6 +16,6 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
         assert_eq!(rest.names().any(|other| other == name), !covered);
     }
     assert!(own.names().all(|name| check_queue_name(name).is_ok()));
-    assert!(spec.doubts(&catalog).iter().all(|doubt| !doubt.contains('\n')));
+    assert!(spec.warnings(&catalog).iter().all(|warning| !warning.contains('\n')));
     assert_eq!(spec.to_string().parse(), Ok(spec));
 });

@@ -19,7 +19,7 @@ mod setup;
 mod sys;
 mod usage;
 
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
@@ -55,7 +55,7 @@ fn serve(setup: anyhow::Result<Setup>) -> ExitCode {
         Ok(Err(fault)) => (fault.into(), 1),
         Err(misuse) => (misuse, 2),
     };
-    let _ = writeln!(io::stderr(), "cluster-exporter: {error:#}");
+    cluster_logging::print_error(&format!("cluster-exporter: {error:#}"));
     ExitCode::from(status)
 }
 

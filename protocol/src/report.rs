@@ -111,7 +111,7 @@ impl ReportWriter {
 }
 
 fn create(path: &Path) -> io::Result<File> {
-    OpenOptions::new().write(true).create(true).mode(0o600).open(path)
+    OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)
 }
 
 /// The file that the parent creates before it stops a worker for passing its hard memory limit.

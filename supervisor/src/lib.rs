@@ -12,7 +12,6 @@ mod ruby;
 mod runtime;
 mod state_machine;
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Context;
@@ -29,7 +28,7 @@ pub fn main() -> ExitCode {
     let args = Args::parse();
     runtime::hide_passwords();
     ExitCode::from(run(args).unwrap_or_else(|error| {
-        let _ = writeln!(io::stderr(), "cluster: {error:#}");
+        cluster_logging::print_error(&format!("cluster: {error:#}"));
         REFUSED
     }))
 }

@@ -82,7 +82,7 @@ fn list_queues(call: &Call<'_>, selection: Selection) -> Result<Queues> {
     let queues = index.queues(&call.state.redis, &viewer.config, &names)?;
     Ok(Queues {
         queues: queues.iter().map(|it| it.seen_by(viewer)).collect(),
-        warnings: spec.doubts(&catalog),
+        warnings: spec.warnings(&catalog),
     })
 }
 

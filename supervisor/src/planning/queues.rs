@@ -91,7 +91,7 @@ impl Assignment {
         let queues = queues.without(&select(exclude)).without(&reserved(&request, &capsules));
         let (queues, order) = arrange(queues, &request, &catalog, warnings)?;
         let weights = weights(&queues, &request, &catalog);
-        let notes = spec.into_iter().chain(exclude).flat_map(|spec| spec.doubts(&catalog));
+        let notes = spec.into_iter().chain(exclude).flat_map(|spec| spec.warnings(&catalog));
         let notes: Vec<String> = notes.collect();
 
         let last_word = last_word(&request, known, &order);
@@ -309,7 +309,7 @@ fn capsule_queues(request: &Request, known: &KnownQueues) -> Result<Vec<Selectio
     let select = |capsule: &cluster_config::Capsule| {
         known.need_catalog(&capsule.queues)?;
         let queues = capsule.queues.select(&known.catalog);
-        let notes = || capsule.queues.doubts(&known.catalog);
+        let notes = || capsule.queues.warnings(&known.catalog);
         ensure!(!queues.is_empty(), nothing_matches(&capsule.queues, false, &notes()));
         queues.order(capsule.order, &known.catalog).map_err(Error::msg)?;
         Ok(queues)

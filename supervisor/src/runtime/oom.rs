@@ -33,12 +33,14 @@ impl OomKills {
 fn count() -> Option<u64> {
     let cgroups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     let files = cgroups.lines().flat_map(|line| {
-        let (root, name) = match line.splitn(3, ':').nth(1) {
-            Some("") => ("/sys/fs/cgroup", "memory.events"),
-            Some("memory") => ("/sys/fs/cgroup/memory", "memory.oom_control"),
+        let [_, controllers, own] = line.splitn(3, ':').collect::<Vec<_>>()[..] else {
+            return Vec::new();
+        };
+        let (root, name) = match controllers {
+            "" => ("/sys/fs/cgroup", "memory.events"),
+            "memory" => ("/sys/fs/cgroup/memory", "memory.oom_control"),
             _ => return Vec::new(),
         };
-        let own = line.splitn(3, ':').nth(2).unwrap_or_default();
         // A container may have its own cgroup mounted as the root.
         vec![PathBuf::from(format!("{root}{own}/{name}")), PathBuf::from(format!("{root}/{name}"))]
     });

@@ -1,6 +1,7 @@
 //! Keeps the state directory's record of which Redis each group uses.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::rc::Rc;
 use std::{fs, io};
 
@@ -115,19 +116,16 @@ impl RedisRecord {
 
 /// For when the cluster has ended. A file that cannot be written anew is removed.
 pub(super) fn remove_passwords(state_dir: &StateDir) {
-    let in_record = |json: &str| {
+    rewrite(&state_dir.redis_url_file(), |url| Some(record::without_passwords(url)));
+    rewrite(&state_dir.redis_record_file(), |json| {
         serde_json::to_string(&serde_json::from_str::<Record>(json).ok()?.without_passwords()).ok()
-    };
-    let in_url = |url: &str| Some(record::without_passwords(url));
-    let files: [(_, &dyn Fn(&str) -> Option<String>); 2] =
-        [(state_dir.redis_url_file(), &in_url), (state_dir.redis_record_file(), &in_record)];
-    for (file, clean) in files {
-        let Ok(content) = fs::read_to_string(&file) else { continue };
-        if !clean(&content)
-            .is_some_and(|bare| bare == content || replace_file(&file, &bare).is_ok())
-        {
-            let _ = fs::remove_file(file);
-        }
+    });
+}
+
+fn rewrite(file: &Path, clean: impl Fn(&str) -> Option<String>) {
+    let Ok(content) = fs::read_to_string(file) else { return };
+    if !clean(&content).is_some_and(|bare| bare == content || replace_file(file, &bare).is_ok()) {
+        let _ = fs::remove_file(file);
     }
 }
 

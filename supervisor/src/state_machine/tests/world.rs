@@ -212,7 +212,9 @@ impl World {
     pub(super) fn deliver_delayed(&mut self, index: usize) {
         let event = self.delayed.remove(index);
         if let Event::Started { pid, .. } = event {
-            self.processes[pid as usize].announced = true;
+            // At its exit the parent kills whatever it has not heard of.
+            let process = &mut self.processes[pid as usize];
+            (process.announced, process.alive) = (true, self.outcome.is_none());
         }
         if self.outcome.is_none() {
             self.send(event);
