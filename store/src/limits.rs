@@ -147,14 +147,14 @@ pub fn overridden(connection: &mut Connection, queue: &str) -> Result<Vec<Settin
 
 /// The processes that obey pauses, limits and blocks.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Obedient {
+pub struct LimitAware {
     /// Sidekiq identities.
     pub identities: BTreeSet<String>,
     /// How many more run the sidekiq-limit_fetch gem, which does not tell their identities.
     pub with_gem: usize,
 }
 
-pub fn obedient(connection: &mut Connection) -> Result<Obedient> {
+pub fn limit_aware(connection: &mut Connection) -> Result<LimitAware> {
     let (identities, holders): (BTreeSet<String>, BTreeSet<String>) =
         redis::pipe().zrange(keys::OWNERS, 0, -1).smembers(keys::SLOT_HOLDERS).query(connection)?;
     let heartbeats: Vec<String> =
@@ -163,5 +163,5 @@ pub fn obedient(connection: &mut Connection) -> Result<Obedient> {
         true => 0,
         false => redis::cmd("EXISTS").arg(heartbeats).query(connection)?,
     };
-    Ok(Obedient { identities, with_gem })
+    Ok(LimitAware { identities, with_gem })
 }

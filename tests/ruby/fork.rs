@@ -91,7 +91,7 @@ fn a_forked_worker_has_the_environment_and_load_order_of_a_spawned_one() {
             assert!(env.remove(unique).is_some(), "{unique}");
         }
         // These name the run's own directory.
-        env.retain(|name, _| !name.ends_with("ORIG_RUBYOPT"));
+        env.retain(|name, _| !name.ends_with("ORIG_RUBYOPT") && name != "CLUSTER_CATALOG_FILE");
         let features = view["features"].as_array_mut().unwrap();
         features.retain(|path| !path.as_str().unwrap().contains("/.cluster/"));
         views.push(view);

@@ -118,17 +118,17 @@ fn a_job_whose_requeue_raises_is_kept_and_holds_up_no_other() {
 }
 
 #[test]
-fn a_kill_while_the_gem_decides_loses_nothing() {
+fn a_kill_right_after_the_gem_has_requeued_leaves_one_job() {
     let shop = shop_with(
         "Sidekiq::Throttled.singleton_class.prepend(Module.new do
-           def requeue_throttled(work) = (Hold.new.perform('deciding'); super)
+           def requeue_throttled(work) = (super; Hold.new.perform('requeued'))
          end)",
     );
     enqueue_throttled(&shop, "survivor", "enqueue");
     let mut cluster = start(&shop, "default");
-    let deciding = shop.wait_for_journal("start", 1).remove(0);
+    let requeued = shop.wait_for_journal("start", 1).remove(0);
     remove(&shop, "throttle-survivor");
-    signal(pid(&deciding), Signal::SIGKILL);
+    signal(pid(&requeued), Signal::SIGKILL);
     shop.wait_for_journal("done", 1);
     assert!(cluster.stop().success());
     assert_eq!(names(&shop.journal("done")), ["survivor"]);

@@ -29,7 +29,7 @@ pub(crate) fn main_with_flags(
     set_up: impl FnOnce(Builder, &Flags) -> Result<Builder, Error>,
 ) -> ExitCode {
     let Err(error) = live(set_up) else { return ExitCode::SUCCESS };
-    eprintln!("{}: {error}", program_name());
+    cluster_logging::print_error(&format!("{}: {error}", program_name()));
     ExitCode::from(if error.is_invalid() { 2 } else { 1 })
 }
 

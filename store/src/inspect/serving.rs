@@ -52,7 +52,7 @@ impl Serving {
         connection: &mut Connection,
         mut rename: impl FnMut(&str) -> String,
     ) -> Result<Self> {
-        let limit_aware = limits::obedient(connection)?;
+        let limit_aware = limits::limit_aware(connection)?;
         let mut serving = Self { with_gem: limit_aware.with_gem, ..Self::default() };
         for_each_process(connection, |process| {
             let is_stock = !limit_aware.identities.contains(&process.identity);

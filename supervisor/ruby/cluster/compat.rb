@@ -6,7 +6,7 @@ module ClusterLauncher
     CAPSULES = Sidekiq.respond_to?(:default_configuration)
 
     # A capsule, or all the threads of Sidekiq 6. A queue is repeated as often as it weighs.
-    Pool = Struct.new(:name, :queues, :strict, :threads)
+    RunningCapsule = Struct.new(:name, :queues, :strict, :threads)
 
     class << self
       # What `Sidekiq.configure_server` yields.
@@ -26,12 +26,13 @@ module ClusterLauncher
         CAPSULES ? config.capsules.values : []
       end
 
-      #: () -> Array[Pool]
-      def pools
-        running = capsules.reject { |each| each.queues.empty? }
-        pools = running.map { |each| Pool.new(each.name, each.queues, each.mode == :strict, each.concurrency) }
-        pools << Pool.new("default", options[:queues], options[:strict], options[:concurrency]) unless CAPSULES
-        pools.each { |pool| pool.queues = pool.queues.map { |queue| ClusterLauncher.utf8(queue) } }
+      #: () -> Array[RunningCapsule]
+      def running_capsules
+        all = capsules.map { |each| [each.name, each.queues, each.mode == :strict, each.concurrency] }
+        all << ["default", options[:queues], options[:strict], options[:concurrency]] unless CAPSULES
+        all.filter_map do |name, queues, *rest|
+          RunningCapsule.new(name, queues.map { |queue| ClusterLauncher.utf8(queue) }, *rest) if queues.any?
+        end
       end
 
       #: () -> Module?
@@ -40,7 +41,7 @@ module ClusterLauncher
         strategy.nil? || strategy.is_a?(Module) ? strategy : strategy.class
       end
 
-      # Takes one for each pool, by name. Sidekiq 7 wants a class, whose `new` it may call repeatedly.
+      # Takes one for each capsule, by name. Sidekiq 7 wants a class, whose `new` it may call repeatedly.
       #: (Hash[String, untyped]) -> void
       def fetchers=(fetchers)
         if CAPSULES

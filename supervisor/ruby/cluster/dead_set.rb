@@ -31,7 +31,7 @@ module ClusterLauncher
 
       #: () -> void
       def publish
-        queues = Compat.pools.flat_map(&:queues).uniq.sort.join(",")
+        queues = Compat.running_capsules.flat_map(&:queues).uniq.sort.join(",")
         Sidekiq.redis { |redis| redis.call("EVAL", SCRIPT, 0, "ruby", queues, *bounds) }
         @failed = false
       rescue StandardError => e

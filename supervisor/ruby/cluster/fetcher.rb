@@ -13,7 +13,7 @@ module ClusterLauncher
     # What the `exchange` script answers.
     Reply = Struct.new(:status, :claimed, :stalled, :blocking, :watch, :retry_in)
 
-    #: (JobBuffer, Lease, Integer, Compat::Pool) -> void
+    #: (JobBuffer, Lease, Integer, Compat::RunningCapsule) -> void
     def initialize(buffer, lease, number, capsule)
       @buffer = buffer
       @lease = lease

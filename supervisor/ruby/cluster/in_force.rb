@@ -17,8 +17,8 @@ module ClusterLauncher
 
       #: (Plan) -> Hash[Symbol, untyped]
       def describe(plan)
-        capsules = Compat.pools.map do |pool|
-          { name: pool.name, queues: pool.queues.uniq, concurrency: pool.threads.to_i, strict: pool.strict == true }
+        capsules = Compat.running_capsules.map do |capsule|
+          { name: capsule.name, queues: capsule.queues.uniq, concurrency: capsule.threads.to_i, strict: capsule.strict == true }
         end
         { timeout: Compat.options[:timeout].to_f, environment: Sidekiq::CLI.instance.environment, capsules: capsules,
           redis_url: Sidekiq.redis { |pooled| RedisUrl.of(pooled) }, warnings: all_warnings(plan) }
@@ -34,7 +34,7 @@ module ClusterLauncher
 
       #: () -> String?
       def small_database_pool
-        threads = Compat.pools.sum { |pool| pool.threads.to_i }
+        threads = Compat.running_capsules.sum { |capsule| capsule.threads.to_i }
         size = database_pools.filter_map(&:size).min
         return unless size && size < threads
 
@@ -55,7 +55,7 @@ module ClusterLauncher
 
       #: (Array[String]?) -> String?
       def other_queues(expected)
-        served = Compat.pools.first.queues.uniq
+        served = Compat.running_capsules.first.queues.uniq
         return if expected.nil? || expected.sort == served.sort
 
         "its command serves #{served.first(10).join(", ")}, not the group's queues; " \

@@ -148,8 +148,7 @@ module ClusterLauncher
       ClusterLauncher.reporter.start(Compat.managers(self))
       ClusterLauncher.fetch&.start(ClusterLauncher.reporter)
       DeadSet.start
-      ClusterLauncher.parent.describe(InForce.describe(ClusterLauncher.parent.plan))
-      ClusterLauncher.parent.notify("READY=1")
+      ClusterLauncher.parent.announce_ready(InForce.describe(ClusterLauncher.parent.plan))
       quiet if ClusterLauncher.parent.wants_quiet_start?
       super
     end

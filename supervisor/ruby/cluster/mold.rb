@@ -3,7 +3,7 @@
 require_relative "fork_safety"
 
 module ClusterLauncher
-  # Holds the loaded app and forks workers on the parent's orders; see docs/protocols.md.
+  # Holds the loaded app and forks workers on the parent's requests; see docs/protocols.md.
   class Mold
     IGNORED_SIGNALS = %w[TSTP TTIN HUP USR1 USR2].freeze
 
@@ -15,7 +15,7 @@ module ClusterLauncher
       tell(event: "hello")
       @safety = ForkSafety.new
     rescue ArgumentError, SystemCallError
-      raise Refusal, "the command has closed descriptor #{descriptor}, on which a mold takes its orders; keep " \
+      raise Refusal, "the command has closed descriptor #{descriptor}, on which a mold takes its requests; keep " \
                      "it open (bundle exec --keep-file-descriptors), or use --start spawn"
     end
 
@@ -25,18 +25,18 @@ module ClusterLauncher
       @app_handlers = trap_signals
       Process.setproctitle("sidekiq #{Sidekiq::VERSION} mold")
       compact_heap unless Compat.warmup_disabled?
-      become_worker(follow_orders || exit)
+      become_worker(serve_requests || exit)
     end
 
     private
 
-    # Gives a new worker its order, and the mold nil once the parent has gone.
+    # Gives a new worker its request, and the mold nil once the parent has gone.
     #: () -> Hash[String, untyped]?
-    def follow_orders
+    def serve_requests
       tell(event: "loaded")
       while (line = @channel.gets)
-        order = JSON.parse(line)
-        return order if fork_twice(order)
+        request = JSON.parse(line)
+        return request if fork_twice(request)
       end
     rescue Errno::ECONNRESET, Errno::EPIPE
       nil
@@ -61,44 +61,44 @@ module ClusterLauncher
 
     # True in the grandchild, which the parent adopts when the process in between has exited.
     #: (Hash[String, untyped]) -> bool
-    def fork_twice(order)
+    def fork_twice(request)
       run_hooks(:before_fork)
       @safety.prepare
       between = fork
-      return fork_again(order) unless between
+      return fork_again(request) unless between
 
       Process.wait(between)
       false
     rescue Errno::ECHILD # The app reaps children itself.
       false
     rescue StandardError, ScriptError => e
-      refuse(order, e)
+      refuse(request, e)
     end
 
     #: (Hash[String, untyped]) -> true
-    def fork_again(order)
+    def fork_again(request)
       fork ? exit!(0) : true
     rescue StandardError => e
-      refuse(order, e)
+      refuse(request, e)
       exit!(1)
     end
 
     #: (Hash[String, untyped], Exception) -> false
-    def refuse(order, error)
+    def refuse(request, error)
       reason = "#{error.class}: #{error.message} (#{error.backtrace&.first})"
-      tell(event: "fork_failed", id: order["id"], error: ClusterLauncher.utf8(reason))
+      tell(event: "fork_failed", id: request["id"], error: ClusterLauncher.utf8(reason))
       false
     end
 
     #: (Hash[String, untyped]) -> void
-    def become_worker(order)
+    def become_worker(request)
       Process.setsid
       @app_handlers.each { |name, handler| Signal.trap(name, handler) }
-      tell(event: "forked", id: order["id"], pid: Process.pid)
+      tell(event: "forked", id: request["id"], pid: Process.pid)
       @channel.close
-      Process.setproctitle(order["args"].join(" "))
-      take_environment(order["env"])
-      ClusterLauncher.settings.adopt(ClusterLauncher.parent.plan, order["args"])
+      Process.setproctitle(request["args"].join(" "))
+      take_environment(request["env"])
+      ClusterLauncher.settings.adopt(ClusterLauncher.parent.plan, request["args"])
       Compat.forget_identity
       run_hooks(:after_fork)
     end

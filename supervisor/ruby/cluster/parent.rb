@@ -7,6 +7,7 @@ module ClusterLauncher
   class Parent
     VARIABLES = %w[NOTIFY_SOCKET CLUSTER_REPORT_FILE CLUSTER_METRICS_SOCKET CLUSTER_NUDGE_AFTER_JOBS
                    CLUSTER_MOLD_FD CLUSTER_LAUNCH_FILE].freeze
+    PATIENCE = 5.0
 
     attr_reader :plan #: Plan
     attr_reader :report_file #: String?
@@ -43,7 +44,8 @@ module ClusterLauncher
     # Says that the launcher is here, and in which process.
     #: () -> void
     def greet
-      return notify("X_LAUNCHER=#{Process.pid}") if (@notify_socket && report_file) || mold_fd
+      return if mold_fd
+      return patiently { send_to_parent("X_LAUNCHER=#{Process.pid}") } if @notify_socket && report_file
 
       raise Refusal, "the command has removed NOTIFY_SOCKET or a CLUSTER_ variable; pass them on to Sidekiq"
     end
@@ -64,21 +66,25 @@ module ClusterLauncher
       marked?("quiet")
     end
 
-    # Tells what is in force; see docs/protocols.md.
+    # Tells what is in force, and then that jobs are being fetched; see docs/protocols.md.
     #: (Hash[Symbol, untyped]) -> void
-    def describe(in_force)
-      File.write("#{report_file}.in-force", JSON.generate(in_force), perm: 0o600) if report_file
+    def announce_ready(in_force)
+      patiently do
+        File.write("#{report_file}.in-force", JSON.generate(in_force), perm: 0o600)
+        send_to_parent("READY=1")
+      end
     end
 
+    # For what the parent can do without, such as a last word after it was killed.
     #: (String) -> void
     def notify(message)
-      socket.send(message, 0, Socket.sockaddr_un(@notify_socket)) if @notify_socket
+      offer(message, @notify_socket) if @notify_socket
     end
 
     # Asks the parent to read the report now. If it is too busy to be asked, it is awake anyway.
     #: () -> void
     def nudge
-      offer("X_REPORTED=1", @notify_socket) if @notify_socket
+      notify("X_REPORTED=1")
     end
 
     # Sends a datagram if that is possible without waiting, and tells whether it was.
@@ -90,6 +96,25 @@ module ClusterLauncher
     end
 
     private
+
+    #: (String) -> void
+    def send_to_parent(message)
+      socket.send(message, 0, Socket.sockaddr_un(@notify_socket))
+    end
+
+    # The state directory may have been removed; the parent makes it again in a moment.
+    #: () { () -> void } -> void
+    def patiently
+      deadline = ClusterLauncher.now + PATIENCE
+      begin
+        yield
+      rescue Errno::ENOENT
+        raise if ClusterLauncher.now > deadline
+
+        sleep 0.05
+        retry
+      end
+    end
 
     #: (String) -> bool
     def marked?(suffix)

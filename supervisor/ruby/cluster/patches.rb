@@ -30,15 +30,18 @@ module ClusterLauncher
 
       #: (String, Symbol) -> bool
       def sidekiq_has?(owner, name)
-        holder = Object.const_get(owner.delete_suffix(".singleton_class"))
-        holder = holder.singleton_class if owner.end_with?(".singleton_class")
-        holder.ancestors.take_while { |ancestor| ancestor != Object }.any? do |ancestor|
-          next if ancestor.name&.start_with?("ClusterLauncher")
-
+        sidekiqs_modules(owner).any? do |ancestor|
           ancestor.method_defined?(name, false) || ancestor.private_method_defined?(name, false)
         end
+      end
+
+      #: (String) -> Array[Module]
+      def sidekiqs_modules(owner)
+        holder = Object.const_get(owner.delete_suffix(".singleton_class"))
+        holder = holder.singleton_class if owner.end_with?(".singleton_class")
+        (holder.ancestors - Object.ancestors).reject { |ancestor| ancestor.name&.start_with?("ClusterLauncher") }
       rescue NameError
-        false
+        []
       end
 
       #: (String, Symbol) -> String

@@ -11,6 +11,8 @@ module ClusterLauncher
   class ReliableFetch
     # How long a stopping process keeps trying to acknowledge its last jobs.
     SETTLE_TIMEOUT = 2.0
+    # Those of Sidekiq::BasicFetch that decide which job comes next.
+    FETCH_METHODS = %i[retrieve_work queues_cmd].freeze
     THROTTLED_PATCHES = "Sidekiq::Throttled::Patches::"
 
     # Prepended to Sidekiq::Processor, which drops a job when it cannot record the job's failure.
@@ -42,7 +44,7 @@ module ClusterLauncher
       end
 
       buffer_class, @fetcher_class = fetch_classes
-      @buffers = Compat.pools.to_h { |capsule| [capsule, buffer_class.new] }
+      @buffers = Compat.running_capsules.to_h { |capsule| [capsule, buffer_class.new] }
     end
 
     # Takes the place of Sidekiq's own strategy, before the launcher is built.
@@ -104,7 +106,7 @@ module ClusterLauncher
     #: () -> Array[Module]
     def fetch_patches
       prepended = Sidekiq::BasicFetch.ancestors.take_while { |ancestor| ancestor != Sidekiq::BasicFetch }
-      prepended.select { |patch| patch.method_defined?(:retrieve_work, false) }
+      prepended.select { |patch| ((patch.instance_methods + patch.private_instance_methods) & FETCH_METHODS).any? }
     end
 
     #: (Module) -> void

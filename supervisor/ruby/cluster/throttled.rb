@@ -17,10 +17,21 @@ module ClusterLauncher
       # Sends the job to the back of a queue.
       #: (?String) -> void
       def defer(target = queue)
-        Sidekiq.redis { |redis| redis.call("LPUSH", "queue:#{target.delete_prefix("queue:")}", job) }
-        acknowledge
+        claim.buffer.settle(claim, :"defer:#{target.delete_prefix("queue:")}")
       end
     end
+
+    # Prepended to the gem's Strategy, which would push a copy of a job that is still claimed.
+    # Throttled jobs go round all the time, so nearly every kill would leave some twice.
+    module Deferral
+      private
+
+      #: (Work, String) -> void
+      def re_enqueue_throttled(work, target)
+        work.defer(target.to_s)
+      end
+    end
+    Sidekiq::Throttled::Strategy.prepend(Deferral)
 
     # Hands a thread only the jobs that the gem admits.
     class JobBuffer < ClusterLauncher::JobBuffer
@@ -74,7 +85,7 @@ module ClusterLauncher
 
     # Claims nothing from a queue in cooldown.
     class Fetcher < ClusterLauncher::Fetcher
-      #: (JobBuffer, Lease, Integer, Compat::Pool) -> void
+      #: (JobBuffer, Lease, Integer, Compat::RunningCapsule) -> void
       def initialize(buffer, lease, number, capsule)
         super
         @weights = capsule.queues.tally

@@ -23,6 +23,11 @@ local function move(session, id, where, due, job)
     has_moved = try('ZADD', 'retry', due, job) or set_aside(session.owner, job, 'retry')
   elseif where == 'dead' then
     has_moved = add_to_dead(job, profile_of(session.owner))
+  elseif where:find('^defer:') then
+    local queue = where:match(':(.*)')
+    has_moved = try('LPUSH', 'queue:' .. queue, claimed_job)
+      or set_aside(session.owner, claimed_job, 'queue:' .. queue)
+    try('SADD', 'queues', queue)
   else
     has_moved = requeue(session.owner, queue_of(id), claimed_job, where == 'blame')
   end
