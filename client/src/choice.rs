@@ -139,14 +139,17 @@ impl LastRun {
             let is_unknown = record.awaited().any(|group| group.given.is_none());
             return is_unknown.then(|| self.whole(Source::Cluster, None));
         };
+        Some(self.compared_with(configured.or(record.given.as_deref()), main))
+    }
+
+    /// The cluster's Redis. Once it has stopped, that is worth a warning unless it is what is `set`.
+    fn compared_with(&self, set: Option<&str>, main: &str) -> Choice {
         let mut choice = self.whole(Source::Cluster, Some(main));
-        let is_as_set =
-            configured.or(record.given.as_deref()).is_some_and(|it| is_same_database(it, main));
-        if !is_running && !is_as_set {
+        if !self.is_running && !set.is_some_and(|it| is_same_database(it, main)) {
             let shown = shown(main);
             choice.warning = Some(format!("no cluster is running; using {shown}, as the last did"));
         }
-        Some(choice)
+        choice
     }
 
     fn against(&self, mut variable: Choice) -> Choice {
@@ -155,24 +158,20 @@ impl LastRun {
         let Some(main) = record.main() else { return variable };
         let is_given = |given: &Option<String>| given.as_ref() == Some(&url);
         let reported = record.in_place_of(Some(&url)).unwrap_or(&url);
-        // The app may have changed since a cluster stopped, so then only its options are taken.
-        let yields = *is_running || is_same_database(reported, &url);
-        if is_given(&record.given) && yields {
-            return self.whole(Source::Cluster, Some(main));
+        if is_given(&record.given) {
+            return self.compared_with(Some(&url), main);
         }
         if is_same_database(main, &url) {
             return self.whole(variable.source, Some(&url));
         }
-        if record.groups.iter().any(|group| is_given(&group.given)) && yields {
+        if record.groups.iter().any(|group| is_given(&group.given)) {
             return Choice::of(Source::Cluster, reported);
         }
         let is_theirs =
             self.servers(main).iter().any(|server| is_same_database(server.url.expose(), &url));
-        if !is_theirs && (*is_running || is_given(&record.given)) {
-            let cluster =
-                if *is_running { "the running cluster uses" } else { "the last cluster used" };
+        if !is_theirs && *is_running {
             variable.warning = Some(format!(
-                "using {} from {}, but {cluster} {}",
+                "using {} from {}, but the running cluster uses {}",
                 shown(&url),
                 variable.source.name(),
                 shown(main)

@@ -83,7 +83,7 @@ fn the_default_is_no_guess_at_what_an_app_will_name() {
 }
 
 #[test]
-fn the_report_of_a_stopped_cluster_overrides_nothing_that_is_set_now() {
+fn the_report_of_a_stopped_cluster_overrides_only_what_that_cluster_was_given() {
     let scene = Scene::running(None, vec![sidekiq("a", None, Some("app"))]).stopped();
     scene.gives([None, None, Some("file")], "file", "");
     scene.gives([None, Some("other"), None], "other", "");
@@ -91,7 +91,7 @@ fn the_report_of_a_stopped_cluster_overrides_nothing_that_is_set_now() {
 
     let given = Some("given");
     let scene = Scene::running(given, vec![sidekiq("a", given, Some("app"))]).stopped();
-    scene.gives([None, given, None], "given", "the last cluster used rediss://app:6379");
+    scene.gives([None, given, None], "app", "no cluster is running");
 
     let with_options = "given?verify=none";
     let scene = Scene::running(given, vec![sidekiq("a", given, Some(with_options))]).stopped();

@@ -18,7 +18,8 @@ module ClusterLauncher
       #: (Plan) -> Hash[Symbol, untyped]
       def describe(plan)
         capsules = Compat.running_capsules.map do |capsule|
-          { name: capsule.name, queues: capsule.queues.uniq, concurrency: capsule.threads.to_i, strict: capsule.strict == true }
+          { name: capsule.name, queues: capsule.queues.uniq, concurrency: capsule.threads.to_i,
+            strict: capsule.strict == true }
         end
         { timeout: Compat.options[:timeout].to_f, environment: Sidekiq::CLI.instance.environment, capsules: capsules,
           redis_url: Sidekiq.redis { |pooled| RedisUrl.of(pooled) }, warnings: all_warnings(plan) }
