@@ -5,7 +5,7 @@
 /// - A setting is `key: Type, "help";`, with `, default = VALUE` as the key would be written.
 ///   That gives a method of the same name, which fills the default in, and it ends the help.
 /// - Those under `flags` also go into a struct of clap's, with the attributes in `arg(...)`.
-/// - Those under `tables` are ordinary fields, which `or` leaves alone.
+/// - Those under `tables` are ordinary fields, which `fill_from` leaves alone.
 macro_rules! declare_settings {
     (
         $(#[$attribute:meta])*
@@ -29,7 +29,7 @@ macro_rules! declare_settings {
         impl $settings {
             /// These settings, with the gaps filled from `fallback`.
             #[must_use]
-            pub fn or(mut self, fallback: &Self) -> Self {
+            pub fn fill_from(mut self, fallback: &Self) -> Self {
                 $($(self.$flag = self.$flag.or_else(|| fallback.$flag.clone());)*)?
                 $(self.$key = self.$key.or_else(|| fallback.$key.clone());)*
                 self

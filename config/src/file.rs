@@ -32,7 +32,7 @@ declare_settings! {
                 default = "stop",
                 arg(long, help_heading = "Supervision");
             pidfile: PathBuf,
-                "Write the parent's pid here, and refuse a second instance",
+                "Write the parent's pid here, and refuse a second cluster",
                 arg(short = 'P', long, value_name = "FILE", help_heading = "Supervision");
             state_dir: PathBuf,
                 "Holds the control socket, the private Redis and tokens [default: ./.cluster]",

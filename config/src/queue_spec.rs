@@ -213,7 +213,7 @@ impl Selection {
         catalog.queues().iter().map(|queue| queue.name.as_str()).collect::<Self>().without(self)
     }
 
-    /// These queues, but for those in `other`.
+    /// These queues, except those in `other`.
     pub fn without(mut self, other: &Self) -> Self {
         let other: HashSet<&str> = other.names().collect();
         self.0.retain(|(name, _)| !other.contains(name.as_str()));

@@ -82,17 +82,17 @@ declare_settings! {
 }
 
 impl Settings {
-    /// [`or`](Self::or), for the tables too.
+    /// These settings and their tables, with the gaps filled from `fallback`.
     #[must_use]
-    pub fn over(mut self, fallback: &Self) -> Self {
+    pub fn or(mut self, fallback: &Self) -> Self {
         let mut fallback = fallback.clone();
         // Both say what to run, so they come from the same layer.
         if self.worker.is_some() || self.command.is_some() {
             (fallback.worker, fallback.command) = (None, None);
         }
         self.env = Environment(fallback.env.0.clone().into_iter().chain(self.env.0).collect());
-        self.memory = self.memory.or(&fallback.memory);
-        self.or(&fallback)
+        self.memory = self.memory.fill_from(&fallback.memory);
+        self.fill_from(&fallback)
     }
 }
 

@@ -17,6 +17,6 @@ pub(crate) fn send(context: &Context, request: &Request) -> anyhow::Result<()> {
     };
     // The parent goes on whether or not anyone reads along.
     let on_progress = |message: &str| drop(show(message, |message| Reply::Progress { message }));
-    let message = ask_parent(&context.state_dir, |at| control::order(at, request, on_progress));
+    let message = ask_parent(&context.state_dir, |at| control::carry_out(at, request, on_progress));
     show(&message.map_err(|error| context.explain(error))?, |message| Reply::Done { message })
 }

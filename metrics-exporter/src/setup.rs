@@ -14,8 +14,6 @@ use cluster_store::RedisUrl;
 use crate::catalog::{self, Attributes};
 use crate::job_socket::JobSocket;
 
-const DEFAULT_LISTEN: ([u8; 4], u16) = ([127, 0, 0, 1], 8082);
-
 /// Serves Prometheus metrics of the Sidekiq queues in a Redis
 ///
 /// `cluster` starts an exporter by itself, which also reports its workers and their jobs. Run this
@@ -86,8 +84,7 @@ impl Setup {
 
         let catalog = Catalog::default().extended(&config, &args.catalog)?;
 
-        let listen = args.metrics_listen.or(config.metrics.listen);
-        let listen = listen.map_or(Some(DEFAULT_LISTEN.into()), |listen| listen.0);
+        let listen = args.metrics_listen.unwrap_or(config.metrics.listen()).0;
         let listen = listen.context("the address is `off`; pass --metrics-listen IP:PORT")?;
         let health = args.health_listen.or(config.metrics.health_listen).and_then(|at| at.0);
         Ok(Self {

@@ -49,7 +49,7 @@ pub struct Status {
     pub state: ClusterState,
     pub uptime_seconds: f64,
     pub groups: Vec<GroupStatus>,
-    /// A slot has two entries while its worker is being replaced.
+    /// A worker id has two entries while its worker is being replaced.
     pub workers: Vec<WorkerStatus>,
     /// Molds, the exporter, the admin server, the private Redis and the guard.
     pub services: Vec<ServiceStatus>,
@@ -101,11 +101,11 @@ pub enum Measure {
 pub struct WorkerStatus {
     pub group: String,
     pub worker_id: u32,
-    /// `None` while the slot waits for its next process.
+    /// `None` while the worker id waits for its next process.
     pub pid: Option<i32>,
     pub state: ChildState,
     pub uptime_seconds: f64,
-    /// How often the slot got a new process, by reason (`crash`, `hung`, `memory`, `age`, `deploy`).
+    /// How often the worker id got a new process, by reason (`crash`, `hung`, `memory`, `age`, `deploy`).
     pub restarts: BTreeMap<String, u64>,
     /// Checks in a row that found it above the soft memory limit.
     pub strikes: u32,
@@ -197,8 +197,8 @@ pub fn status(state_dir: &StateDir, timeout: Duration) -> Result<Status, Error> 
     }
 }
 
-/// Gives a running cluster an order and waits until it is carried out. Returns its last word.
-pub fn order(
+/// Sends a running cluster a request and waits until it is carried out. Returns its last word.
+pub fn carry_out(
     state_dir: &StateDir,
     request: &Request,
     on_progress: impl FnMut(&str),

@@ -4,7 +4,7 @@ use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::SocketAddr;
 
-/// The worker's slot, counted from 0 over all groups. A replacement keeps it.
+/// The worker's id, counted from 0 over all groups. A replacement keeps it.
 pub const WORKER_ID: &str = "SIDEKIQ_WORKER_ID";
 /// The name of the worker's group.
 pub const GROUP: &str = "CLUSTER_GROUP";

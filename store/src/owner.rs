@@ -83,7 +83,7 @@ pub struct Recovered {
     pub dead: bool,
 }
 
-type Report = Vec<(String, String, String, Vec<u8>)>;
+type RecoveredRows = Vec<(String, String, String, Vec<u8>)>;
 
 impl Owner {
     /// `name` is the process's Sidekiq identity.
@@ -98,11 +98,11 @@ impl Owner {
 
     /// Renews the lease, keeps configured limits in force and recovers the jobs of dead owners.
     pub fn renew(&self, connection: &mut Connection) -> Result<Renewal> {
-        let (joined, report, overridden, deaths, millis, problems): (_, _, _, Vec<String>, _, _) =
+        let (joined, rows, overridden, deaths, millis, problems): (_, _, _, Vec<String>, _, _) =
             RENEW.run(connection, |call| call.arg(&self.name).arg(&self.profile))?;
         let deaths = deaths.into_iter().map(Deaths).collect();
         let interval = Duration::from_millis(millis);
-        Ok(Renewal { joined, recovered: recovered(report), overridden, deaths, interval, problems })
+        Ok(Renewal { joined, recovered: recovered(rows), overridden, deaths, interval, problems })
     }
 
     /// Frees the slots that dead processes have left in `queues`; returns the live holders.
@@ -132,11 +132,11 @@ fn run_recover(connection: &mut Connection, owner: &str, blame: bool) -> Result<
     RECOVER.run(connection, |call| call.arg(owner).arg(u8::from(blame))).map(recovered)
 }
 
-fn recovered(report: Report) -> Vec<Recovered> {
+fn recovered(rows: RecoveredRows) -> Vec<Recovered> {
     let describe = |(owner, queue, outcome, job): (_, _, String, _)| {
         let names = Payload::parse(job).map(|job| (job.jid().into(), job.worker_class().into()));
         let (jid, class) = names.unwrap_or_default();
         Recovered { owner, jid, class, queue, dead: outcome == "dead" }
     };
-    report.into_iter().rev().map(describe).collect()
+    rows.into_iter().rev().map(describe).collect()
 }

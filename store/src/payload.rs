@@ -8,7 +8,7 @@ use serde::de::{Deserializer, MapAccess, Visitor};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-/// Ruby's JSON parser refuses deeper nesting, so Sidekiq would bury such a job unread.
+/// Ruby's JSON parser refuses deeper nesting, so Sidekiq would move such a job to `dead` unread.
 pub const MAX_NESTING: usize = 100;
 
 /// A JSON object, usually a job; see [`is_job`](Self::is_job).

@@ -11,6 +11,7 @@ mod planning;
 mod ruby;
 mod runtime;
 mod state_machine;
+mod timeouts;
 
 use std::process::ExitCode;
 

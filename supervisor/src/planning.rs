@@ -88,7 +88,7 @@ impl UncheckedPlan {
         let state_dir =
             StateDir::locate(args.cluster.state_dir.as_deref(), config.state_dir.as_deref());
         let state_dir = ORIGIN.pin(state_dir);
-        let flagged = args.cluster.over(Config::default()).or(&config);
+        let flagged = args.cluster.over(Config::default()).fill_from(&config);
         let (policy, interval) = (policy(&flagged)?, Duration::from(flagged.interval()));
         ensure!(!interval.is_zero(), "the interval must be above 0");
 

@@ -6,6 +6,7 @@
 
 mod channel;
 mod children;
+mod clearing;
 mod control;
 mod descendants;
 mod environment;
@@ -40,6 +41,7 @@ use nix::sys::signal::Signal;
 use nix::unistd::getpid;
 
 use self::children::Process;
+use self::clearing::Clearing;
 use self::control::ControlServer;
 use self::descendants::PreexistingChildren;
 use self::guard::ChildList;
@@ -67,6 +69,7 @@ pub(crate) struct Runtime {
     systemd: Systemd,
     children: BTreeMap<ChildId, Process>,
     helpers: Helpers,
+    clearing: Clearing,
     child_list: ChildList,
     preexisting: PreexistingChildren,
     measurements: Measurements,
@@ -103,7 +106,7 @@ impl Runtime {
 
         sys::become_parent().context("cannot become a subreaper")?;
         let child_list = ChildList::new().context("cannot create a file in memory")?;
-        let (resources, listener) = Resources::acquire(&host, machine.in_force())?;
+        let (resources, listener) = Resources::acquire(&host, machine.current_plan())?;
         // A provisional plan is made again, and warns then.
         for warning in warnings.iter().filter(|_| !provisional) {
             tracing::warn!("{warning}");
@@ -117,6 +120,7 @@ impl Runtime {
             systemd: Systemd::from_env(),
             children: BTreeMap::new(),
             helpers: Helpers::default(),
+            clearing: Clearing::default(),
             child_list,
             preexisting: PreexistingChildren::read(),
             measurements: Measurements::default(),

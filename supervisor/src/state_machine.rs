@@ -10,7 +10,7 @@
 //! | File | Decides |
 //! |---|---|
 //! | `lifecycle` | A child's next state, as one table |
-//! | `timers` | Every deadline |
+//! | `timers` | When each deadline passes; their lengths are in [`timeouts`](crate::timeouts) |
 //! | `effects` | What a child's step means for its instance and for the cluster |
 //! | `groups` | Which instances there are, from each group's plan and desired size |
 //! | `instance` | When an instance gets a new process |
@@ -53,7 +53,6 @@ pub(crate) use self::messages::{
 pub(crate) use self::role::{Generation, GroupSpec, Role, Service};
 use self::rollout::Rollouts;
 use self::scaling::Scaling;
-use crate::plan::Policy;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
@@ -175,25 +174,20 @@ impl StateMachine {
         std::mem::take(&mut self.actions)
     }
 
-    /// The longest time that a worker, running or planned, gives its jobs after TERM.
+    /// The longest time that a worker gives its jobs after TERM; by the first plan if none runs.
     pub(crate) fn longest_timeout(&self) -> Duration {
         let running = self.children.values().filter(|child| child.worker().is_some());
         running.map(Child::timeout).max().unwrap_or(self.planned_timeout)
     }
 
     /// The plan that has taken force, and its groups.
-    pub(crate) fn in_force(&self) -> (&Generation, &[Rc<GroupSpec>]) {
+    pub(crate) fn current_plan(&self) -> (&Generation, &[Rc<GroupSpec>]) {
         (&self.generation, &self.groups)
     }
 
     /// The plan of each worker that should be running.
     pub(crate) fn wanted_workers(&self) -> impl Iterator<Item = &GroupSpec> {
         self.instances.values().filter_map(|instance| instance.target().spec()).map(Rc::as_ref)
-    }
-
-    /// A rolling restart goes by its own plan's.
-    fn policy(&self) -> &Policy {
-        &self.rollouts.incoming().map_or(&self.generation, |incoming| &incoming.generation).policy
     }
 
     fn is_up(&self) -> bool {
@@ -244,7 +238,7 @@ impl StateMachine {
     }
 
     /// Tells a client how its request is getting on.
-    fn report(&mut self, client: Option<ClientId>, message: String) {
+    fn send_progress(&mut self, client: Option<ClientId>, message: String) {
         let reply = |client| Action::Reply(client, Reply::Progress { message });
         self.actions.extend(client.map(reply));
     }

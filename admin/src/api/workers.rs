@@ -141,7 +141,7 @@ fn send_request(
     call.note(json!(request));
     let (state_dir, (done, outcome)) =
         (call.state.state_dir.clone(), crossbeam_channel::bounded(1));
-    let send = move || drop(done.send(control::order(&state_dir, &request, |_| {})));
+    let send = move || drop(done.send(control::carry_out(&state_dir, &request, |_| {})));
     thread::Builder::new().spawn(send).map_err(ApiError::fault)?;
     let answer = match outcome.recv_timeout(timeout) {
         Ok(Ok(message)) => ControlReply(StatusCode::OK, message),

@@ -3,9 +3,9 @@
 -- ARGV: owner, 1 if the end of the owner counts against its jobs or else 0.
 -- Reply: {owner, queue, 'requeued' or 'dead', job, ...}
 
-local report = {}
+local recovered = {}
 begin_writing()
-if not recover(ARGV[1], ARGV[2] == '1', report) then
+if not recover(ARGV[1], ARGV[2] == '1', recovered) then
   return redis.error_reply('NEWER these claims are from a later release of cluster; upgrade')
 end
-return report
+return recovered

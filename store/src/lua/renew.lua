@@ -31,8 +31,8 @@ end
 -- Whoever has missed several renewals cannot tell the dead from those that Redis's own absence has
 -- silenced. It gives each of them time to return, once. A newcomer cannot tell either, and waits.
 local function sweep(own_lease, problems)
-  local report, fresh_lease = {}, time + lifetime / 2
-  if not own_lease then return report end
+  local recovered, fresh_lease = {}, time + lifetime / 2
+  if not own_lease then return recovered end
   local cut_off = own_lease < fresh_lease
   local horizon = cut_off and fresh_lease or time
   local leases = call('ZRANGEBYSCORE', OWNERS, '-inf', horizon, 'WITHSCORES')
@@ -41,7 +41,7 @@ local function sweep(own_lease, problems)
     if cut_off and try('HSETNX', owner_key(other), 'spared', 1) == 1 then
       call('ZADD', OWNERS, fresh_lease, other)
     elseif tonumber(leases[i + 1]) <= time then
-      local succeeded, stuck = pcall(recover, other, true, report)
+      local succeeded, stuck = pcall(recover, other, true, recovered)
       if not succeeded then
         problems[#problems + 1] = 'cannot recover ' .. other .. ': ' .. message_of(stuck)
       elseif (stuck or 0) > 0 then
@@ -50,7 +50,7 @@ local function sweep(own_lease, problems)
       end
     end
   end
-  return report
+  return recovered
 end
 
 -- The names of the lists of deaths that this owner may take from.
@@ -74,7 +74,7 @@ end
 local lease, problems = tonumber(call('ZSCORE', OWNERS, owner)), {}
 begin_writing()
 renew()
-local report = sweep(lease, problems)
+local recovered = sweep(lease, problems)
 -- A worker must not start without its limits, but one that runs keeps its lease.
 local succeeded, overridden = pcall(keep_limits)
 if not succeeded then
@@ -86,4 +86,4 @@ if not succeeded then
   problems[#problems + 1], overridden = problem, {}
 end
 local interval = math.floor(1000 * math.min(lifetime / RENEWALS_PER_LIFETIME, LONGEST_INTERVAL))
-return { joining and 1 or 0, report, overridden, deaths_to_handle(), interval, problems }
+return { joining and 1 or 0, recovered, overridden, deaths_to_handle(), interval, problems }

@@ -35,7 +35,7 @@ module ClusterLauncher
           perform(request)
         end
       end
-      @thread.name = "cluster.fetch"
+      @thread.name = "cluster.fetcher"
     end
 
     # Whether all that has finished was settled within `seconds`.
@@ -111,12 +111,12 @@ module ClusterLauncher
     def watch(request, reply)
       evict(reply.stalled | reply.blocking) if reply.stalled.any?
       @tracker.disarm if request.overdue
-      @buffer.wake if @tracker.arm(held_back(reply), reply.watch)
+      @buffer.wake if @tracker.arm(stalled_queues(reply), reply.watch)
     end
 
     # The queues on which more jobs change nothing.
     #: (Reply) -> Array[String]
-    def held_back(reply)
+    def stalled_queues(reply)
       reply.stalled.map { |queue| ClusterLauncher.utf8(queue) }
     end
 

@@ -21,13 +21,13 @@ module ClusterLauncher
       @listener&.alive? || false
     end
 
-    # Asks to hear of the `named` keys, and of jobs on the queues that are not `held_back`. True if
+    # Asks to hear of the `named` keys, and of jobs on the queues that are not `stalled`. True if
     # there may have been a change already, between the last claim and now.
     #: (Array[String], Array[String]) -> bool
-    def arm(held_back, named)
+    def arm(stalled, named)
       reopen unless live?
       controls = unarmed(named.map(&:b))
-      lists = unarmed(@queue_keys.values_at(*@queue_keys.keys - held_back))
+      lists = unarmed(@queue_keys.values_at(*@queue_keys.keys - stalled))
       live? && (track(controls + lists).positive? || controls.any?)
     rescue StandardError
       close

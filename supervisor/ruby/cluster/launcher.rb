@@ -37,7 +37,6 @@ module ClusterLauncher
     def install(environment)
       @started_with = environment
       Compat.options[:lifecycle_events].merge!(before_fork: [], after_fork: [])
-      Sidekiq::RedisConnection.singleton_class.prepend(RedisUrl::Translation)
       Sidekiq::CLI.prepend(Boot)
     end
 
@@ -72,6 +71,8 @@ module ClusterLauncher
     #: (*Array[String]) -> void
     def parse(*given)
       Patches.check
+      Sidekiq::RedisConnection.singleton_class.prepend(RedisUrl::Translation)
+      Sidekiq::Scheduled::Poller.prepend(Poller)
       arguments = given.first || ARGV
       ClusterLauncher.parent = Parent.take_from_environment
       ClusterLauncher.settings = Settings.new(ClusterLauncher.parent.plan, arguments.dup)

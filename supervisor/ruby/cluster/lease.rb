@@ -108,8 +108,8 @@ module ClusterLauncher
     end
 
     #: (Array[String]) -> void
-    def log_recovered(report)
-      report.each_slice(4) do |holder, queue, outcome, payload|
+    def log_recovered(recovered)
+      recovered.each_slice(4) do |holder, queue, outcome, payload|
         result = outcome == "dead" ? "moved to the dead set" : "requeued"
         Sidekiq.logger.warn("interrupted job #{result}: #{describe(payload)} queue=#{queue.dump} owner=#{holder.dump}")
       end

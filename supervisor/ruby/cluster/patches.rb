@@ -1,13 +1,18 @@
 # frozen_string_literal: true
 
+require_relative "compat"
+
 module ClusterLauncher
   # Every method of Sidekiq's that the launcher wraps or calls, and that is not part of its API.
   # A wrapper around a method that has been renamed would never run, so they are checked at boot.
+  # It also uses these variables, which cannot be checked: Processor's @done, and the class variables
+  # @@identity and @@process_nonce.
   module Patches
     METHODS = {
+      "Sidekiq::BasicFetch" => %i[retrieve_work queues_cmd],
       "Sidekiq::CLI" => %i[parse parse_options parse_config boot_application run launch],
       "Sidekiq::JobRetry" => %i[global local],
-      "Sidekiq::Launcher" => %i[initialize run quiet],
+      "Sidekiq::Launcher" => [:initialize, :run, :quiet, Compat::CAPSULES ? :managers : :manager],
       "Sidekiq::Manager" => %i[quiet hard_shutdown workers],
       "Sidekiq::Processor" => %i[dispatch process job],
       "Sidekiq::RedisConnection.singleton_class" => %i[create determine_redis_provider],

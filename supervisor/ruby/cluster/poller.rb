@@ -15,5 +15,3 @@ module ClusterLauncher
     end
   end
 end
-
-Sidekiq::Scheduled::Poller.prepend(ClusterLauncher::Poller)

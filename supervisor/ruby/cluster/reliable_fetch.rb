@@ -12,7 +12,7 @@ module ClusterLauncher
     # How long a stopping process keeps trying to acknowledge its last jobs.
     SETTLE_TIMEOUT = 2.0
     # Those of Sidekiq::BasicFetch that decide which job comes next.
-    FETCH_METHODS = %i[retrieve_work queues_cmd].freeze
+    FETCH_METHODS = Patches::METHODS.fetch("Sidekiq::BasicFetch")
     THROTTLED_PATCHES = "Sidekiq::Throttled::Patches::"
 
     # Prepended to Sidekiq::Processor, which drops a job when it cannot record the job's failure.

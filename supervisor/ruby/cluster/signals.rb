@@ -1,7 +1,7 @@
 # frozen_string_literal: true
 
 module ClusterLauncher
-  # Stock Sidekiq dies on HUP, USR1 and USR2 without handing back the jobs that it is running.
+  # Stock Sidekiq dies on HUP, USR1 and USR2 without requeuing the jobs that it is running.
   module Signals
     UNTRAPPED = %w[DEFAULT SYSTEM_DEFAULT].freeze
 

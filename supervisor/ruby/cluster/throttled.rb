@@ -110,7 +110,7 @@ module ClusterLauncher
       end
 
       #: (Reply) -> Array[String]
-      def held_back(reply)
+      def stalled_queues(reply)
         super + @buffer.cooling
       end
     end

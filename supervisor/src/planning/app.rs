@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use cluster_config::{Catalog, Settings, SidekiqFile, text};
 
 use super::erb::{self, Ruby};
-use super::requests::Request;
+use super::requests::GroupRequest;
 use super::{ORIGIN, path_text};
 
 const GEMFILES: [&str; 2] = ["Gemfile", "gems.rb"];
@@ -36,7 +36,7 @@ pub(super) struct AppConfig {
 }
 
 impl AppConfig {
-    pub(super) fn read(path: &Path, request: &Request) -> Result<Self> {
+    pub(super) fn read(path: &Path, request: &GroupRequest) -> Result<Self> {
         let (variables, template) = (request.variables(), text::read(path)?);
         let (ruby, gemfile) = (Ruby(&variables), App::of(&request.settings).gemfile());
         let parse = |yaml: &str| SidekiqFile::parse(yaml, &request.environment.value);

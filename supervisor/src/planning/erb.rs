@@ -7,17 +7,15 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use cluster_config::text;
 
 use super::{ORIGIN, path_text, variable};
+use crate::timeouts::ERB_TIMEOUT;
 
 /// What [`strip`] leaves of a tag that prints. A number, so that it can stand for a weight.
 pub(super) const UNKNOWN: &str = "0000000000000001";
-
-const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Answers with what the expression in its first argument gives, or with an error's class alone:
 /// its message may quote a secret. It has the libraries that Sidekiq has when it reads its file.
@@ -101,8 +99,8 @@ impl Ruby<'_> {
 }
 
 fn exchange(mut ruby: UnixStream, input: &str) -> io::Result<Vec<u8>> {
-    ruby.set_read_timeout(Some(PATIENCE))?;
-    ruby.set_write_timeout(Some(PATIENCE))?;
+    ruby.set_read_timeout(Some(ERB_TIMEOUT))?;
+    ruby.set_write_timeout(Some(ERB_TIMEOUT))?;
     ruby.write_all(input.as_bytes())?;
     ruby.shutdown(Shutdown::Write)?;
     let mut answer = Vec::new();

@@ -9,7 +9,7 @@ use cluster_config::{Catalog, Config, Queue, QueueSpec, check_queue_name};
 use cluster_store::RedisUrl;
 
 use super::app::{App, AppConfig};
-use super::requests::Request;
+use super::requests::GroupRequest;
 use super::{ORIGIN, Purpose, Servers};
 use crate::args::Args;
 use crate::plan::WorkerKind;
@@ -42,7 +42,7 @@ impl KnownQueues {
     pub(super) fn load(
         args: &Args,
         config: &Config,
-        requests: &[Request],
+        requests: &[GroupRequest],
         purpose: Purpose,
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
@@ -57,14 +57,14 @@ impl KnownQueues {
             provisional: false,
             purpose,
         };
-        let names_an_app = |request: &&Request| request.settings.require.is_some();
+        let names_an_app = |request: &&GroupRequest| request.settings.require.is_some();
         let Some(request) = requests.iter().find(names_an_app).or(requests.first()) else {
             return Ok(known);
         };
         if known.sources.is_empty() {
             known.load_the_apps(request)?;
         }
-        if requests.iter().any(Request::is_catch_all) {
+        if requests.iter().any(GroupRequest::is_catch_all) {
             let app = App::of(&request.settings);
             match app.routed_queues(&request.environment.value, &request.variables()) {
                 Ok(routed) => known.routed = routed,
@@ -76,7 +76,7 @@ impl KnownQueues {
         Ok(known)
     }
 
-    fn load_the_apps(&mut self, request: &Request) -> Result<()> {
+    fn load_the_apps(&mut self, request: &GroupRequest) -> Result<()> {
         let app = App::of(&request.settings);
         self.sources = app.files(&Catalog::GITLAB_FILES);
         self.catalog = Catalog::from_yaml_files(&self.sources)?;
@@ -92,17 +92,17 @@ impl KnownQueues {
     }
 
     /// Whether the group's own Sidekiq file is all that there is to say which queues exist.
-    pub(super) fn is_left_to_file(&self, request: &Request) -> bool {
+    pub(super) fn is_left_to_file(&self, request: &GroupRequest) -> bool {
         self.only_sidekiqs && self.routed.is_empty() && request.app.may_list_queues()
     }
 
     /// Whether the group's queues are picked from those in its Sidekiq file.
-    pub(super) fn rests_on_file(&self, request: &Request) -> bool {
+    pub(super) fn rests_on_file(&self, request: &GroupRequest) -> bool {
         self.only_sidekiqs && (request.is_wholesale() || request.queues.spec().is_none())
     }
 
     /// Whether `*` is whatever the group's Redis knows.
-    pub(super) fn is_left_to_redis(&self, request: &Request) -> bool {
+    pub(super) fn is_left_to_redis(&self, request: &GroupRequest) -> bool {
         let has_file = self.is_left_to_file(request) && !request.app.catalog.is_empty();
         request.is_catch_all() && self.sources.is_empty() && self.routed.is_empty() && !has_file
     }
@@ -110,7 +110,7 @@ impl KnownQueues {
     /// The queues that `*` stands for in this group.
     pub(super) fn all<'a>(
         &'a mut self,
-        request: &'a Request,
+        request: &'a GroupRequest,
         servers: &Servers,
         warnings: &mut Vec<String>,
     ) -> Result<Cow<'a, Catalog>> {
@@ -129,7 +129,7 @@ impl KnownQueues {
     /// then, a guess at Sidekiq's default address could only find another app's queues.
     fn discover(
         &mut self,
-        request: &Request,
+        request: &GroupRequest,
         servers: &Servers,
         warnings: &mut Vec<String>,
     ) -> Result<&Catalog> {

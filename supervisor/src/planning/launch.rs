@@ -12,7 +12,7 @@ use nix::sys::signal::SIGTSTP;
 use super::app::App;
 use super::launcher::{self, BootFlags, Cluster, Flags, MAX_WORD_BYTES};
 use super::queues::Assignment;
-use super::requests::Request;
+use super::requests::GroupRequest;
 use super::{ORIGIN, path_text, redis, variable, watchdog};
 use crate::plan::{Group, Launcher, Mold, Policy, Ready, WorkerKind};
 
@@ -81,7 +81,7 @@ fn group(
     catalog: &Catalog,
     interval: Duration,
 ) -> Result<Group> {
-    let request @ Request { name, kind, settings, .. } = &assignment.request;
+    let request @ GroupRequest { name, kind, settings, .. } = &assignment.request;
     let is_plain = *kind == WorkerKind::Command;
     let is_awaited = launcher::is_awaited(request);
     let concurrency = assignment.threads.value;
@@ -197,7 +197,7 @@ impl Base {
         config: &Config,
         shared_env: &Variables,
     ) -> Result<Self> {
-        let request @ Request { kind, settings, .. } = &assignment.request;
+        let request @ GroupRequest { kind, settings, .. } = &assignment.request;
         let mut env = shared_env.clone();
         env.extend(request.variables());
         let mut set = |name: &str, value: &str| env.insert(name.to_owned(), value.to_owned());

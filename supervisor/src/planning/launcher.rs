@@ -5,7 +5,7 @@ use cluster_config::{Catalog, List, ListedQueue, QueueOrder, Ready, Start};
 
 use super::app::App;
 use super::queues::{Assignment, LastWord, is_limited};
-use super::requests::{Request, Wanted};
+use super::requests::{GroupRequest, Wanted};
 use super::{path_text, threads};
 use crate::plan::{Discovery, Launcher, Policy, WorkerKind};
 
@@ -83,8 +83,8 @@ impl Flags {
 }
 
 impl BootFlags {
-    fn of(request: &Request) -> Result<Self> {
-        let Request { environment, timeout, settings, .. } = request;
+    fn of(request: &GroupRequest) -> Result<Self> {
+        let GroupRequest { environment, timeout, settings, .. } = request;
         let is_builtin = request.kind == WorkerKind::Builtin;
         let mut flags = Self::default();
         if is_builtin || environment.source.is_asked() {
@@ -124,11 +124,11 @@ fn queue_flags(assignment: &Assignment) -> (String, Vec<String>) {
 }
 
 /// Whether a worker is ready only when the launcher says so.
-pub(super) fn is_awaited(request: &Request) -> bool {
+pub(super) fn is_awaited(request: &GroupRequest) -> bool {
     request.runs_sidekiq && (is_required(request) || request.settings.ready != Some(Ready::Started))
 }
 
-fn is_required(request: &Request) -> bool {
+fn is_required(request: &GroupRequest) -> bool {
     let settings = &request.settings;
     request.kind == WorkerKind::Sidekiq
         || settings.reliable_fetch()
@@ -137,7 +137,7 @@ fn is_required(request: &Request) -> bool {
 }
 
 /// What the launcher needs to boot the app; `None` where there will be no Sidekiq.
-pub(super) fn for_boot(request: &Request) -> Option<Launcher> {
+pub(super) fn for_boot(request: &GroupRequest) -> Option<Launcher> {
     let settings = &request.settings;
     let list = |names: &Option<List>| names.clone().unwrap_or_default().0;
     let reliable_fetch = settings.reliable_fetch();
@@ -192,7 +192,7 @@ impl<'a> Cluster<'a> {
 }
 
 /// The app's capsules that a group runs, `default` among them if it has queues of its own.
-fn capsules(request: &Request) -> Option<Vec<String>> {
+fn capsules(request: &GroupRequest) -> Option<Vec<String>> {
     let mut names = request.settings.capsules.clone()?.0;
     names.extend((!matches!(request.queues, Wanted::CapsulesOnly)).then(|| "default".to_owned()));
     Some(names)

@@ -8,13 +8,13 @@ use cluster_config::{
 };
 
 use super::known::KnownQueues;
-use super::requests::{Request, Wanted};
+use super::requests::{GroupRequest, Wanted};
 use super::source::{Source, Sourced};
 use super::{ORIGIN, Purpose, Servers, threads};
 
 /// A group and its queues.
 pub(super) struct Assignment {
-    pub(super) request: Request,
+    pub(super) request: GroupRequest,
     pub(super) queues: Selection,
     /// One for each queue; they count only in weighted order.
     pub(super) weights: Vec<u32>,
@@ -38,7 +38,7 @@ pub(super) enum LastWord {
 }
 
 pub(super) fn assign(
-    requests: Vec<Request>,
+    requests: Vec<GroupRequest>,
     known: &mut KnownQueues,
     servers: &Servers,
     warnings: &mut Vec<String>,
@@ -69,7 +69,7 @@ pub(super) fn assign(
 
 impl Assignment {
     fn new(
-        request: Request,
+        request: GroupRequest,
         known: &mut KnownQueues,
         servers: &Servers,
         warnings: &mut Vec<String>,
@@ -217,7 +217,7 @@ pub(super) fn is_limited(queue: &Queue) -> bool {
 }
 
 /// The list of `-q` or of Sidekiq's file, for a group that is given as one.
-fn listed(request: &Request) -> Option<&[ListedQueue]> {
+fn listed(request: &GroupRequest) -> Option<&[ListedQueue]> {
     match &request.queues {
         Wanted::Listed(list) => Some(list),
         Wanted::Sidekiqs => Some(&request.app.file.queues),
@@ -228,7 +228,7 @@ fn listed(request: &Request) -> Option<&[ListedQueue]> {
 /// The order that was asked for, else the one in the app's file, as far as that lists the queues.
 fn arrange(
     queues: Selection,
-    request: &Request,
+    request: &GroupRequest,
     catalog: &Catalog,
     warnings: &mut Vec<String>,
 ) -> Result<(Selection, Sourced<QueueOrder>)> {
@@ -257,7 +257,7 @@ fn arrange(
 
 fn in_the_files_order(
     queues: Selection,
-    request: &Request,
+    request: &GroupRequest,
     catalog: &Catalog,
     warnings: &mut Vec<String>,
 ) -> (Selection, Sourced<QueueOrder>) {
@@ -280,7 +280,7 @@ fn in_the_files_order(
 }
 
 /// A list's own, else the catalog's, else those in the app's file, times the number of mentions.
-fn weights(queues: &Selection, request: &Request, catalog: &Catalog) -> Vec<u32> {
+fn weights(queues: &Selection, request: &GroupRequest, catalog: &Catalog) -> Vec<u32> {
     let of = |catalog: &Catalog, name: &str| catalog.get(name)?.weight;
     let weight = |name: &str| match listed(request) {
         Some(list) => list.iter().rfind(|queue| queue.name == name)?.weight,
@@ -293,7 +293,7 @@ fn weights(queues: &Selection, request: &Request, catalog: &Catalog) -> Vec<u32>
     mentions.map(|(name, n)| n.saturating_mul(weight(name).map_or(1, u16::from).into())).collect()
 }
 
-fn last_word(request: &Request, known: &KnownQueues, order: &Sourced<QueueOrder>) -> LastWord {
+fn last_word(request: &GroupRequest, known: &KnownQueues, order: &Sourced<QueueOrder>) -> LastWord {
     let is_changed = order.source.is_asked() || request.settings.exclude.is_some();
     let is_whole = request.is_catch_all() && !request.negate;
     match request.queues {
@@ -305,7 +305,7 @@ fn last_word(request: &Request, known: &KnownQueues, order: &Sourced<QueueOrder>
     }
 }
 
-fn capsule_queues(request: &Request, known: &KnownQueues) -> Result<Vec<Selection>> {
+fn capsule_queues(request: &GroupRequest, known: &KnownQueues) -> Result<Vec<Selection>> {
     let select = |capsule: &cluster_config::Capsule| {
         known.need_catalog(&capsule.queues)?;
         let queues = capsule.queues.select(&known.catalog);
@@ -319,7 +319,7 @@ fn capsule_queues(request: &Request, known: &KnownQueues) -> Result<Vec<Selectio
 }
 
 /// What a catch-all leaves to its capsules, since one may be there to keep a queue to one thread.
-fn reserved(request: &Request, queues: &[Selection]) -> Selection {
+fn reserved(request: &GroupRequest, queues: &[Selection]) -> Selection {
     let capsules = request.capsules().iter().zip(queues).filter(|_| request.is_catch_all());
     let on_same_redis = capsules.filter(|(capsule, _)| capsule.redis_url.is_none());
     on_same_redis.flat_map(|(_, queues)| queues.names()).collect()

@@ -6,7 +6,7 @@ use cluster_config::Config;
 use cluster_protocol::StateDir;
 use cluster_store::RedisUrl;
 
-use super::requests::Request;
+use super::requests::GroupRequest;
 use crate::args::Args;
 use crate::plan::WorkerKind;
 
@@ -27,7 +27,7 @@ impl Servers {
         args: &Args,
         config: &Config,
         state_dir: &StateDir,
-        requests: &mut [Request],
+        requests: &mut [GroupRequest],
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
         let choice = choose(&Inputs::new(args.settings.redis_url.as_deref(), Some(config)));

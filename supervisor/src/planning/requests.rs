@@ -21,7 +21,7 @@ const ENVIRONMENT_VARIABLES: [&str; 3] = ["APP_ENV", "RAILS_ENV", "RACK_ENV"];
 
 type Variables = BTreeMap<String, String>;
 
-pub(super) struct Request {
+pub(super) struct GroupRequest {
     pub(super) name: String,
     pub(super) queues: Wanted,
     pub(super) negate: bool,
@@ -49,9 +49,9 @@ pub(super) enum Wanted {
     CapsulesOnly,
 }
 
-pub(super) fn gather(args: &Args, config: &Config) -> Result<Vec<Request>> {
+pub(super) fn gather(args: &Args, config: &Config) -> Result<Vec<GroupRequest>> {
     let flags = Rc::new(flags(args)?);
-    let overrides = Settings::clone(&flags).over(&variables()?);
+    let overrides = Settings::clone(&flags).or(&variables()?);
     let groups = groups(args, config)?;
     let mut taken = groups.iter().filter_map(|group| group.name.clone()).collect();
     let mut files = AppFiles::default();
@@ -67,7 +67,7 @@ pub(super) fn gather(args: &Args, config: &Config) -> Result<Vec<Request>> {
             && App::of(&settings).is_ruby();
         let queues = Wanted::of(group.queues, args, &settings, runs_sidekiq);
         let negate = args.negate || group.negate;
-        let mut request = Request {
+        let mut request = GroupRequest {
             name: group.name.unwrap_or_else(|| name_for(&queues, negate, &mut taken)),
             environment: environment(&flags, &settings),
             timeout: Source::DEFAULT.of(config.timeout().into()),
@@ -126,9 +126,9 @@ fn variables() -> Result<Settings> {
 fn layered(overrides: &Settings, own: Settings, config: &Config) -> Settings {
     // Spreading groups over several servers has to work with REDIS_URL set, too.
     let redis_url = own.redis_url.clone().or_else(|| own.env.0.get("REDIS_URL").cloned());
-    let mut written = own.over(&config.settings);
+    let mut written = own.or(&config.settings);
     written.command = written.command.map(|command| CommandLine(config.command(&command)));
-    let mut settings = Settings { redis_url, ..overrides.clone().over(&written) };
+    let mut settings = Settings { redis_url, ..overrides.clone().or(&written) };
     if variable("RAILS_ENV").is_some() {
         settings.env.0.remove("RAILS_ENV");
     }
@@ -160,7 +160,7 @@ fn environment(flags: &Settings, settings: &Settings) -> Sourced<String> {
     set.unwrap_or_else(|| Source::DEFAULT.of(Settings::default().environment()))
 }
 
-fn timeout(args: &Args, config: &Config, request: &Request) -> Sourced<Duration> {
+fn timeout(args: &Args, config: &Config, request: &GroupRequest) -> Sourced<Duration> {
     let flag = args.cluster.timeout.map(|time| Source::Asked("-t").of(time.into()));
     let written = config.timeout.map(|time| Source::Config.of(time.into()));
     let seconds = request.app.file.timeout.filter(|_| request.runs_sidekiq);
@@ -197,7 +197,7 @@ fn name_for(queues: &Wanted, negate: bool, taken: &mut HashSet<String>) -> Strin
 struct AppFiles(HashMap<(PathBuf, String, Variables), Rc<AppConfig>>);
 
 impl AppFiles {
-    fn read(&mut self, request: &Request) -> Result<Rc<AppConfig>> {
+    fn read(&mut self, request: &GroupRequest) -> Result<Rc<AppConfig>> {
         let Some(path) = App::of(&request.settings).sidekiq_file() else {
             return Ok(Rc::default());
         };
@@ -230,7 +230,7 @@ impl Wanted {
     }
 }
 
-impl Request {
+impl GroupRequest {
     /// How messages about the group begin.
     pub(super) fn title(&self) -> String {
         format!("group `{}`", self.name)

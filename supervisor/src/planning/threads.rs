@@ -4,7 +4,7 @@ use cluster_config::Settings;
 
 use super::app::App;
 use super::erb::Ruby;
-use super::requests::{Request, Wanted, worker_variable};
+use super::requests::{GroupRequest, Wanted, worker_variable};
 use super::source::{Source, Sourced};
 
 const MAX_THREADS_VARIABLE: &str = "RAILS_MAX_THREADS";
@@ -14,7 +14,7 @@ pub(super) const FORMULA: Source = Source::Default("the number of queues + 1");
 
 /// What was asked for, else the app's number, else the formula. Without a group, Sidekiq's own
 /// default stands in for that.
-pub(super) fn of(request: &Request, queues: u32) -> Sourced<u32> {
+pub(super) fn of(request: &GroupRequest, queues: u32) -> Sourced<u32> {
     let settings = &request.settings;
     let (floor, ceiling) = bounds(settings);
     let formula = queues.saturating_add(1).max(floor).min(ceiling);
@@ -50,12 +50,12 @@ pub(super) fn bounds(settings: &Settings) -> (u32, u32) {
     (settings.min_concurrency().min(ceiling), ceiling)
 }
 
-fn sidekiqs_default(request: &Request) -> u32 {
+fn sidekiqs_default(request: &GroupRequest) -> u32 {
     if sidekiq_is_before_7(request) { 10 } else { 5 }
 }
 
 /// A guess, for what is shown before a worker has reported.
-pub(super) fn sidekiq_is_before_7(request: &Request) -> bool {
+pub(super) fn sidekiq_is_before_7(request: &GroupRequest) -> bool {
     let locked = App::of(&request.settings).locked_version("sidekiq");
     let version = locked.or_else(|| Ruby(&request.variables()).sidekiq_version().ok());
     let major = version.and_then(|version| version.split('.').next()?.parse::<u32>().ok());

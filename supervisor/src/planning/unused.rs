@@ -2,11 +2,11 @@
 
 use cluster_config::Ready;
 
-use super::requests::{Request, Wanted};
+use super::requests::{GroupRequest, Wanted};
 use crate::plan::WorkerKind;
 
-pub(super) fn settings(request: &Request) -> Vec<String> {
-    let Request { settings, kind, runs_sidekiq, .. } = request;
+pub(super) fn settings(request: &GroupRequest) -> Vec<String> {
+    let GroupRequest { settings, kind, runs_sidekiq, .. } = request;
     let is_plain = *kind == WorkerKind::Command && !runs_sidekiq;
     let is_reliable = settings.reliable_fetch();
     let mut warnings = Vec::new();

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::{AccessFlags, SysconfVar, access, sysconf};
 
 use super::app::App;
-use super::requests::Request;
+use super::requests::GroupRequest;
 use super::{ORIGIN, UncheckedPlan};
 use crate::plan::{Group, WorkerKind};
 
@@ -55,7 +55,7 @@ fn is_open(directory: &Path) -> bool {
     directory.is_dir() && access(directory, AccessFlags::W_OK).is_ok()
 }
 
-fn workers(group: &Group, request: &Request) -> Result<()> {
+fn workers(group: &Group, request: &GroupRequest) -> Result<()> {
     let command = group.command_for(0);
     if let Some(program) = command.first() {
         runnable(program, Some(group))?;

@@ -13,7 +13,7 @@ use crate::plan::Watchdog;
 pub(super) fn describe(settings: &Settings) -> Result<Watchdog> {
     let variables = Variables(settings);
     let enabled = variables.flag("GITLAB_MEMORY_WATCHDOG_ENABLED")?.unwrap_or(true);
-    let memory = variables.memory()?.or(&settings.memory);
+    let memory = variables.memory()?.fill_from(&settings.memory);
     let bytes = |Size(bytes): Size| (bytes > 0).then_some(bytes);
     let (soft_bytes, hard_bytes) = (bytes(memory.soft_limit()), bytes(memory.hard_limit()));
     let limit = MemoryLimit { measure: memory.measure(), soft_bytes, hard_bytes };

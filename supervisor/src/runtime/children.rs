@@ -223,7 +223,7 @@ impl Runtime {
             {
                 exit = ExitCause::Explained(exit.into(), why);
             }
-            self.helpers.remember(child, &process);
+            self.clearing.remember(child, &process);
         }
         self.update_child_list();
         let holds_claims =

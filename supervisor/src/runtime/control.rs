@@ -13,10 +13,9 @@ use nix::unistd::geteuid;
 
 use super::channel::Channel;
 use crate::state_machine::ClientId;
+use crate::timeouts::CONTROL_CLIENT_TIMEOUT;
 
 const MAX_CLIENTS: usize = 64;
-/// How long a client may take to send its request, and to read the last reply.
-const PATIENCE: Duration = Duration::from_secs(5);
 /// Out of descriptors, the listener would stay readable and the loop would spin.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(1);
 
@@ -37,7 +36,7 @@ enum Turn {
     Asking {
         deadline: Instant,
     },
-    /// For as long as the order takes.
+    /// For as long as the request takes.
     Waiting,
     Reading {
         deadline: Instant,
@@ -90,7 +89,7 @@ impl ControlServer {
         requests
     }
 
-    /// A client that has hung up is forgotten; its order is carried out all the same.
+    /// A client that has hung up is forgotten; its request is carried out all the same.
     pub(super) fn reply(&mut self, id: ClientId, reply: &Reply) {
         if let Some(client) = self.clients.get_mut(&id)
             && (!client.reply(reply) || client.is_served())
@@ -127,7 +126,7 @@ impl ControlServer {
         }
         if let Ok(channel) = Channel::new(stream) {
             self.last_id += 1;
-            let turn = Turn::Asking { deadline: now + PATIENCE };
+            let turn = Turn::Asking { deadline: now + CONTROL_CLIENT_TIMEOUT };
             self.clients.insert(ClientId(self.last_id), Client { channel, turn });
         }
     }
@@ -159,7 +158,7 @@ impl Client {
             Reply::Progress { .. } if self.channel.has_backlog() => return true,
             Reply::Progress { .. } => {}
             Reply::Status(_) | Reply::Done { .. } | Reply::Failed { .. } => {
-                self.turn = Turn::Reading { deadline: Instant::now() + PATIENCE };
+                self.turn = Turn::Reading { deadline: Instant::now() + CONTROL_CLIENT_TIMEOUT };
             }
         }
         self.channel.send(reply).is_ok()

@@ -11,9 +11,7 @@ use procfs::process::{Process, all_processes};
 use serde::{Deserialize, Serialize};
 
 use super::sys;
-
-/// A process that outlasts KILL for this long is stuck in the kernel, or belongs to another user.
-const KILL_PATIENCE: Duration = Duration::from_secs(2);
+use crate::timeouts::LEFTOVER_KILL_TIMEOUT;
 
 /// Names a process for good, unlike its pid alone.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -97,19 +95,19 @@ impl ProcessTable {
 
 /// Kills the trees of the processes that `is_root` picks, until none is left.
 pub(super) fn kill_trees(is_root: impl Fn(&ProcessTable, &Entry) -> bool) {
-    let deadline = Instant::now() + KILL_PATIENCE;
-    let mut doomed = BTreeSet::new();
+    let deadline = Instant::now() + LEFTOVER_KILL_TIMEOUT;
+    let mut to_kill = BTreeSet::new();
     loop {
         let table = ProcessTable::read();
-        doomed = table.trees(|entry| doomed.contains(&entry.identity) || is_root(&table, entry));
-        if doomed.is_empty() {
+        to_kill = table.trees(|entry| to_kill.contains(&entry.identity) || is_root(&table, entry));
+        if to_kill.is_empty() {
             return;
         }
         if Instant::now() > deadline {
-            let pids: Vec<i32> = doomed.iter().map(|identity| identity.pid).collect();
+            let pids: Vec<i32> = to_kill.iter().map(|identity| identity.pid).collect();
             return tracing::warn!(?pids, "cannot kill every leftover process");
         }
-        for identity in &doomed {
+        for identity in &to_kill {
             let _ = kill(Pid::from_raw(identity.pid), Signal::SIGKILL);
         }
         std::thread::sleep(Duration::from_millis(1));

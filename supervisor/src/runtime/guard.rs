@@ -19,17 +19,13 @@ use serde::{Deserialize, Serialize};
 
 use super::children::Process;
 use super::descendants::{Entry, ProcessTable, kill_trees};
+use super::recovery::Recovery;
 use super::run_dir::RunDir;
 use super::sys::SpawnOptions;
 use super::systemd::Systemd;
-use super::{recovery, redis_record, title};
+use super::{redis_record, title};
 use crate::state_machine::{Role, Service};
-
-/// Beyond the timeout. Sidekiq needs three seconds, and Redis gets the last of the five.
-const WORKER_MARGIN: Duration = Duration::from_secs(4);
-const REDIS_MARGIN: Duration = Duration::from_millis(4900);
-/// Requeuing may have to wait for Redis.
-const SYSTEMD_MARGIN: Duration = Duration::from_secs(30);
+use crate::timeouts::{GUARD_REDIS_MARGIN, GUARD_SYSTEMD_MARGIN, GUARD_WORKER_MARGIN};
 
 /// The parent's children, kept up to date in memory that the guard reads only if it must.
 pub(super) struct ChildList(File);
@@ -106,7 +102,7 @@ pub(super) fn fork(
         // At once, before the next parent can have written its own.
         redis_record::remove_passwords(state_dir);
         let members = child_list.read().unwrap_or_default();
-        Systemd::from_env().ask_for_time(members.timeout + SYSTEMD_MARGIN);
+        Systemd::from_env().ask_for_time(members.timeout + GUARD_SYSTEMD_MARGIN);
         tear_down(&members, run_dir);
         true
     })
@@ -128,20 +124,20 @@ fn tear_down(members: &Members, run_dir: &RunDir) {
     // Noted now, while they can still be found through their parents.
     let sessions: BTreeSet<i32> = worker_pids().chain(members.others.iter().copied()).collect();
     let family = ProcessTable::read().trees(|entry| sessions.contains(&entry.session));
-    wait_for(&workers, timed_out_at + WORKER_MARGIN);
+    wait_for(&workers, timed_out_at + GUARD_WORKER_MARGIN);
     kill_trees(|table, entry| {
         family.contains(&entry.identity)
             || table.is_left_in(&sessions, entry)
             || entry.lineage().is_some_and(|lineage| run_dir.is_own_lineage(&lineage))
     });
 
-    let _all_requeued =
-        run_dir.report_files().iter().all(|file| recovery::requeue(file, None, false, &[]));
+    let mut recovery = Recovery::default();
+    run_dir.report_files().iter().for_each(|file| recovery.requeue(file, None, false));
     run_dir.close();
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
         if let Some(redis) = redis.filter(Entry::is_alive) {
             let _ = killpg(Pid::from_raw(redis.identity.pid), signal);
-            wait_for(&[redis], timed_out_at + REDIS_MARGIN);
+            wait_for(&[redis], timed_out_at + GUARD_REDIS_MARGIN);
         }
     }
 }

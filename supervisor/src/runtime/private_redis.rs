@@ -23,11 +23,10 @@ use nix::unistd::{Pid, getpid};
 use super::environment::PRIVATE_VARIABLES;
 use super::state_files::is_at;
 use super::sys::SpawnOptions;
+use crate::timeouts::OLD_REDIS_MARGIN;
 
 const PIDFILE: &str = "redis.pid";
 const LOG: &str = "redis.log";
-/// Beyond the timeout: by then the guard of a killed parent has stopped the old server.
-const PREDECESSOR_MARGIN: Duration = Duration::from_secs(6);
 const LOOK_INTERVAL: Duration = Duration::from_millis(20);
 const MAX_QUOTED_BYTES: u64 = 4096;
 /// With less room than this, the disk is the likely cause of a failure.
@@ -165,7 +164,7 @@ fn become_server(
 ) -> anyhow::Result<Infallible> {
     DirBuilder::new().recursive(true).mode(0o700).create(data)?;
     // The server inherits this lock: two on the same files would corrupt them.
-    let lock = lock(data, timeout + PREDECESSOR_MARGIN)?;
+    let lock = lock(data, timeout + OLD_REDIS_MARGIN)?;
     fcntl(&lock, FcntlArg::F_SETFD(FdFlag::empty()))?;
 
     let mut server = Command::new(program);

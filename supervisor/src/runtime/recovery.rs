@@ -1,5 +1,6 @@
 //! Requeues the jobs that dead workers had claimed. It waits on Redis, so only forks call it.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -68,36 +69,46 @@ impl Processes {
     }
 }
 
-/// Requeues what the report lists and removes it. Returns false, and keeps it, if Redis fails.
-/// A URL that has lost its password gets it back from `known_urls`.
-pub(super) fn requeue(
-    report_file: &Path,
-    worker_id: Option<&str>,
-    blame: bool,
-    known_urls: &[String],
-) -> bool {
-    for claims in Report::read(report_file).unwrap_or_default().claims {
-        let known = known_urls.iter().find(|url| without_passwords(url) == claims.redis_url);
-        match cluster_store::recover(known.unwrap_or(&claims.redis_url), &claims.owner, blame) {
-            Ok(jobs) => jobs.iter().for_each(|job| log_recovered(job, worker_id)),
-            Err(error) => {
-                warn_of_failure(error);
-                return false;
+/// One round of requeuing. A Redis that fails is not tried again in it, and holds up no other.
+#[derive(Default)]
+pub(super) struct Recovery<'a> {
+    /// A URL that has lost its password gets it back from these.
+    known_urls: &'a [String],
+    failed_urls: BTreeSet<String>,
+}
+
+impl Recovery<'_> {
+    /// Requeues what the report lists and removes it. The report stays if a Redis fails.
+    pub(super) fn requeue(&mut self, report_file: &Path, worker_id: Option<&str>, blame: bool) {
+        let mut is_complete = true;
+        for claims in Report::read(report_file).unwrap_or_default().claims {
+            let known = self.known_urls.iter().find(|u| without_passwords(u) == claims.redis_url);
+            let url = known.unwrap_or(&claims.redis_url);
+            if !self.failed_urls.contains(url) {
+                match cluster_store::recover(url, &claims.owner, blame) {
+                    Ok(jobs) => jobs.iter().for_each(|job| log_recovered(job, worker_id)),
+                    Err(error) => {
+                        warn_of_failure(error);
+                        self.failed_urls.insert(url.clone());
+                    }
+                }
             }
+            is_complete &= !self.failed_urls.contains(url);
+        }
+        if is_complete {
+            let _ = fs::remove_file(report_file);
         }
     }
-    let _ = fs::remove_file(report_file);
-    true
 }
 
 fn log_recovered(job: &cluster_store::Recovered, worker_id: Option<&str>) {
-    let fate = if job.dead { "moved to the dead set" } else { "requeued" };
+    let outcome = if job.dead { "moved to the dead set" } else { "requeued" };
     tracing::warn!(
         worker_id,
         jid = job.jid,
         class = job.class,
         queue = job.queue,
-        "interrupted job {fate}"
+        "interrupted job {outcome}"
     );
 }
 
@@ -113,11 +124,12 @@ pub(super) fn recover_runs(runs: &[RunDir], known_urls: &[String]) {
         .collect();
     waiting.iter().for_each(|(_, report_file)| ask_to_stop(report_file));
     while !waiting.is_empty() {
+        let mut recovery = Recovery { known_urls, ..Recovery::default() };
         waiting.retain(|(run, report_file)| {
             let life = life_of(run, report_file);
             if life == Life::Dead {
                 kill_subprocesses(run, report_file);
-                requeue(report_file, None, true, known_urls);
+                recovery.requeue(report_file, None, true);
             }
             life == Life::Alive
         });

@@ -14,15 +14,14 @@ use super::{Runtime, helpers, sys};
 use crate::plan::{Host, Plan};
 use crate::planning::{self, Purpose};
 use crate::state_machine::{Event, ExitCause, PlanUpdate};
-
-const TIMEOUT_SECONDS: u32 = 60;
+use crate::timeouts::PLAN_TIMEOUT;
 
 impl Runtime {
     pub(super) fn start_planning(&mut self) {
         let answer = memfd_create("plan", MFdFlags::MFD_CLOEXEC).map(File::from);
         let started = answer.map_err(io::Error::from).and_then(|answer| {
             let pid = helpers::fork(vec![answer.as_raw_fd()], || {
-                alarm::set(TIMEOUT_SECONDS);
+                alarm::set(PLAN_TIMEOUT.as_secs() as u32);
                 let plan = self.plan_again().map_err(|error| format!("{error:#}"));
                 serde_json::to_vec(&plan).is_ok_and(|json| (&answer).write_all(&json).is_ok())
             })?;
@@ -41,7 +40,8 @@ impl Runtime {
     }
 
     pub(super) fn publish_plan(&mut self) {
-        if let Err(error) = self.resources.state_files.publish(&self.host, self.machine.in_force())
+        if let Err(error) =
+            self.resources.state_files.publish(&self.host, self.machine.current_plan())
         {
             tracing::error!(%error, "cannot write the new plan; clusterctl goes on seeing the old one");
         }
@@ -59,12 +59,13 @@ impl Runtime {
         std::env::set_current_dir(directory)
             .with_context(|| format!("cannot enter {}", directory.display()))?;
         // The plan that waited for the private Redis is still a first one.
-        let is_first = self.machine.in_force().1.is_empty();
+        let is_first = self.machine.current_plan().1.is_empty();
         planning::plan(&self.args, if is_first { Purpose::Start } else { Purpose::Restart })
     }
 
     fn accept(&mut self, mut plan: Plan) -> Result<PlanUpdate> {
-        if let Some(file) = vanished(&self.machine.in_force().0.found_files, &plan.found_files) {
+        if let Some(file) = vanished(&self.machine.current_plan().0.found_files, &plan.found_files)
+        {
             bail!(
                 "{} has gone, which would change the plan; put it back, or to do without it, stop \
                  the cluster and start it again",

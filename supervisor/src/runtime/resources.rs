@@ -5,14 +5,15 @@ use std::fs;
 use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpListener};
 use std::os::unix::net::UnixListener;
-use std::time::Duration;
+use std::time::Instant;
 
 use anyhow::{Context, bail, ensure};
 
 use super::pidfile::Pidfile;
 use super::run_dir::RunDir;
-use super::state_files::{InForce, StateFiles};
+use super::state_files::{CurrentPlan, StateFiles};
 use crate::plan::Host;
+use crate::timeouts::OLD_LISTENER_TIMEOUT;
 
 pub(super) struct Resources {
     pub(super) run_dir: RunDir,
@@ -26,7 +27,10 @@ pub(super) struct Resources {
 
 impl Resources {
     /// Also returns the control socket. On failure, a state directory made here is removed again.
-    pub(super) fn acquire(host: &Host, plan: InForce<'_>) -> anyhow::Result<(Self, UnixListener)> {
+    pub(super) fn acquire(
+        host: &Host,
+        plan: CurrentPlan<'_>,
+    ) -> anyhow::Result<(Self, UnixListener)> {
         let path = host.state_dir.path();
         let is_new = !path.exists();
         let unusable = || {
@@ -79,12 +83,11 @@ impl Drop for Resources {
 fn listen(address: Option<SocketAddr>, setting: &str) -> anyhow::Result<Option<TcpListener>> {
     let Some(address) = address else { return Ok(None) };
     let mut bound = TcpListener::bind(address);
-    // The exporter of a parent that was just killed takes a moment to die.
-    for _ in 0..10 {
-        if bound.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse) {
-            std::thread::sleep(Duration::from_millis(30));
-            bound = TcpListener::bind(address);
-        }
+    let deadline = Instant::now() + OLD_LISTENER_TIMEOUT;
+    let is_in_use = |error: &std::io::Error| error.kind() == ErrorKind::AddrInUse;
+    while bound.as_ref().is_err_and(is_in_use) && Instant::now() < deadline {
+        std::thread::sleep(OLD_LISTENER_TIMEOUT / 10);
+        bound = TcpListener::bind(address);
     }
     match bound {
         Ok(listener) => Ok(Some(listener)),

@@ -12,8 +12,8 @@ use super::Runtime;
 use crate::state_machine::Event;
 
 /// Whoever removes the directory must be done, or a new file in it would make them fail.
-const SETTLE: Duration = Duration::from_millis(100);
-const RETRY: Duration = Duration::from_secs(1);
+const CHECK_DELAY: Duration = Duration::from_millis(100);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Hears of removals. Without inotify, they are noticed when a child starts or a report is read.
 pub(super) struct RemovalWatch {
@@ -44,7 +44,7 @@ impl RemovalWatch {
 
     pub(super) fn read(&mut self) {
         if self.inotify.as_ref().is_some_and(|inotify| inotify.read_events().is_ok()) {
-            self.check_at = Some(Instant::now() + SETTLE);
+            self.check_at = Some(Instant::now() + CHECK_DELAY);
         }
     }
 
@@ -75,7 +75,7 @@ impl Runtime {
                 "the state directory was removed, and has been made again; any tokens and audit log in it are gone"
             ),
             Err(error) => {
-                self.removals.check_at = Some(Instant::now() + RETRY);
+                self.removals.check_at = Some(Instant::now() + RETRY_INTERVAL);
                 if !was_failing {
                     let error = format!("{error:#}");
                     tracing::error!(%state_dir, error, "the state directory was removed; trying to make it again");
@@ -87,7 +87,7 @@ impl Runtime {
     fn restore(&mut self) -> anyhow::Result<()> {
         let files = &mut self.resources.state_files;
         files.lock_again()?;
-        files.write(&self.host, self.machine.in_force())?;
+        files.write(&self.host, self.machine.current_plan())?;
         if !files.has_control_socket() {
             self.control.listen_on(files.bind_control_socket()?);
         }

@@ -21,7 +21,7 @@ const GITIGNORE: &str =
     "# Written by cluster: this directory holds jobs, tokens and passwords.\n*\n";
 
 /// The plan that has taken force, and its groups.
-pub(super) type InForce<'a> = (&'a Generation, &'a [Rc<GroupSpec>]);
+pub(super) type CurrentPlan<'a> = (&'a Generation, &'a [Rc<GroupSpec>]);
 
 pub(super) struct StateFiles {
     state_dir: StateDir,
@@ -67,7 +67,7 @@ impl StateFiles {
         }
     }
 
-    pub(super) fn write(&mut self, host: &Host, plan: InForce<'_>) -> io::Result<()> {
+    pub(super) fn write(&mut self, host: &Host, plan: CurrentPlan<'_>) -> io::Result<()> {
         replace_file(&self.state_dir.format_file(), &format!("{FORMAT}\n"))?;
         let gitignore = self.state_dir.path().join(".gitignore");
         // In the app's own directory, the pattern would hide the app.
@@ -78,7 +78,11 @@ impl StateFiles {
     }
 
     /// Tells `clusterctl`, the exporter and the dashboard what is in force.
-    pub(super) fn publish(&mut self, host: &Host, (plan, groups): InForce<'_>) -> io::Result<()> {
+    pub(super) fn publish(
+        &mut self,
+        host: &Host,
+        (plan, groups): CurrentPlan<'_>,
+    ) -> io::Result<()> {
         let redis = self.redis.plan(host, plan.number, groups);
         replace_file(&self.state_dir.catalog_file(), &plan.catalog_json)?;
         replace_file(&self.state_dir.jobs_file(), &plan.jobs_json).and(redis)

@@ -51,7 +51,7 @@ impl StateMachine {
         for warning in &in_force.warnings {
             if spec.warned.borrow_mut().insert(warning.clone()) {
                 tracing::warn!(group = spec.name(), "{warning}");
-                self.report_on(id, format!("warning: group `{}`: {warning}", spec.name()));
+                self.send_progress_of(id, format!("warning: group `{}`: {warning}", spec.name()));
             }
         }
         let mut known = self.children.values().filter_map(|child| child.in_force.clone());
@@ -99,7 +99,7 @@ impl StateMachine {
         log_child!(info, child, boot_seconds, "{} ready", child.role.kind());
         if child.worker().is_some() {
             let progress = format!("{child} is ready");
-            self.report_on(id, progress);
+            self.send_progress_of(id, progress);
         }
         self.deliver_held_signals(id);
         self.schedule_memory_check(id);
@@ -114,16 +114,16 @@ impl StateMachine {
             Reason::Resize => child.worker().and_then(|group| self.scaling.client(&group.name)),
             _ => None,
         };
-        self.report(client, format!("{child} has stopped"));
+        self.send_progress(client, format!("{child} has stopped"));
     }
 
     /// Tells whoever waits for a new child.
-    fn report_on(&mut self, id: ChildId, message: String) {
+    fn send_progress_of(&mut self, id: ChildId, message: String) {
         let child = &self.children[&id];
         let restarting = self.rollouts.client().filter(|_| self.rollouts.brings(&child.role));
         let scaling = child.worker().and_then(|group| self.scaling.client(&group.name));
-        self.report(restarting, message.clone());
-        self.report(scaling, message);
+        self.send_progress(restarting, message.clone());
+        self.send_progress(scaling, message);
     }
 
     /// Applies the restart policy to a child that has died, hangs or never got ready.
@@ -133,22 +133,25 @@ impl StateMachine {
             return log_child!(info, child, cause, "{} stopped", child.role.kind());
         }
         log_child!(error, child, reason = reason.name(), "{} {cause}", child.role.kind());
-        let (on_exit, is_running) = (self.policy().on_exit, self.phase == Phase::Running);
-        let Some(instance) = self.instances.get_mut(&child.instance) else { return };
-        let is_new = is_running && !instance.was_ready;
+        let Some(instance) = self.instances.get(&child.instance) else { return };
+        let is_new = self.phase == Phase::Running && !instance.was_ready;
+        let is_restarted = instance.was_ready && self.generation.policy.on_exit == OnExit::Restart;
         let explanation = format!("{child} {cause}");
-        if (is_new || was_successor) && self.rollouts.brings(&child.role) {
+        if (was_successor || !is_restarted) && self.rollouts.brings(&child.role) {
             return self.abort_rollout(&explanation);
         }
         let scaled = child.worker().map(|group| group.name.clone());
         if let Some(group) = scaled.filter(|name| is_new && self.scaling.is_waiting(name)) {
             return self.abort_scaling(&group, &explanation);
         }
-        // A failed replacement costs nothing while the old worker goes on; a teardown would.
-        let is_covered = was_successor && instance.holder.is_some();
-        if !(is_new || is_covered || instance.was_ready && on_exit == OnExit::Restart) {
+        // A teardown would cost more than these do: the old worker goes on, or a failed restart is
+        // still being undone.
+        let is_covered = was_successor && (instance.holder.is_some() || instance.is_rolling_back())
+            || !self.is_of_current_plan(child.instance);
+        if !(is_new || is_covered || is_restarted) {
             return self.stop(Outcome::Failed);
         }
+        let Some(instance) = self.instances.get_mut(&child.instance) else { return };
         let was_ready_for = child.ready_at.map_or(Duration::ZERO, |at| self.now - at);
         let delay_seconds = instance.back_off(was_ready_for, self.now).as_secs_f64();
         instance.count_restart(reason);

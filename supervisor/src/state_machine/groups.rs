@@ -43,6 +43,15 @@ impl StateMachine {
             .map(|(id, _)| *id)
     }
 
+    /// False for what a rolling restart has brought, until that succeeds.
+    pub(super) fn is_of_current_plan(&self, id: InstanceId) -> bool {
+        match &self.instances[&id].role {
+            Role::Worker { spec, .. } => self.groups.iter().any(|own| Rc::ptr_eq(own, spec)),
+            Role::Mold(_) => self.groups.iter().any(|spec| spec.mold == Some(id)),
+            Role::Service(_) => true,
+        }
+    }
+
     pub(super) fn reconcile_groups(&mut self) {
         let mut spare: BTreeMap<String, Vec<InstanceId>> = BTreeMap::new();
         for (id, instance) in &self.instances {
@@ -84,7 +93,9 @@ impl StateMachine {
         if missing.is_empty() {
             return;
         }
-        let draining = self.children.values().filter(|child| child.state.is_alive());
+        // Without a surge, two processes never share a worker id.
+        let draining =
+            self.children.values().filter(|child| child.state.is_alive() && self.surge() == 0);
         let roles = self.instances.values().map(|one| &one.role).chain(draining.map(|c| &c.role));
         let taken: BTreeSet<u32> = roles.filter_map(Role::worker_id).collect();
         let mut free_ids = (0..).filter(|id| !taken.contains(id));
@@ -110,10 +121,10 @@ impl StateMachine {
     fn remove_spare(&mut self, spare: Vec<InstanceId>) {
         for id in spare.into_iter().rev() {
             let Some(spec) = self.instances[&id].target().spec() else { continue };
-            let is_in_force = self.groups.iter().any(|own| Rc::ptr_eq(own, spec));
+            let is_current = self.groups.iter().any(|own| Rc::ptr_eq(own, spec));
             let is_held =
-                is_in_force && self.members(spec.name()).count() <= self.desired_size(spec);
-            let is_outdated = !is_in_force && !self.rollouts.brings(self.instances[&id].target());
+                is_current && self.members(spec.name()).count() <= self.desired_size(spec);
+            let is_outdated = !is_current && !self.rollouts.brings(self.instances[&id].target());
             if !is_held {
                 self.remove_instance(id, if is_outdated { Reason::Deploy } else { Reason::Resize });
             }

@@ -9,9 +9,9 @@ use humantime::format_duration;
 
 use super::child::Child;
 use super::lifecycle::{Input, Reason};
-use super::timers::SECOND_LOOK;
-use super::{Action, Activity, ChildId, StateMachine};
+use super::{Action, Activity, ChildId, Marker, StateMachine};
 use crate::plan::WorkerKind;
+use crate::timeouts::SECOND_LOOK;
 
 #[derive(Clone, Copy)]
 pub(super) struct Health {
@@ -43,10 +43,18 @@ impl StateMachine {
         self.check_health(id, Some(Activity { age: Duration::ZERO, drained: false }));
     }
 
-    /// Every worker gets its whole time anew. Only our own are known to write a new report.
+    /// Every worker gets its markers and its whole time anew. Only our own are known to write a
+    /// new report.
     pub(super) fn on_reports_removed(&mut self) {
-        for child in self.children.values_mut() {
-            let is_ours = child.worker().is_some_and(|group| group.kind != WorkerKind::Command);
+        for (id, child) in &mut self.children {
+            if self.quiet && child.worker().is_some() && child.state.is_booting() {
+                self.actions.push(Action::Mark(*id, Marker::Quiet));
+            }
+            if child.state.is_urgent() || child.state.left_for() == Some(Reason::HardLimit) {
+                self.actions.push(Action::Mark(*id, Marker::OverLimit));
+            }
+            let is_ours = child.in_force.is_some()
+                || child.worker().is_some_and(|group| group.kind != WorkerKind::Command);
             if let (Some(_), Some(timeout)) = (child.health, child.hang_timeout()) {
                 let last = is_ours.then_some(self.now);
                 child.health = Some(Health { last, check_at: self.now + timeout, overdue: false });

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use super::child::Child;
 use super::lifecycle::{Input, Reason, State};
 use super::replacement::Replacement;
-use super::timers::{GREETING_TIMEOUT, RECOVERED_AFTER, RETRY_DELAY};
 use super::{Action, ChildId, Marker, Phase, Role, Service, StateMachine};
 use crate::plan::WorkerKind;
+use crate::timeouts::{GREETING_TIMEOUT, RECOVERED_AFTER, RETRY_DELAY};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct InstanceId(u64);
@@ -39,6 +39,10 @@ impl Instance {
 
     pub(super) fn successor(&self) -> Option<ChildId> {
         self.replacement.as_ref()?.successor
+    }
+
+    pub(super) fn is_rolling_back(&self) -> bool {
+        self.replacement.as_ref().is_some_and(|one| one.reason == Reason::Rollback)
     }
 
     /// Returns whether the child was the successor.

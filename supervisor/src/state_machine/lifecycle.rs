@@ -1,7 +1,7 @@
 //! A child's life, as one table of states and inputs.
 //!
 //! ```text
-//! Greeting → Booting → Settling → Ready → Outgoing     it holds its instance
+//! Greeting → Booting → OnTrial → Ready → Outgoing      it holds its instance
 //! ──────────────────────────────────────────────────
 //! Draining → Stopping → Killed → Ended → Clearing      it has left, for a Reason
 //! ```
@@ -14,8 +14,8 @@ use humantime::format_duration;
 
 use super::ExitCause;
 use super::child::Child;
-use super::timers::{ABANDON_AFTER, GREETING_TIMEOUT, SETTLING_TIME};
 use crate::plan::{Ready as Readiness, WorkerKind};
+use crate::timeouts::{ABANDON_AFTER, GREETING_TIMEOUT, TRIAL_TIME};
 
 const NOT_A_MOLD: &str =
     "it does not speak the mold protocol, so it cannot be forked; use --start spawn";
@@ -30,7 +30,7 @@ pub(super) enum State {
         deadline: Instant,
     },
     /// A new worker that cannot say when it is ready: it is if it lives until then.
-    Settling {
+    OnTrial {
         until: Instant,
     },
     Ready,
@@ -126,7 +126,7 @@ pub(super) enum Effect {
 // Runs of states that most inputs treat alike.
 macro_rules! booting {
     () => {
-        State::Greeting { .. } | State::Booting { .. } | State::Settling { .. }
+        State::Greeting { .. } | State::Booting { .. } | State::OnTrial { .. }
     };
 }
 macro_rules! stopping {
@@ -173,15 +173,15 @@ pub(super) fn step(child: &Child, input: Input, now: Instant) -> Step {
 
     match (input, child.state) {
         (Input::Started { .. }, Booting { .. }) if !child.role.is_ready_once_started() => stay,
-        (Input::Started { on_trial: true }, Booting { .. }) => (Settling { until: now + SETTLING_TIME }, Vec::new()),
+        (Input::Started { on_trial: true }, Booting { .. }) => (OnTrial { until: now + TRIAL_TIME }, Vec::new()),
         (Input::Started { on_trial: false }, Booting { .. }) => ready(),
         // These were signalled, or given up on, before their mold had forked them.
         (Input::Started { .. }, Stopping { .. }) => (child.state, vec![Effect::Term]),
         (Input::Started { .. }, Killed { .. } | Ended { .. } | Clearing { .. }) => (child.state, vec![Effect::Kill]),
-        (Input::Started { .. }, Greeting { .. } | Settling { .. } | Ready | Outgoing { .. } | Draining { .. }) => stay,
+        (Input::Started { .. }, Greeting { .. } | OnTrial { .. } | Ready | Outgoing { .. } | Draining { .. }) => stay,
 
         (Input::Greeted, Greeting { .. }) => (Booting { deadline: child.started_at + child.role.boot_timeout() }, Vec::new()),
-        (Input::Greeted, Booting { .. } | Settling { .. } | Ready | Outgoing { .. } | left!()) => stay,
+        (Input::Greeted, Booting { .. } | OnTrial { .. } | Ready | Outgoing { .. } | left!()) => stay,
 
         (Input::Ready, booting!()) if child.pid.is_some() => ready(),
         (Input::Ready, booting!() | Ready | Outgoing { .. } | left!()) => stay,
@@ -205,7 +205,7 @@ pub(super) fn step(child: &Child, input: Input, now: Instant) -> Step {
 
         (Input::Deadline, Greeting { .. }) => fail(Reason::Hung, silent_mold(), stop(Reason::Hung)),
         (Input::Deadline, Booting { .. }) => fail(Reason::Hung, never_ready(child), kill(Reason::Hung)),
-        (Input::Deadline, Settling { .. }) => ready(),
+        (Input::Deadline, OnTrial { .. }) => ready(),
         (Input::Deadline, Stopping { reason, .. }) => after(Effect::Overdue, kill(reason)),
         (Input::Deadline, Killed { reason, .. }) => (Ended { reason, holds_claims: false }, vec![Effect::Abandoned]),
         (Input::Deadline, Ready | Outgoing { term_at: None, .. } | over!()) => stay,
@@ -213,7 +213,7 @@ pub(super) fn step(child: &Child, input: Input, now: Instant) -> Step {
         (Input::Exited { exit: exit @ ExitCause::NeverStarted(_), holds_claims }, booting!())
         | (Input::Exited { exit, holds_claims }, Ready | Outgoing { .. }) => crash(exit.to_string(), holds_claims),
         (Input::Exited { exit, holds_claims }, Greeting { .. }) => crash(format!("{exit}: {NOT_A_MOLD}"), holds_claims),
-        (Input::Exited { exit, holds_claims }, Booting { .. } | Settling { .. }) => crash(exit.before_ready(), holds_claims),
+        (Input::Exited { exit, holds_claims }, Booting { .. } | OnTrial { .. }) => crash(exit.before_ready(), holds_claims),
         (Input::Exited { exit, holds_claims }, Draining { reason, .. } | Stopping { reason, .. } | Killed { reason, .. }) => {
             (Ended { reason, holds_claims }, vec![Effect::Stopped(reason, exit)])
         }
@@ -243,7 +243,7 @@ impl State {
         match self {
             Self::Greeting { deadline: at }
             | Self::Booting { deadline: at }
-            | Self::Settling { until: at }
+            | Self::OnTrial { until: at }
             | Self::Draining { term_at: at, .. }
             | Self::Stopping { kill_at: at, .. }
             | Self::Killed { abandon_at: at, .. } => Some(at),

@@ -23,15 +23,15 @@ impl StateMachine {
         let cancelled = instance.replacement.take().and_then(|replacement| replacement.successor);
         let is_like = instance.role.spec().zip(role.spec()).is_some_and(|(a, b)| a.is_like(b));
         let mut unwanted = Vec::from_iter(cancelled);
+        // The other plan may be the very fix that the instance is backing off for.
+        instance.not_before = None;
         if !instance.was_ready {
             unwanted.extend(instance.holder);
             instance.role = role;
-        } else if reason == Reason::Rollback && is_like {
+        } else if reason == Reason::Rollback && is_like && instance.holder.is_some() {
             instance.role = role;
         } else {
             instance.replacement = Some(Replacement { reason, role, successor: None });
-            // The other plan may be the very fix that the instance is backing off for.
-            instance.not_before = None;
         }
         unwanted.into_iter().for_each(|child| self.apply(child, Input::Drain(reason)));
     }
@@ -72,7 +72,7 @@ impl StateMachine {
         let instance = &self.instances[&id];
         let holder = instance.holder.zip(instance.replacement.as_ref().map(|one| one.reason));
         let is_urgent = holder.is_some_and(|(holder, _)| self.children[&holder].state.is_urgent());
-        if self.policy().surge > 0 {
+        if self.surge() > 0 {
             let fits = holder.is_none() || *surge > 0 || is_urgent;
             *surge = surge.saturating_sub(usize::from(holder.is_some()));
             return fits;
@@ -95,7 +95,13 @@ impl StateMachine {
         let is_doubled = |one: &&Instance| one.holder.is_some() && one.successor().is_some();
         let extra = self.children.values().filter(is_extra).count()
             + self.instances.values().filter(is_doubled).count();
-        (self.policy().surge as usize).saturating_sub(extra)
+        self.surge().saturating_sub(extra)
+    }
+
+    /// Of all policy, only this is taken from a plan before it is in force.
+    pub(super) fn surge(&self) -> usize {
+        let incoming = self.rollouts.incoming().map(|incoming| &incoming.generation);
+        incoming.unwrap_or(&self.generation).policy.surge as usize
     }
 
     fn has_fetching_sibling(&self, id: ChildId) -> bool {

@@ -18,12 +18,12 @@ pub(super) const CANNOT_START_QUIET: &str =
 
 #[derive(Default)]
 pub(super) struct Rollouts {
-    current: Option<(Request, Stage)>,
-    waiting: VecDeque<Request>,
+    current: Option<(RestartRequest, Stage)>,
+    waiting: VecDeque<RestartRequest>,
 }
 
 #[derive(PartialEq, Eq)]
-struct Request {
+struct RestartRequest {
     client: Option<ClientId>,
     /// `None` for all.
     group: Option<String>,
@@ -70,12 +70,12 @@ impl StateMachine {
             return self.answer(client, Err("too many restarts are waiting already".to_owned()));
         }
         if self.phase != Phase::Running {
-            self.report(client, "waiting for the cluster to finish starting".to_owned());
+            self.send_progress(client, "waiting for the cluster to finish starting".to_owned());
         } else if self.rollouts.current.is_some() {
-            self.report(client, "waiting for the change that is under way".to_owned());
+            self.send_progress(client, "waiting for the change that is under way".to_owned());
         }
         // One reload serves all the signals that came before it began.
-        let request = Request { client, group };
+        let request = RestartRequest { client, group };
         if !self.rollouts.waiting.contains(&request) {
             self.rollouts.waiting.push_back(request);
         }
@@ -105,7 +105,8 @@ impl StateMachine {
 
     /// Goes on with a rolling restart, now that the config has been read again.
     pub(super) fn roll_out(&mut self, plan: Result<PlanUpdate, String>) {
-        let Some((Request { group: only, .. }, Stage::Planning)) = &self.rollouts.current else {
+        let Some((RestartRequest { group: only, .. }, Stage::Planning)) = &self.rollouts.current
+        else {
             return;
         };
         let only = only.clone();
@@ -151,7 +152,7 @@ impl StateMachine {
         }
         for warning in warnings {
             tracing::warn!("{warning}");
-            self.report(self.rollouts.client(), format!("warning: {warning}"));
+            self.send_progress(self.rollouts.client(), format!("warning: {warning}"));
         }
         groups.retain(|group| is_affected(&group.name));
         let specs = self.specs_for(groups, &generation);

@@ -19,14 +19,14 @@ pub(super) struct Scaling {
     /// The groups whose configured size the incoming plan changes.
     reconfigured: BTreeSet<String>,
     /// At most one for each group.
-    waiting: BTreeMap<String, Request>,
+    waiting: BTreeMap<String, ScaleRequest>,
 }
 
-struct Request {
+struct ScaleRequest {
     client: ClientId,
     size: usize,
-    /// The size to go back to; `None` until the cluster has started and the size is set.
-    previous: Option<usize>,
+    /// False until the cluster has started.
+    is_set: bool,
 }
 
 impl Scaling {
@@ -76,9 +76,12 @@ impl StateMachine {
             return self.answer(Some(client), Err(refusal));
         }
         if self.phase != Phase::Running {
-            self.report(Some(client), "waiting for the cluster to finish starting".to_owned());
+            self.send_progress(
+                Some(client),
+                "waiting for the cluster to finish starting".to_owned(),
+            );
         }
-        let request = Request { client, size: size as usize, previous: None };
+        let request = ScaleRequest { client, size: size as usize, is_set: false };
         if let Some(earlier) = self.scaling.waiting.insert(group.clone(), request) {
             let message = format!("group {group} is now scaled to {size} by a later request");
             self.answer(Some(earlier.client), Ok(message));
@@ -103,19 +106,18 @@ impl StateMachine {
     /// Keeps the new workers that have become ready, and gives up the rest.
     pub(super) fn abort_scaling(&mut self, group: &str, why: &str) {
         let Some(request) = self.scaling.waiting.remove(group) else { return };
-        if let Some(previous) = request.previous {
+        if request.is_set && self.wanted_group(group).is_ok() {
             let ready = self.members(group).filter(|id| self.instances[id].was_ready).count();
-            self.set_size(group, ready.max(previous.min(request.size)));
+            self.set_size(group, ready);
         }
         self.answer(Some(request.client), Err(failure(why)));
     }
 
     fn advance_size(&mut self, group: &str) -> Result<(), String> {
-        let current = self.desired_size(self.wanted_group(group)?);
+        self.wanted_group(group)?;
         let Some(request) = self.scaling.waiting.get_mut(group) else { return Ok(()) };
         let (client, size) = (request.client, request.size);
-        if request.previous.is_none() {
-            request.previous = Some(current);
+        if !std::mem::replace(&mut request.is_set, true) {
             self.set_size(group, size);
         }
         let members = Vec::from_iter(self.members(group).map(|id| &self.instances[&id]));

@@ -3,7 +3,7 @@
 use super::lifecycle::{Input, Reason};
 use super::{Action, Outcome, Phase, Role, Service, StateMachine};
 
-/// Children stop from the lowest tier up. Workers need Redis to hand back their jobs, probes
+/// Children stop from the lowest tier up. Workers need Redis to requeue their jobs, probes
 /// need the exporter during a drain, and the guard is on duty until nobody else is left.
 fn tier(role: &Role) -> u8 {
     match role {

@@ -9,7 +9,7 @@ impl StateMachine {
         tracing::info!(signal = signal.as_str(), "signal received");
         match signal {
             Signal::SIGINT | Signal::SIGTERM => self.stop(Outcome::Requested),
-            _ if self.policy().reload_signal == Some(signal as i32) => {
+            _ if self.generation.policy.reload_signal == Some(signal as i32) => {
                 self.request_restart(None, None);
             }
             Signal::SIGTSTP => self.go_quiet(),

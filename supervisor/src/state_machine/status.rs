@@ -114,7 +114,7 @@ fn add(
     let says_quiet = report.as_ref().is_some_and(|report| report.quiet);
     let is_quiet = says_quiet || cluster_is_quiet && role.spec().is_some();
     let state = child.map_or(ChildState::Waiting, |child| match child.state {
-        State::Greeting { .. } | State::Booting { .. } | State::Settling { .. } => {
+        State::Greeting { .. } | State::Booting { .. } | State::OnTrial { .. } => {
             ChildState::Booting
         }
         State::Ready | State::Outgoing { .. } if !is_quiet => ChildState::Ready,

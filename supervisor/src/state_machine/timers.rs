@@ -1,40 +1,14 @@
-//! Every deadline of the state machine: its name, its length, and what happens when it passes.
+//! Which of the [timeouts](crate::timeouts) apply to a child, and what happens when one passes.
 
 use std::time::{Duration, Instant};
 
 use super::child::Child;
 use super::lifecycle::{Input, Reason, State};
 use super::{ChildId, Role, Service, StateMachine};
-
-/// For a program to show that it can be a mold.
-pub(super) const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long a new worker that cannot say when it is ready has to stay alive.
-pub(super) const SETTLING_TIME: Duration = Duration::from_secs(1);
-const SERVICE_BOOT_TIMEOUT: Duration = Duration::from_secs(60);
-/// Redis may have to wait for its predecessor, and then replay a large log.
-const REDIS_BOOT_TIMEOUT: Duration = Duration::from_secs(3600);
-
-/// Beyond the timeout: Sidekiq takes up to three more seconds to requeue and unwind its jobs.
-const STOP_MARGIN: Duration = Duration::from_secs(5);
-/// Beyond the timeout, for a worker whose memory is wanted back.
-const RECYCLE_MARGIN: Duration = Duration::from_secs(2);
-const SERVICE_STOP_TIMEOUT: Duration = Duration::from_secs(5);
-/// Redis syncs its log before it exits.
-const REDIS_STOP_TIMEOUT: Duration = Duration::from_secs(30);
-/// A process that survives KILL for this long is stuck in the kernel.
-pub(super) const ABANDON_AFTER: Duration = Duration::from_secs(10);
-
-/// After a pause of the whole machine every worker looks silent; this lets a healthy one speak up.
-pub(super) const SECOND_LOOK: Duration = Duration::from_secs(2);
-
-/// Between the failures of one instance.
-pub(super) const RETRY_DELAY: Doubling =
-    Doubling { first: Duration::from_millis(500), max: Duration::from_secs(30) };
-/// A child that was ready for this long had recovered, and its instance's back-off starts over.
-pub(super) const RECOVERED_AFTER: Duration = Duration::from_secs(10);
-/// For workers that are over a memory limit from their first check, which a new one will be too.
-pub(super) const MEMORY_EXEMPTION: Doubling =
-    Doubling { first: Duration::from_secs(5), max: Duration::from_secs(300) };
+use crate::timeouts::{
+    ABANDON_AFTER, RECYCLE_MARGIN, REDIS_BOOT_TIMEOUT, REDIS_STOP_TIMEOUT, SERVICE_BOOT_TIMEOUT,
+    SERVICE_STOP_TIMEOUT, STOP_MARGIN,
+};
 
 /// A child's timers, in the order in which they fire. An instance has one more, its back-off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,20 +19,6 @@ enum Timer {
     HealthCheck,
     MaxAge,
     MemoryCheck,
-}
-
-pub(super) struct Doubling {
-    first: Duration,
-    pub(super) max: Duration,
-}
-
-impl Doubling {
-    /// Nothing with no `repeats`, then the first length, doubled each time.
-    pub(super) fn after(&self, repeats: u32) -> Duration {
-        repeats
-            .checked_sub(1)
-            .map_or(Duration::ZERO, |n| self.max.min(self.first * (1 << n.min(16))))
-    }
 }
 
 impl Role {

@@ -6,9 +6,9 @@ use cluster_protocol::control::MemoryLimit;
 
 use super::child::Child;
 use super::lifecycle::{Input, Reason, State};
-use super::timers::MEMORY_EXEMPTION;
 use super::{Action, Breach, ChildId, Marker, StateMachine};
 use crate::plan::Watchdog;
+use crate::timeouts::MEMORY_EXEMPTION;
 
 /// What the watchdog knows about one worker.
 #[derive(Default)]

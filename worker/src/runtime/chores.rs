@@ -38,7 +38,7 @@ pub(super) struct Chores {
     connection: Connection,
     watcher: KeyWatcher,
     /// Gets the outcome of the first renewal, once the chores that follow it are done.
-    start_report: Option<Sender<Result<(), Error>>>,
+    started: Option<Sender<Result<(), Error>>>,
     has_joined: bool,
     holds_lease: bool,
     policy_checked: bool,
@@ -55,12 +55,12 @@ pub(super) struct Chores {
 }
 
 impl Chores {
-    pub(super) fn new(session: &Arc<RedisSession>, report: Sender<Result<(), Error>>) -> Self {
+    pub(super) fn new(session: &Arc<RedisSession>, started: Sender<Result<(), Error>>) -> Self {
         let watcher = session.tracker.watcher(&session.chores);
         Self {
             session: Arc::clone(session),
             connection: Connection::lazy(&session.url, REDIS_TIMEOUT),
-            start_report: Some(report),
+            started: Some(started),
             has_joined: false,
             holds_lease: false,
             policy_checked: false,
@@ -96,7 +96,7 @@ impl Chores {
         let due_in = self.due_jobs.due_in().filter(|_| self.holds_lease).unwrap_or(TICK).min(TICK);
         let began = Instant::now();
         self.session.chores.wait(Some(began + due_in));
-        if !self.session.is_closing() && self.start_report.is_none() {
+        if !self.session.is_closing() && self.started.is_none() {
             std::thread::sleep(SHORTEST_WAIT.min(due_in).saturating_sub(began.elapsed()));
         }
     }
@@ -109,8 +109,8 @@ impl Chores {
             was_renewed |= self.holds_lease;
             match outcome {
                 Ok(renewal) => self.note(renewal),
-                Err(error) => match self.start_report.take() {
-                    Some(report) => _ = report.send(Err(Error::store(error))),
+                Err(error) => match self.started.take() {
+                    Some(started) => _ = started.send(Err(Error::store(error))),
                     None => _ = self.lease_outage.failed(error),
                 },
             }
@@ -140,8 +140,8 @@ impl Chores {
     fn round(&mut self, was_renewed: bool) -> Result<()> {
         self.connection.allow_retry();
         let after_renewal = if was_renewed { self.after_renewal() } else { Ok(()) };
-        if let Some(report) = self.start_report.take() {
-            let _ = report.send(Ok(()));
+        if let Some(started) = self.started.take() {
+            let _ = started.send(Ok(()));
         }
         let (session, redis) = (&*self.session, &mut self.connection);
         Result::from_iter([
@@ -173,7 +173,7 @@ impl Chores {
         redis.allow_retry();
         let counted = self.stats.count(session, redis);
         let counted = counted.and_then(|()| stats::flush_history(session, redis));
-        let left = session.lease.end(redis);
+        let left = session.lease.leave(redis);
         let stage = if left.is_ok() { Stage::Left } else { Stage::CutOff };
         match left.and_then(|jobs| counted.map(|()| jobs)) {
             Ok(jobs) => jobs.iter().for_each(log_recovered),

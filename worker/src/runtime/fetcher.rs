@@ -132,7 +132,7 @@ impl Fetcher {
         if saw_too_few {
             self.look_at = Some(self.last_call_at);
         } else if has_claimed {
-            self.plan(reply);
+            self.schedule_next_claim(reply);
         }
         Ok(())
     }
@@ -173,7 +173,7 @@ impl Fetcher {
     }
 
     /// Decides when to claim next.
-    fn plan(&mut self, reply: ClaimReply) {
+    fn schedule_next_claim(&mut self, reply: ClaimReply) {
         let now = self.last_call_at;
         let ClaimReply { stalled, blocking, watch, retry_in, .. } = reply;
         self.look_at = match retry_in {

@@ -85,7 +85,7 @@ impl Lease {
     }
 
     /// Stops the renewals, and requeues whatever is still claimed.
-    pub(super) fn end(&self, connection: &mut Connection) -> Result<Vec<Recovered>> {
+    pub(super) fn leave(&self, connection: &mut Connection) -> Result<Vec<Recovered>> {
         *self.is_ended.write() = true;
         self.ending.notify();
         self.owner.leave(connection)

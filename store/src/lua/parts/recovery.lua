@@ -19,9 +19,9 @@ local function claims_of(owner)
   return claims
 end
 
--- Requeues all that an owner holds and forgets it. Adds owner, queue, outcome and job to `report`
+-- Requeues all that an owner holds and forgets it. Adds owner, queue, outcome and job to `recovered`
 -- for each claim. Returns how many claims had to stay, or nil if the data is of a newer format.
-local function recover(owner, blame, report)
+local function recover(owner, blame, recovered)
   local fields = hash(owner_key(owner))
   if (tonumber(fields.format) or FORMAT) > FORMAT then return nil end
   local is_readable, queues = pcall(slots_due, fields)
@@ -33,7 +33,7 @@ local function recover(owner, blame, report)
     if outcome then
       call('HDEL', claims_key(owner), claim.id)
       for _, value in ipairs({ owner, claim.queue, outcome, claim.job }) do
-        report[#report + 1] = value
+        recovered[#recovered + 1] = value
       end
     else
       stuck = stuck + 1

@@ -30,6 +30,8 @@ enum Step {
     Resize(Index, u64),
     Restart(Option<&'static str>),
     Crash(Index),
+    /// Of a child whose plan has not taken force.
+    CrashIncoming(Index),
     Freeze(Index),
     Signal(Signal),
     Scale(&'static str, u32),
@@ -118,6 +120,13 @@ fn take(world: &mut World, step: &Step) {
         Step::Freeze(who) => {
             with(who, Process::is_worker, &|w, pid| w.processes[pid].frozen_at = Some(w.now))
         }
+        Step::CrashIncoming(who) => {
+            let is_incoming = |p: &Process| world.machine.rollouts.brings(&p.role);
+            let pids = world.pids(|p| p.alive && p.announced && is_incoming(p));
+            if !pids.is_empty() {
+                world.end(*who.get(&pids));
+            }
+        }
         Step::Wait(seconds) => drop(world.wait(secs(*seconds))),
         Step::Signal(signal) => world.send(Event::Signal(*signal)),
         Step::Restart(group) => world.restart_group(*group),
@@ -198,12 +207,29 @@ proptest! {
         prop_assert!(status.workers.windows(2).all(|pair| pair[0].worker_id < pair[1].worker_id));
 
         // Whatever has failed on the way, every worker is as the published plans say.
-        let (generation, groups) = world.machine.in_force();
+        let (generation, groups) = world.machine.current_plan();
         prop_assert_eq!(generation.number, world.published);
         for spec in groups {
             let workers = world.pids(|p| p.alive && p.role.spec().is_some_and(|own| own.is_like(spec)));
             prop_assert_eq!(workers.len(), world.machine.desired_size(spec));
         }
+    }
+
+    #[test]
+    fn a_failing_restart_never_ends_the_cluster(
+        layout in layout(),
+        steps in prop::collection::vec(prop_oneof![
+            12 => routine(2),
+            2 => any::<Index>().prop_map(Step::CrashIncoming),
+            1 => layout().prop_map(|layout| Step::Configure(Some(layout))),
+            1 => (0..3u32).prop_map(|surge| Step::SetPolicy(OnExit::Stop, surge)),
+        ], 0..100),
+    ) {
+        let mut world = World::running(groups(&layout), OnExit::Stop);
+        steps.iter().for_each(|step| take(&mut world, step));
+        heal(&mut world);
+        prop_assert_eq!(world.outcome, None);
+        prop_assert!(world.unanswered.is_empty());
     }
 
     #[test]

@@ -9,8 +9,8 @@ use nix::sys::signal::Signal::*;
 use super::world::*;
 use crate::plan::Group;
 use crate::plan::OnExit::{Restart, Stop};
-use crate::state_machine::timers::RETRY_DELAY;
 use crate::state_machine::{Event, Outcome, Service};
+use crate::timeouts::RETRY_DELAY;
 
 const MOMENT: Duration = Duration::from_millis(1);
 
@@ -336,4 +336,74 @@ fn a_fork_that_comes_after_its_deadline_is_killed() {
     world.wait(secs(301));
     world.end_stall();
     assert!(world.processes[2].got(SIGKILL));
+}
+
+#[test]
+fn a_death_among_the_new_children_fails_the_restart_and_not_the_cluster() {
+    let mut world = World::running(vec![forked("a", 2)], Stop);
+    world.restart();
+    world.boot(3);
+    world.end(3);
+    world.cooperate();
+    assert!(matches!(world.answers[..], [Reply::Failed { .. }]));
+    assert_eq!((world.fetching(), world.outcome), (vec![1, 2], None));
+
+    let mut world = World::running(vec![group("a", 2)], Stop);
+    world.restart();
+    world.boot(2);
+    world.end(2);
+    world.cooperate();
+    assert!(matches!(world.answers[..], [Reply::Failed { .. }]));
+    assert_eq!((world.fetching().len(), world.outcome), (2, None));
+}
+
+#[test]
+fn the_restart_policy_changes_only_when_its_plan_takes_force() {
+    let mut world = World::running(vec![group("a", 2)], Restart);
+    world.policy.on_exit = Stop;
+    world.restart();
+    world.end(1);
+    world.cooperate();
+    assert_eq!((world.fetching().len(), world.outcome), (2, None));
+    world.end(world.fetching()[0]);
+    world.cooperate();
+    assert_eq!(world.outcome, Some(Outcome::Failed));
+}
+
+#[test]
+fn without_a_surge_broken_code_costs_one_worker_until_it_is_mended() {
+    let mut world = World::new(vec![group("a", 2)], Stop, &[]);
+    world.boot_all();
+    world.policy.surge = 0;
+    world.restart();
+    world.end(0);
+    for successor in 2..6 {
+        world.end(successor);
+        assert_eq!((world.fetching(), world.machine.is_up()), (vec![1], true));
+        world.wait(secs(30));
+    }
+    world.cooperate();
+    assert_eq!(world.fetching(), [1, 6]);
+}
+
+#[test]
+fn a_failed_scale_gives_up_the_workers_of_an_earlier_one_too() {
+    let mut world = World::running(vec![group("a", 2)], Stop);
+    world.scale("a", 5);
+    world.scale("a", 5);
+    world.end(2);
+    world.cooperate();
+    world.wait(secs(60));
+    assert_eq!(world.alive(), [0, 1]);
+}
+
+#[test]
+fn a_group_that_grows_during_a_drain_gets_its_worker_ids_back() {
+    let mut world = World::running(vec![group("a", 3)], Stop);
+    world.processes.iter_mut().for_each(|process| process.busy = true);
+    world.scale("a", 1);
+    world.scale("a", 3);
+    world.boot_all();
+    let ids = world.fetching().into_iter().filter_map(|pid| world.processes[pid].role.worker_id());
+    assert_eq!(Vec::from_iter(ids), [0, 1, 2]);
 }
