@@ -50,7 +50,9 @@ impl Context {
         let inputs = Inputs::new(self.redis_flag.as_deref(), self.config.as_ref().ok());
         let inputs = inputs.following(&self.state_dir);
         let mut choice = choose(&inputs);
-        if choice.source == Source::Default && await_control_socket(&self.state_dir) {
+        let is_private = choice.url == Some(self.state_dir.private_redis_url());
+        if (choice.source == Source::Default || is_private) && await_control_socket(&self.state_dir)
+        {
             choice = choose(&inputs);
         }
         let deadline = Instant::now() + BOOT_TIMEOUT;

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use self::cursor::Cursor;
 use crate::scripts::PROMOTE;
 use crate::sidekiq::Sidekiq;
-use crate::{Connection, Owner, Payload, Result, keys};
+use crate::{Connection, Error, Owner, Payload, Result, keys};
 
 const BATCH: usize = 200;
 
@@ -74,7 +74,8 @@ impl Promoter {
     }
 
     /// Moves a batch of due jobs from each sorted set. `is_own` says which of them the worker
-    /// would run, and must always say the same.
+    /// would run, and must always say the same. A key that is no sorted set is an error, but
+    /// does not hold up the other.
     pub fn promote(
         &mut self,
         connection: &mut Connection,
@@ -86,9 +87,18 @@ impl Promoter {
             self.review_at = Instant::now() + REVIEW;
         }
         let (mut next, mut was_beaten) = (None, false);
+        let mut wrong_type = None;
         for cursor in &mut self.cursors {
             let now = crate::now();
-            let mut first = cursor.next_score(connection)?;
+            let mut first = match cursor.next_score(connection) {
+                Err(Error::Command(error)) if error.code() == Some("WRONGTYPE") => {
+                    let advice =
+                        format!("the key `{}` is no sorted set; rename that key", cursor.set());
+                    wrong_type = Some(Error::Invalid(advice));
+                    continue;
+                }
+                first => first?,
+            };
             if first.is_some_and(|at| at <= now) {
                 let mut due = due_members(connection, cursor, now)?;
                 let is_left = |due: &Due| due.job.as_ref().is_some_and(|job| !is_own(job));
@@ -112,7 +122,7 @@ impl Promoter {
             next = next.into_iter().chain(first).chain(review).reduce(f64::min);
         }
         let left_to_others = was_beaten.then(|| Backlog { due_by: crate::now(), left: usize::MAX });
-        Ok(Promotion { next_due: next, left_to_others })
+        wrong_type.map_or(Ok(Promotion { next_due: next, left_to_others }), Err)
     }
 }
 

@@ -164,6 +164,9 @@ impl Runtime {
                 self.restore_if_removed();
                 self.start(child, role, mold);
             }
+            Action::Signal { pid, signal: Signal::SIGTERM } if self.is_redis(pid) => {
+                self.stop_redis(pid);
+            }
             Action::Signal { pid, signal } => self.signal(pid, signal),
             Action::SignalGroup { pid, signal } => self.signal_group(pid, signal),
             Action::Mark(child, marker) => self.resources.run_dir.mark(child, marker),
@@ -197,6 +200,10 @@ impl Runtime {
             Action::Exit(outcome) => return Some(outcome),
         }
         None
+    }
+
+    fn is_redis(&self, pid: i32) -> bool {
+        self.children.values().any(|it| it.pid == Some(pid) && it.role.is(Service::Redis))
     }
 
     fn deadline(&self) -> Option<Instant> {
@@ -292,6 +299,8 @@ impl Runtime {
 
     fn finish(mut self, outcome: Outcome) {
         self.preexisting.kill_all_others();
+        // Their workers may outlive this run, and nobody else would take their passwords away.
+        self.resources.run_dir.earlier_runs().iter().for_each(run_dir::RunDir::close);
         drop(self.resources);
         tracing::info!(status = outcome.exit_status(), "cluster stopped");
         for client in self.stop_waiters {

@@ -11,6 +11,9 @@ const PAST: &[&str] = &["-startdate", "20200101000000Z", "-enddate", "2021010100
 const FUTURE: &[&str] = &["-startdate", "20900101000000Z", "-enddate", "20910101000000Z"];
 const STALE: &[&str] =
     &["-crl_lastupdate", "20200101000000Z", "-crl_nextupdate", "20200102000000Z"];
+const EARLY: &[&str] =
+    &["-crl_lastupdate", "20900101000000Z", "-crl_nextupdate", "20910101000000Z"];
+const IN_THAT_PART: &str = "crlDistributionPoints = URI:http://example.com/1.crl";
 /// The levels of a [`Chain`].
 const ROOT: usize = 0;
 const UPPER: usize = 1;
@@ -173,6 +176,8 @@ fn every_authority_must_be_valid_and_fit_to_issue() {
         (&[Extensions(UPPER, "extendedKeyUsage = serverAuth")], "(CN=upper) is not meant"),
         (&[Only(UPPER, "basicConstraints = CA:true, pathlen:0")], "fewer authorities below"),
         (&[Only(UPPER, "basicConstraints = CA:true, pathlen:1")], ANN),
+        (&[Extensions(CARD, "nsCertType = server")], "is not meant for signing in"),
+        (&[Extensions(CARD, "nsCertType = client")], ANN),
         (&[Absent(LOWER)], "not issued by a trusted authority"),
     ]);
 }
@@ -188,6 +193,9 @@ fn each_level_needs_a_current_list_that_does_not_name_it() {
         (&[NoList(UPPER)], "needs the revocation list of CN=upper"),
         (&[NoList(LOWER)], "needs the revocation list of CN=lower"),
         (&[List(UPPER, STALE)], "of CN=upper is out of date"),
+        (&[List(LOWER, EARLY)], "or not valid yet"),
+        (&[List(LOWER, &["-crlexts", "one_part"])], "needs the revocation list of CN=lower"),
+        (&[List(LOWER, &["-crlexts", "one_part"]), Extensions(CARD, IN_THAT_PART)], ANN),
         (&[ForgedList(LOWER)], "needs the revocation list of CN=lower"),
         (&[Extensions(LOWER, "keyUsage = keyCertSign")], "needs the revocation list of CN=lower"),
         (&[List(LOWER, &["-crlexts", "cards_only"])], ANN),
@@ -220,6 +228,10 @@ fn name_constraints_bind_the_subject_and_the_alternative_names() {
         (names!("permitted;email:other.example"), OUTSIDE),
         (names!("permitted;email:.example.com"), OUTSIDE),
         (names!("permitted;email:example.com", "email:ann@notexample.com"), OUTSIDE),
+        (
+            names!("permitted;email:example.com", "otherName:1.3.6.1.5.5.7.8.9;UTF8:a@b.example"),
+            OUTSIDE,
+        ),
         (names!("excluded;email:Ann@example.com"), OUTSIDE),
         (names!("excluded;email:.example.com", "otherName:msUPN;UTF8:ann@a.example.com"), ANN),
         (names!("permitted;DNS:example.com", "DNS:a.example.com"), ANN),

@@ -26,6 +26,8 @@ policy = any
 domainComponent = optional
 [cards_only]
 issuingDistributionPoint = critical, onlyuser:TRUE
+[one_part]
+issuingDistributionPoint = critical, fullname:URI:http://example.com/1.crl
 ";
 
 pub(crate) const CLIENT: &str = "extendedKeyUsage = clientAuth\nkeyUsage = digitalSignature";

@@ -54,6 +54,22 @@ fn no_password_stays_after_a_stop_or_a_killed_parent() {
 }
 
 #[test]
+fn a_stop_removes_the_passwords_of_an_earlier_run_whose_worker_is_still_there() {
+    let ((_redis, url), app) = (redis_with_password(), app!());
+    let start = || app.launch(app.cluster(&["q"]).env("REDIS_URL", &url)).ready();
+    let mut first = start();
+    let (worker, guard) = (first.workers()[0], first.service("guard"));
+    until("the worker's report", || files_with(&app, "hunter2").contains(".report"));
+    [worker, first.pid()].into_iter().for_each(|pid| signal(pid, Signal::SIGSTOP));
+    [guard, first.pid()].into_iter().for_each(|pid| signal(pid, Signal::SIGKILL));
+    first.wait();
+
+    assert!(start().stop().success());
+    assert_eq!(files_with(&app, "hunter2"), "");
+    signal(worker, Signal::SIGKILL);
+}
+
+#[test]
 fn claims_that_outlast_a_run_lose_their_password_and_are_recovered_by_the_next() {
     let ((redis, url), app) = (redis_with_password(), app!());
     app.write("cluster.toml", JOBS);
@@ -128,6 +144,23 @@ fn a_cluster_goes_on_when_it_is_removed_and_its_private_redis_loses_nothing() {
 
     let _cluster = app.start(&["default"]);
     assert_eq!(private_redis(&app, &["ZCARD", "schedule"]), "3");
+}
+
+#[test]
+fn the_private_redis_saves_its_jobs_again_whatever_is_removed_just_before_a_stop() {
+    let app = app!();
+    let removals = ["rm -r .cluster", "find .cluster -type f -delete", "rm -r .cluster/redis/app*"];
+    for (earlier, removal) in removals.into_iter().enumerate() {
+        let mut cluster = app.start(&["--redis-url", "private", "q"]);
+        assert_eq!(private_redis(&app, &["INCR", "runs"]), (earlier + 1).to_string());
+        run(tool("sh").args(["-c", removal]).current_dir(app.path())).succeeds();
+        assert!(cluster.stop().success());
+    }
+    app.write("cluster.toml", "redis_url = 'private'");
+    let _cluster = app.start(&["q"]);
+    assert_eq!(private_redis(&app, &["GET", "runs"]), "3");
+    fs::remove_dir_all(app.state_dir().path()).unwrap();
+    app.ctl(&["enqueue", "Hold", "--in", "1h"]).succeeds();
 }
 
 #[test]

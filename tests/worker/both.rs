@@ -35,6 +35,7 @@ scenarios! {
     claiming:
         a_job_starts_when_the_key_that_held_it_back_changes,
         a_forgotten_worker_joins_again,
+        a_damaged_retry_set_holds_up_no_scheduled_job,
         silent_connections_cost_neither_the_lease_nor_a_job,
         limits_come_from_the_catalog_of_the_workers_own_plan;
     all:
@@ -92,6 +93,17 @@ fn a_job_starts_when_the_key_that_held_it_back_changes(kind: Kind) {
         stage.wait_for("end", done + 1);
         stage.wait_until_nothing_is_claimed();
     }
+}
+
+fn a_damaged_retry_set_holds_up_no_scheduled_job(kind: Kind) {
+    let stage = Stage::new();
+    stage.redis.cli(&["SET", "retry", "of another type"]);
+    stage.push("low", "Note", &["due"]);
+    let job = stage.redis.cli(&["RPOP", "queue:low"]);
+    stage.redis.cli(&["ZADD", "schedule", "1", &job]);
+    let cluster = start(&stage, kind, &stage.redis.url());
+    stage.wait_for("end", 1);
+    cluster.wait_for_line("the key `retry` is no sorted set");
 }
 
 fn a_forgotten_worker_joins_again(kind: Kind) {
@@ -197,6 +209,9 @@ fn the_report_tells_of_an_outage_and_outlives_its_file(kind: Kind) {
     assert!((killed_at - 1.0..cluster_store::now()).contains(&lost_at));
     stage.redis.revive();
     until("its end", || Report::read(&file).is_some_and(|it| it.redis_lost_at.is_none()));
+
+    stage.redis.cli(&["REPLICAOF", "127.0.0.1", &free_port().to_string()]);
+    eventually("the refused writes", || Report::read(&file)?.redis_lost_at);
 }
 
 fn a_short_stop_loses_no_job_to_an_idle_thread(kind: Kind) {

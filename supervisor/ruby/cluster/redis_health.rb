@@ -8,6 +8,8 @@ module ClusterLauncher
   module RedisHealth
     PING_INTERVAL = 5.0
     RETRY_INTERVAL = 1.0
+    # Deleting it changes nothing, but unlike PING it fails on a replica, as fetching does.
+    UNUSED_KEY = "cluster:unused"
 
     class << self
       # Since when Redis has been out of reach, in seconds since the epoch.
@@ -46,7 +48,7 @@ module ClusterLauncher
       #: () -> void
       def check
         began = Time.now.to_f
-        Sidekiq.redis(&:ping)
+        Sidekiq.redis { |redis| redis.del(UNUSED_KEY) }
         reached
       rescue ConnectionPool::TimeoutError
         nil # Jobs hold every connection, which says nothing about Redis.

@@ -30,6 +30,10 @@ module ClusterLauncher
         while !@done && (postponed = postpone_one(set))
           move(set, *postponed)
         end
+      rescue StandardError => e
+        raise unless e.message.include?("WRONGTYPE")
+
+        Sidekiq.logger.error("Data in Redis needs repair: the key `#{set}` is no sorted set; rename that key")
       end
     end
 

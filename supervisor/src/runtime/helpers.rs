@@ -22,6 +22,7 @@ enum Helper {
     Plan { answer: File },
     Clear(Vec<ChildId>),
     AwaitRedis(ChildId),
+    SaveRedis,
 }
 
 impl Helpers {
@@ -60,8 +61,10 @@ impl Runtime {
             }
             Some(Helper::AwaitRedis(child)) if succeeded => {
                 self.private_redis.hold_on();
+                self.watch_for_removals();
                 self.tell_machine(Event::Ready(child));
             }
+            Some(Helper::SaveRedis) => self.on_redis_saved(succeeded),
             // An adopted orphan, a helper that nobody waits for, or a Redis that will miss its boot deadline.
             Some(Helper::AwaitRedis(_)) | None => {}
         }
@@ -85,7 +88,11 @@ impl Runtime {
     }
 
     /// The private Redis has lost its files, and has to write them anew.
-    pub(super) fn start_saving_redis(&self) -> io::Result<()> {
+    pub(super) fn start_saving_redis(&mut self) -> io::Result<()> {
+        if let Some(earlier) = self.private_redis.saver.take() {
+            self.helpers.running.remove(&earlier);
+            let _ = kill(Pid::from_raw(earlier), Signal::SIGKILL);
+        }
         let save = || {
             let saved = self.private_redis.save_again();
             saved
@@ -94,6 +101,9 @@ impl Runtime {
                 )
                 .is_ok()
         };
-        fork(Vec::new(), save).map(drop)
+        let pid = fork(Vec::new(), save)?;
+        self.helpers.running.insert(pid, Helper::SaveRedis);
+        self.private_redis.saver = Some(pid);
+        Ok(())
     }
 }

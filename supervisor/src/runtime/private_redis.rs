@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use cluster_protocol::StateDir;
 use cluster_store::{Connection, SHORT_TIMEOUT, redis};
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
@@ -27,6 +27,9 @@ use crate::timeouts::OLD_REDIS_MARGIN;
 
 const PIDFILE: &str = "redis.pid";
 const LOG: &str = "redis.log";
+/// From Redis 7; before that, the data is all in [`SINGLE_FILE`].
+const FILES: &str = "appendonlydir";
+const SINGLE_FILE: &str = "appendonly.aof";
 const LOOK_INTERVAL: Duration = Duration::from_millis(20);
 const MAX_QUOTED_BYTES: u64 = 4096;
 /// With less room than this, the disk is the likely cause of a failure.
@@ -39,12 +42,23 @@ pub(super) struct PrivateRedis {
     log_offset: u64,
     /// The socket and the data directory of a ready server, which outlast their names.
     held: Option<(File, File)>,
+    /// The helper that waits while the server writes its files anew.
+    pub(super) saver: Option<i32>,
+    /// The server, if its TERM waits for that: it would refuse it, or exit with its jobs unsaved.
+    pub(super) to_stop: Option<i32>,
 }
 
 impl PrivateRedis {
     pub(super) fn new(state_dir: &StateDir) -> Self {
         let data = state_dir.path().join("redis");
-        Self { state_dir: state_dir.clone(), data, log_offset: 0, held: None }
+        Self {
+            state_dir: state_dir.clone(),
+            data,
+            log_offset: 0,
+            held: None,
+            saver: None,
+            to_stop: None,
+        }
     }
 
     /// Starts the server. It gets no parent-death signal: the guard stops it after the workers.
@@ -66,7 +80,7 @@ impl PrivateRedis {
 
     /// For when the server has ended. Returns what it said last, and the repair if that is known.
     pub(super) fn let_go(&mut self) -> Option<String> {
-        self.held = None;
+        (self.held, self.to_stop) = (None, None);
         let said = self.last_words().unwrap_or_default();
         let is_full = statvfs(&self.data).is_ok_and(|disk| {
             disk.blocks_available().saturating_mul(disk.fragment_size()) < FULL_BELOW_BYTES
@@ -78,18 +92,31 @@ impl PrivateRedis {
     }
 
     pub(super) fn is_intact(&self) -> bool {
-        self.held.as_ref().is_none_or(|(_, data)| is_at(data, &self.data) && self.socket().exists())
+        self.held.is_none() || self.socket().exists() && !self.has_lost_files()
+    }
+
+    pub(super) fn directories(&self) -> [PathBuf; 2] {
+        [self.data.clone(), self.data.join(FILES)]
+    }
+
+    fn has_lost_files(&self) -> bool {
+        let entries = fs::read_dir(self.data.join(FILES)).into_iter().flatten().flatten();
+        let names = Vec::from_iter(entries.filter_map(|it| it.file_name().into_string().ok()));
+        let has = |part: &str| names.iter().any(|name| name.contains(part));
+        let has_files = has(".manifest") && has(".incr.") || self.data.join(SINGLE_FILE).exists();
+        let has_directory = self.held.as_ref().is_none_or(|(_, data)| is_at(data, &self.data));
+        !(has_directory && (has_files || self.saver.is_some()))
     }
 
     /// Redis cannot listen anew, but its socket can still be reached through our descriptor.
     /// Returns whether its files are gone too.
     pub(super) fn restore(&mut self) -> io::Result<bool> {
-        let name = self.socket();
+        let (name, has_lost_files) = (self.socket(), self.has_lost_files());
         let Some((socket, data)) = &mut self.held else { return Ok(false) };
         if !name.exists() {
             symlink(format!("/proc/{}/fd/{}", getpid(), socket.as_raw_fd()), name)?;
         }
-        if is_at(data, &self.data) {
+        if !has_lost_files {
             return Ok(false);
         }
         DirBuilder::new().recursive(true).mode(0o700).create(&self.data)?;
@@ -111,7 +138,16 @@ impl PrivateRedis {
         for value in ["no", "yes"] {
             redis::cmd("CONFIG").arg(&["SET", "appendonly", value]).exec(&mut server)?;
         }
-        Ok(())
+        loop {
+            let info: String = redis::cmd("INFO").arg("persistence").query(&mut server)?;
+            if info.contains("aof_rewrite_in_progress:0")
+                && info.contains("aof_rewrite_scheduled:0")
+            {
+                ensure!(info.contains("aof_last_bgrewrite_status:ok"), "see its {LOG}");
+                return Ok(());
+            }
+            std::thread::sleep(LOOK_INTERVAL);
+        }
     }
 
     fn socket(&self) -> PathBuf {
@@ -123,24 +159,25 @@ impl PrivateRedis {
         let from = self.log_offset.max(log.metadata().ok()?.len().saturating_sub(MAX_QUOTED_BYTES));
         log.seek(SeekFrom::Start(from)).and_then(|_| log.read_to_end(&mut bytes)).ok()?;
         let text = String::from_utf8_lossy(&bytes);
-        let mut messages = text.lines().rev().filter_map(|line| Some(line.split_once(" # ")?.1));
+        // A message that quotes damaged data can have several lines.
+        let (_, last) = text.rsplit_once(" # ")?;
+        let said = Vec::from_iter(last.split_whitespace()).join(" ");
         // It greets in the same way as it complains.
-        let is_greeting =
-            |said: &&str| ["WARNING", "Server initialized"].iter().any(|it| said.starts_with(it));
-        messages.next().filter(|said| !is_greeting(said)).map(str::to_owned)
+        let is_greeting = ["WARNING", "Server initialized"].iter().any(|it| said.starts_with(it));
+        (!is_greeting).then_some(said)
     }
 }
 
 fn repair(said: &str, is_full: bool, data: &Path) -> Option<String> {
     let place = data.display();
     let mentions = |words: &[&str]| words.iter().any(|word| said.to_lowercase().contains(word));
-    if is_full || mentions(&["no space left"]) {
+    if is_full && !mentions(&["reading"]) || mentions(&["no space left"]) {
         Some(format!("the disk that holds {place} is full; free some space and start again"))
     } else if mentions(&["permission denied"]) {
         Some(format!("give this user all of {place}, as with chown -R"))
     } else if mentions(&["append only", "append-only", "aof", "rdb"]) {
-        let manifest = data.join("appendonlydir/appendonly.aof.manifest");
-        let file = if manifest.exists() { manifest } else { data.join("appendonly.aof") };
+        let manifest = data.join(FILES).join("appendonly.aof.manifest");
+        let file = if manifest.exists() { manifest } else { data.join(SINGLE_FILE) };
         Some(format!(
             "its files are damaged; copy {place} to a safe place, then run `redis-check-aof --fix {}`, \
              which drops what follows the damage",

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
+use nix::sys::signal::Signal;
 
 use super::Runtime;
 use crate::state_machine::Event;
@@ -84,15 +85,46 @@ impl Runtime {
         }
     }
 
+    pub(super) fn watch_for_removals(&self) {
+        let [data, files] = self.private_redis.directories();
+        let run_dir = self.resources.run_dir.path();
+        self.removals.add(&[self.host.state_dir.path(), &run_dir, &data, &files]);
+    }
+
+    /// Sends the private Redis its TERM, once its jobs are in files that exist.
+    pub(super) fn stop_redis(&mut self, pid: i32) {
+        self.restore_if_removed();
+        match self.private_redis.saver {
+            Some(_) => self.private_redis.to_stop = Some(pid),
+            None => self.signal(pid, Signal::SIGTERM),
+        }
+    }
+
+    pub(super) fn on_redis_saved(&mut self, succeeded: bool) {
+        self.private_redis.saver = None;
+        self.watch_for_removals();
+        match self.private_redis.to_stop.take() {
+            Some(pid) if succeeded => self.stop_redis(pid),
+            Some(pid) => self.signal(pid, Signal::SIGTERM),
+            // The files may have been removed once more.
+            None => self.removals.check_at = Some(Instant::now() + RETRY_INTERVAL),
+        }
+    }
+
     fn restore(&mut self) -> anyhow::Result<()> {
         let files = &mut self.resources.state_files;
         files.lock_again()?;
         files.write(&self.host, self.machine.current_plan())?;
+        // Before the control socket, whose return tells `clusterctl` to go on.
+        if self.private_redis.restore()? {
+            self.start_saving_redis()?;
+        }
+        let files = &self.resources.state_files;
         if !files.has_control_socket() {
             self.control.listen_on(files.bind_control_socket()?);
         }
         self.resources.run_dir.make()?;
-        self.removals.add(&[self.host.state_dir.path(), &self.resources.run_dir.path()]);
+        self.watch_for_removals();
         for id in Vec::from_iter(self.children.keys().copied()) {
             self.listen_to(id);
             let Some(process) = self.children.get(&id) else { continue };
@@ -103,9 +135,6 @@ impl Runtime {
             if let Some(notify) = notify.filter(|_| !run_dir.notify_socket(id).exists()) {
                 *notify = run_dir.bind_notify_socket(id)?;
             }
-        }
-        if self.private_redis.restore()? {
-            self.start_saving_redis()?;
         }
         Ok(())
     }

@@ -156,5 +156,6 @@ impl StateMachine {
         let delay_seconds = instance.back_off(was_ready_for, self.now).as_secs_f64();
         instance.count_restart(reason);
         log_child!(info, child, delay_seconds, "{} will be replaced", child.role.kind());
+        self.give_up_failed_catalog(child.instance);
     }
 }

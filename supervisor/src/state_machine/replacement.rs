@@ -67,6 +67,22 @@ impl StateMachine {
         }
     }
 
+    /// A worker of a failed plan holds the whole fleet to that plan's limits for as long as it
+    /// lives. If its successor cannot boot, it leaves all the same, unless its group needs it.
+    pub(super) fn give_up_failed_catalog(&mut self, id: InstanceId) {
+        let instance = &self.instances[&id];
+        let Some(holder) = instance.holder.filter(|_| instance.is_rolling_back()) else { return };
+        let Some((failed, wanted)) = instance.role.spec().zip(instance.target().spec()) else {
+            return;
+        };
+        let is_served = self.children.values().any(|other| {
+            other.state.is_fetching() && other.role.spec().is_some_and(|own| own.is_like(wanted))
+        });
+        if is_served && failed.generation.catalog_json != wanted.generation.catalog_json {
+            self.apply(holder, Input::Drain(Reason::Rollback));
+        }
+    }
+
     /// Whether the instance may start a process now. `surge` is what is left of it.
     pub(super) fn make_room(&mut self, id: InstanceId, surge: &mut usize) -> bool {
         let instance = &self.instances[&id];

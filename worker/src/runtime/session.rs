@@ -91,9 +91,9 @@ impl RedisSession {
             && self.served.read().capsules_for(&job.queue()).next().is_some()
     }
 
-    /// Starts its threads. The outcome of the first renewal goes to `report`.
-    pub(crate) fn open(self: &Arc<Self>, report: Sender<Result<(), Error>>) -> Result<(), Error> {
-        let (session, chores) = (Arc::clone(self), Chores::new(self, report));
+    /// Starts its threads. The outcome of the first renewal goes to `started`.
+    pub(crate) fn open(self: &Arc<Self>, started: Sender<Result<(), Error>>) -> Result<(), Error> {
+        let (session, chores) = (Arc::clone(self), Chores::new(self, started));
         spawn_undisturbed("key-tracker", move || session.tracker.run(&session.url))?;
         if !self.process.app.death_handlers.is_empty() {
             let session = Arc::clone(self);

@@ -133,9 +133,9 @@ impl Search<'_> {
         let issuer = shown(issuer.subject());
         match lists.map(|list| list.is_current()).max() {
             Some(true) => Ok(()),
-            Some(false) => {
-                Err(format!("cannot be checked: the revocation list of {issuer} is out of date"))
-            }
+            Some(false) => Err(format!(
+                "cannot be checked: the revocation list of {issuer} is out of date or not valid yet"
+            )),
             None => {
                 Err(format!("cannot be checked: `crl_file` needs the revocation list of {issuer}"))
             }
@@ -189,6 +189,10 @@ fn check_card(card: &X509Certificate<'_>) -> Result<(), &'static str> {
     require(card.version() == X509Version::V3, "is not of X.509 version 3")?;
     let is_authority = card.basic_constraints().map_err(|_| DAMAGED)?.is_some_and(|it| it.value.ca);
     let usage = card.key_usage().map_err(|_| DAMAGED)?;
+    let is_for_servers = card.extensions().iter().any(|it| {
+        matches!(it.parsed_extension(), ParsedExtension::NSCertType(kind) if !kind.ssl_client())
+    });
+    require(!is_for_servers, WRONG_PURPOSE)?;
     require(!is_authority && usage.is_none_or(|it| it.value.digital_signature()), WRONG_PURPOSE)
 }
 
@@ -199,8 +203,9 @@ fn check_authority(
 ) -> Result<(), &'static str> {
     let basic = authority.basic_constraints().map_err(|_| DAMAGED)?.map(|it| it.value);
     let usage = authority.key_usage().map_err(|_| DAMAGED)?;
-    // Old roots have no extensions at all.
-    let is_authority = basic.map_or(is_anchor && is_self_issued(authority), |it| it.ca);
+    // Old roots have no extensions at all, or only a key usage.
+    let is_old = authority.version() == X509Version::V1 || usage.is_some();
+    let is_authority = basic.map_or(is_anchor && is_old && is_self_issued(authority), |it| it.ca);
     let may_issue = is_authority && usage.is_none_or(|it| it.value.key_cert_sign());
     require(may_issue, "may not issue certificates")?;
 

@@ -4,11 +4,10 @@ use std::collections::BTreeSet;
 
 use cluster_config::admin::{CertFormat, Ldap};
 use ldap3::{dn_escape, ldap_escape};
-use x509_parser::asn1_rs::{Any, FromDer};
-use x509_parser::prelude::{AttributeTypeAndValue, GeneralName, X509Certificate, X509Name};
+use x509_parser::prelude::{AttributeTypeAndValue, X509Certificate, X509Name};
 
 use super::holder::{alternative_names, emails};
-use super::name::text;
+use super::name::{other_name, text};
 
 const USER_PRINCIPAL_NAME: &str = "1.3.6.1.4.1.311.20.2.3";
 
@@ -74,9 +73,11 @@ fn mappings(
         Some(issuer.join(","))
     };
     Some(match format {
-        PrincipalName => {
-            names.iter().filter_map(principal).map(|it| format!("X509:<PN>{it}")).collect()
-        }
+        PrincipalName => names
+            .iter()
+            .filter_map(|it| other_name(it, USER_PRINCIPAL_NAME))
+            .map(|it| format!("X509:<PN>{it}"))
+            .collect(),
         Rfc822Name => {
             let in_subject = certificate.subject().iter_email().filter_map(|it| it.as_str().ok());
             emails(names).chain(in_subject).map(|it| format!("X509:<RFC822>{it}")).collect()
@@ -94,13 +95,6 @@ fn mappings(
             vec![format!("X509:<I>{}<SR>{}", issuer()?, hex::encode(serial))]
         }
     })
-}
-
-fn principal(name: &GeneralName<'_>) -> Option<String> {
-    let GeneralName::OtherName(kind, wrapped) = name else { return None };
-    let (_, wrapper) = Any::from_der(wrapped).ok()?;
-    text(&Any::from_der(wrapper.data).ok()?.1)
-        .filter(|_| kind.to_id_string() == USER_PRINCIPAL_NAME)
 }
 
 /// A name with its widest part first, whichever way round the certificate has it.

@@ -2,6 +2,7 @@
 
 use x509_parser::asn1_rs::{Any, Tag};
 use x509_parser::prelude::{AttributeTypeAndValue, X509Name};
+use x509_parser::prelude::{FromDer, GeneralName};
 
 use crate::text::shorten;
 
@@ -52,4 +53,11 @@ pub(super) fn text(value: &Any<'_>) -> Option<String> {
         Tag::TeletexString => Some(value.data.iter().copied().map(char::from).collect()),
         _ => String::from_utf8(value.data.to_vec()).ok(),
     }
+}
+
+/// The text of an alternative name, if it is an `otherName` of this kind.
+pub(super) fn other_name(name: &GeneralName<'_>, oid: &str) -> Option<String> {
+    let GeneralName::OtherName(kind, wrapped) = name else { return None };
+    let (_, wrapper) = Any::from_der(wrapped).ok()?;
+    text(&Any::from_der(wrapper.data).ok()?.1).filter(|_| kind.to_id_string() == oid)
 }

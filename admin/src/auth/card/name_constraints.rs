@@ -6,7 +6,10 @@ use hyper::Uri;
 use x509_parser::prelude::{GeneralName, GeneralSubtree, NameConstraints, X509Certificate};
 
 use super::holder::alternative_names;
-use super::name::Name;
+use super::name::{Name, other_name};
+
+/// An email that need not be ASCII (RFC 9598).
+const UTF8_MAILBOX: &str = "1.3.6.1.5.5.7.8.9";
 
 /// Whether every name of the certificate is permitted and none is excluded. A name that cannot be
 /// compared with a constraint of its kind fails.
@@ -15,7 +18,11 @@ pub(super) fn allow(constraints: &NameConstraints<'_>, certificate: &X509Certifi
     let whole = subject.iter().next().map(|_| GeneralName::DirectoryName(subject.clone()));
     // The subject's email is who signs in, so it is constrained like the alternative names.
     let emails = subject.iter_email().map(|it| GeneralName::RFC822Name(it.as_str().unwrap_or("")));
-    let mut names = whole.into_iter().chain(emails).chain(alternative_names(certificate).to_vec());
+    let alternative = alternative_names(certificate);
+    let mailboxes =
+        Vec::from_iter(alternative.iter().filter_map(|it| other_name(it, UTF8_MAILBOX)));
+    let emails = emails.chain(mailboxes.iter().map(|it| GeneralName::RFC822Name(it)));
+    let mut names = whole.into_iter().chain(emails).chain(alternative.to_vec());
     names.all(|name| {
         let compare = |subtrees: &Option<Vec<GeneralSubtree<'_>>>| -> Option<Vec<bool>> {
             let bases = subtrees.iter().flatten().map(|subtree| &subtree.base);

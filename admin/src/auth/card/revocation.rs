@@ -14,6 +14,7 @@ use crate::tls;
 pub(super) struct RevocationList {
     der: Vec<u8>,
     pub(super) issuer: Name,
+    this_update: ASN1Time,
     next_update: ASN1Time,
     serials: HashSet<Vec<u8>>,
     /// Set if the list is only about authorities (`true`), or only about cards.
@@ -27,10 +28,13 @@ impl RevocationList {
         const PARTIAL: &str = "a list is a delta, an indirect or a partial one; use the full list";
         let (_, parsed) =
             CertificateRevocationList::from_der(der).ok().context("a list is damaged")?;
+        let mut of_entries = parsed.iter_revoked_certificates().flat_map(|it| it.extensions());
+        ensure!(!of_entries.any(|it| it.critical), PARTIAL);
         let serials = parsed.iter_revoked_certificates().map(|it| it.serial().to_bytes_be());
         let mut list = Self {
             der: der.to_vec(),
             issuer: Name::of(parsed.issuer()),
+            this_update: parsed.last_update(),
             next_update: parsed.next_update().context("a list names no next update")?,
             serials: serials.collect(),
             only_authorities: None,
@@ -75,7 +79,7 @@ impl RevocationList {
     }
 
     pub(super) fn is_current(&self) -> bool {
-        ASN1Time::now() < self.next_update
+        (self.this_update..self.next_update).contains(&ASN1Time::now())
     }
 
     fn is_distribution_point_of(&self, certificate: &X509Certificate<'_>) -> bool {
@@ -83,10 +87,11 @@ impl RevocationList {
             ParsedExtension::CRLDistributionPoints(points) => Some(points),
             _ => None,
         });
-        points.filter(|_| !self.distribution_points.is_empty()).is_none_or(|points| {
-            let mut own = points.iter().flat_map(|it| &it.distribution_point).flat_map(names);
-            own.any(|name| self.distribution_points.contains(&name))
-        })
+        self.distribution_points.is_empty()
+            || points.is_some_and(|points| {
+                let mut own = points.iter().flat_map(|it| &it.distribution_point).flat_map(names);
+                own.any(|name| self.distribution_points.contains(&name))
+            })
     }
 }
 

@@ -407,3 +407,18 @@ fn a_group_that_grows_during_a_drain_gets_its_worker_ids_back() {
     let ids = world.fetching().into_iter().filter_map(|pid| world.processes[pid].role.worker_id());
     assert_eq!(Vec::from_iter(ids), [0, 1, 2]);
 }
+
+#[test]
+fn a_failed_plans_limits_end_even_if_no_worker_can_boot_any_more() {
+    for (catalog, left) in [("limit 0", vec![1]), ("", vec![1, 2])] {
+        let mut world = World::running(vec![group("a", 2)], Stop);
+        world.catalog = catalog;
+        world.configure(vec![Group { concurrency: 9, ..group("a", 2) }]);
+        world.restart();
+        world.boot(2);
+        world.end(0);
+        world.end(3);
+        world.end(4);
+        assert_eq!((world.fetching(), world.machine.is_up()), (left, true));
+    }
+}

@@ -106,6 +106,7 @@ pub(super) struct World {
     /// What the config says now.
     pub(super) config: Result<Vec<Group>, String>,
     pub(super) policy: Policy,
+    pub(super) catalog: &'static str,
     /// The number of the plan that other programs have been told of.
     pub(super) published: u64,
     plans: u64,
@@ -125,8 +126,8 @@ pub(super) struct World {
     uncleared: Vec<ChildId>,
 }
 
-fn update(groups: Vec<Group>, policy: &Policy, number: u64) -> PlanUpdate {
-    let (catalog_json, jobs_json, found_files) = Default::default();
+fn update(groups: Vec<Group>, policy: &Policy, catalog: &str, number: u64) -> PlanUpdate {
+    let (catalog_json, jobs_json, found_files) = (catalog.to_owned(), String::new(), Vec::new());
     let generation =
         Generation { number, policy: policy.clone(), catalog_json, jobs_json, found_files };
     PlanUpdate { generation: Rc::new(generation), groups, warnings: Vec::new() }
@@ -137,11 +138,17 @@ impl World {
         let policy = Policy { on_exit, surge: 1, reload_signal: None };
         let now = Instant::now();
         let mut world = Self {
-            machine: StateMachine::new(update(groups.clone(), &policy, 1), services, false, now),
+            machine: StateMachine::new(
+                update(groups.clone(), &policy, "", 1),
+                services,
+                false,
+                now,
+            ),
             now,
             processes: Vec::new(),
             config: Ok(groups),
             policy,
+            catalog: "",
             published: 1,
             plans: 1,
             stalled: false,
@@ -323,8 +330,10 @@ impl World {
             }
             Action::Plan => {
                 self.plans += 1;
-                let plan =
-                    self.config.clone().map(|groups| update(groups, &self.policy, self.plans));
+                let plan = self
+                    .config
+                    .clone()
+                    .map(|groups| update(groups, &self.policy, self.catalog, self.plans));
                 Some(Event::Planned(plan))
             }
             Action::Publish => return self.published = self.machine.generation.number,
