@@ -1,6 +1,9 @@
 //! An owner: one process's lease on the jobs that it has claimed in one Redis.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -52,6 +55,7 @@ impl Profile {
 pub struct Owner {
     name: String,
     profile: String,
+    was_registered: Arc<AtomicBool>,
 }
 
 /// What a renewal has found.
@@ -89,7 +93,7 @@ impl Owner {
     /// `name` is the process's Sidekiq identity.
     pub fn new(name: &str, profile: &Profile) -> Self {
         let profile = serde_json::to_string(profile).expect("plain data");
-        Self { name: name.to_owned(), profile }
+        Self { name: name.to_owned(), profile, was_registered: Arc::default() }
     }
 
     pub fn name(&self) -> &str {
@@ -98,8 +102,12 @@ impl Owner {
 
     /// Renews the lease, keeps configured limits in force and recovers the jobs of dead owners.
     pub fn renew(&self, connection: &mut Connection) -> Result<Renewal> {
+        let was_registered = u8::from(self.was_registered.load(SeqCst));
         let (joined, rows, overridden, deaths, millis, problems): (_, _, _, Vec<String>, _, _) =
-            RENEW.run(connection, |call| call.arg(&self.name).arg(&self.profile))?;
+            RENEW.run(connection, |call| {
+                call.arg(&self.name).arg(&self.profile).arg(was_registered)
+            })?;
+        self.was_registered.store(true, SeqCst);
         let deaths = deaths.into_iter().map(Deaths).collect();
         let interval = Duration::from_millis(millis);
         Ok(Renewal { joined, recovered: recovered(rows), overridden, deaths, interval, problems })

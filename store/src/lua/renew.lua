@@ -1,7 +1,7 @@
 -- Registers an owner or renews its lease, keeps its configured limits in force, and recovers the
 -- jobs of owners whose lease has run out.
 --
--- ARGV: owner, profile.
+-- ARGV: owner, profile, 1 if the owner has been registered before or else 0.
 -- Reply: 1 if the owner was not registered or else 0, {owner, queue, outcome, job, ...},
 --        {key of a configured value that an operator's stands in for, ...},
 --        {name of a list of deaths, ...}, milliseconds until the next renewal,
@@ -66,7 +66,9 @@ end
 
 local function keep_limits()
   local configured = read_configured()
-  local overridden = configure(configured, owner, profile, joining)
+  -- One that comes back may have an old config. It may even be dead: after a partition, the kernel
+  -- still delivers what a closed connection had sent.
+  local overridden = configure(configured, owner, profile, joining and ARGV[3] ~= '1')
   retire_orphans(configured, owner)
   return overridden
 end

@@ -47,6 +47,21 @@ fn a_late_acknowledgement_releases_nothing_that_another_holds() {
 }
 
 #[test]
+fn a_worker_that_comes_back_does_not_bring_its_old_limit_back() {
+    let redis = Redis::start();
+    let (mut old, _) = Player::join_with(&redis, "old", &["a"], Some(3));
+    let (mut new, _) = Player::join_with(&redis, "new", &["a"], Some(2));
+    lapse(&redis, "old");
+    new.renew();
+    assert!(old.renew().joined);
+    assert_eq!(redis.cli(&["GET", "limit_fetch:limit:a"]), "2");
+
+    redis.cli(&["FLUSHDB"]);
+    new.renew();
+    assert_eq!(redis.cli(&["GET", "limit_fetch:limit:a"]), "2");
+}
+
+#[test]
 fn after_an_outage_nobody_is_swept_before_it_could_beat() {
     let redis = Redis::start();
     fill(&redis, "a", 1);

@@ -32,6 +32,7 @@ module ClusterLauncher
       @connection = Connection.open
       @renewing = Mutex.new
       @problems = []
+      @interval = nil
     end
 
     #: () -> void
@@ -69,7 +70,8 @@ module ClusterLauncher
     # The client's own timeouts start anew at each step of connecting and at each read.
     #: () -> Array[untyped]
     def call_renew
-      Timeout.timeout(Connection::TIMEOUT * 2) { @connection.script(:renew, [owner, @profile]) }
+      was_registered = @interval ? 1 : 0
+      Timeout.timeout(Connection::TIMEOUT * 2) { @connection.script(:renew, [owner, @profile, was_registered]) }
     rescue Timeout::Error
       @connection.close
       raise

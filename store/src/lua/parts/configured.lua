@@ -45,12 +45,12 @@ local function apply(configured, key, current, value, sponsor)
 end
 
 -- A new owner brings the newest config. Later on it only puts back what has gone missing.
-local function configure(configured, owner, profile, joining)
+local function configure(configured, owner, profile, is_new)
   local settings, keys, overridden = settings_in(profile), {}, {}
   for key in pairs(settings) do keys[#keys + 1] = key end
   for i, current in ipairs(mget(keys)) do
     local key, record = keys[i], configured.records[keys[i]]
-    if joining or not record then
+    if is_new or not record then
       if not apply(configured, key, current, settings[key], owner) then overridden[#overridden + 1] = key end
     elseif not current then
       apply(configured, key, current, record.value, record.owner)
