@@ -10,9 +10,9 @@ class PatchesTest < Minitest::Test
   end
 
   def test_a_missing_method_or_class_is_named
-    wanted = { "Sidekiq::CLI" => %i[run gone inspect], "Sidekiq::Nothing.singleton_class" => %i[create] }
+    wanted = { "Sidekiq::CLI" => %i[run gone frozen?], "Sidekiq::Nothing.singleton_class" => %i[create] }
     _, said = capture_io { assert_raises(SystemExit) { ClusterLauncher::Patches.check(wanted) } }
-    assert_includes said, "has no Sidekiq::CLI#gone, Sidekiq::CLI#inspect, Sidekiq::Nothing.create, which"
+    assert_includes said, "has no Sidekiq::CLI#gone, Sidekiq::CLI#frozen?, Sidekiq::Nothing.create, which"
   end
 
   def test_our_own_wrapper_does_not_pass_for_sidekiqs_method
