@@ -1,5 +1,6 @@
 //! What the benchmarks in `src/bin` share. Run them with `scripts/bench`.
 
+pub mod cost;
 pub mod jobs;
 
 use std::fmt::Display;

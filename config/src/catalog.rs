@@ -101,6 +101,17 @@ impl Catalog {
         serde_json::from_str::<Vec<Queue>>(queues.get()).map(Self::from_iter).map_err(Error::new)
     }
 
+    /// What a worker needs that selects no queues itself.
+    pub fn only_limits(&self) -> Self {
+        let limits_of = |queue: &Queue| {
+            let (limit, process_limit, blocking) =
+                (queue.limit, queue.process_limit, queue.blocking.clone());
+            let has_any = limit.or(process_limit).is_some() || blocking.is_some();
+            has_any.then(|| Queue { limit, process_limit, blocking, ..Queue::named(&queue.name) })
+        };
+        self.queues.iter().filter_map(limits_of).collect()
+    }
+
     /// `{"version": 1, "queues": [...]}`, each queue with the keys of a `[[queue]]` that are set.
     pub fn to_json(&self) -> String {
         let stored = Stored { version: VERSION, queues: &self.queues };

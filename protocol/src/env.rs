@@ -24,6 +24,8 @@ pub const STATE_DIR: &str = "CLUSTER_STATE_DIR";
 pub const CONFIG: &str = "CLUSTER_CONFIG";
 /// The catalog of the plan that started the worker, as JSON.
 pub const CATALOG_FILE: &str = "CLUSTER_CATALOG_FILE";
+/// As that catalog, but with only the queues that have limits or block. Unset if they are many.
+pub const LIMITS: &str = "CLUSTER_LIMITS";
 /// `text` or `json`.
 pub const LOG_FORMAT: &str = "CLUSTER_LOG_FORMAT";
 /// The child's own `sd_notify` socket.

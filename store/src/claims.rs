@@ -5,6 +5,7 @@ use std::time::Duration;
 use redis::Value;
 
 use crate::scripts::{EXCHANGE, RECONCILE};
+use crate::waiting::Lines;
 use crate::{Connection, Error, Result};
 
 /// Queues, and the order in which they are served.
@@ -12,16 +13,19 @@ use crate::{Connection, Error, Result};
 pub struct QueueList {
     queues: String,
     weights: String,
+    lines: [String; 2],
 }
 
 impl QueueList {
     /// Strict without `weights`. Queues beyond the last weight get only what the others leave.
     pub fn new(queues: &[String], weights: &[u32]) -> Self {
-        let json = "plain data";
-        Self {
-            queues: serde_json::to_string(queues).expect(json),
-            weights: serde_json::to_string(weights).expect(json),
-        }
+        let lines = ["[]", "[]"].map(str::to_owned);
+        Self { queues: crate::json(queues), weights: crate::json(weights), lines }
+    }
+
+    /// Has a session wait in `lines` while it has an idle thread. `queues` are as for `new`.
+    pub fn in_lines(self, queues: &[String], lines: Option<&Lines>) -> Self {
+        Self { lines: lines.map_or(self.lines, |lines| lines.arguments(queues)), ..self }
     }
 }
 
@@ -77,6 +81,10 @@ pub enum ClaimStatus {
     Drained,
     /// As `Drained`, except for suspects that wait until the owner's current one has ended.
     Suspect,
+    /// There are more jobs, which are left to less busy sessions.
+    Shared,
+    /// Nothing was claimed, since the lines have to be cut again.
+    Outdated,
     /// Redis does not know the owner and did nothing: renew, reconcile and try again.
     Unknown,
 }
@@ -93,6 +101,27 @@ pub struct ClaimReply {
     pub watch: Vec<String>,
     /// When to claim again although no key has changed.
     pub retry_in: Option<Duration>,
+    /// Those of the stalled queues from which other sessions may be able to claim.
+    pub barred: Vec<String>,
+    /// `None` if the session waits in no line.
+    pub standing: Option<Standing>,
+}
+
+/// A session's places in its lines. Times are milliseconds on Redis's clock.
+#[derive(Debug)]
+pub struct Standing {
+    pub places: Vec<(String, Role)>,
+    pub time: u64,
+    /// When the first watch that another session holds will end.
+    pub first_deadline: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// It watches, and nobody waits for it to renew the watch.
+    Alone,
+    Watcher,
+    Waiting,
 }
 
 /// Its calls are numbered and made one at a time. After any error, [`reconcile`](Self::reconcile).
@@ -110,6 +139,15 @@ impl ClaimSession {
         Self { owner: owner.to_owned(), name, threads, calls: 0 }
     }
 
+    pub fn name(&self) -> u64 {
+        self.name
+    }
+
+    /// Its name in a line.
+    pub(crate) fn member(&self) -> String {
+        format!("{}:{}", self.name, self.owner)
+    }
+
     /// Settles jobs and claims others, in one atomic round trip.
     pub fn exchange<'a>(
         &mut self,
@@ -121,8 +159,8 @@ impl ClaimSession {
         let reply = EXCHANGE.run(connection, |call| {
             self.address(call).arg(demand.wanted).arg(demand.prefetch);
             match demand == Demand::default() {
-                true => call.arg("[]").arg("[]"),
-                false => call.arg(&order.queues).arg(&order.weights),
+                true => call.arg(&["[]"; 4]),
+                false => call.arg(&order.queues).arg(&order.weights).arg(&order.lines),
             };
             let done =
                 settled.clone().filter(|(_, disposition)| matches!(disposition, Disposition::Done));
@@ -157,15 +195,19 @@ impl ClaimSession {
 }
 
 type Names = Vec<String>;
+type Reply = (String, Value, Names, Names, Names, i64, Names, Value);
 
-fn parse_reply(reply: (String, Value, Names, Names, Names, i64)) -> Option<ClaimReply> {
-    let (status, Value::Array(flat), stalled, blocking, watch, retry_in) = reply else {
+fn parse_reply(reply: Reply) -> Option<ClaimReply> {
+    let (status, Value::Array(flat), stalled, blocking, watch, retry_in, barred, standing) = reply
+    else {
         return None;
     };
     let status = match status.as_str() {
         "filled" => ClaimStatus::Filled,
         "drained" => ClaimStatus::Drained,
         "suspect" => ClaimStatus::Suspect,
+        "shared" => ClaimStatus::Shared,
+        "outdated" => ClaimStatus::Outdated,
         "unknown" => ClaimStatus::Unknown,
         _ => return None,
     };
@@ -176,5 +218,19 @@ fn parse_reply(reply: (String, Value, Names, Names, Names, i64)) -> Option<Claim
         jobs.push((ClaimId::parse(id)?, job));
     }
     let retry_in = u64::try_from(retry_in).ok().map(Duration::from_millis);
-    Some(ClaimReply { status, jobs, stalled, blocking, watch, retry_in })
+    let standing = parse_standing(standing);
+    Some(ClaimReply { status, jobs, stalled, blocking, watch, retry_in, barred, standing })
+}
+
+fn parse_standing(standing: Value) -> Option<Standing> {
+    standing.as_sequence().filter(|parts| !parts.is_empty())?;
+    let (lines, roles, time, deadline): (Names, Names, u64, u64) =
+        redis::from_redis_value(standing).ok()?;
+    let roles = roles.iter().map(|role| match role.as_str() {
+        "alone" => Role::Alone,
+        "watcher" => Role::Watcher,
+        _ => Role::Waiting,
+    });
+    let places = lines.into_iter().zip(roles).collect();
+    Some(Standing { places, time, first_deadline: (deadline > 0).then_some(deadline) })
 }

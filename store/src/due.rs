@@ -2,10 +2,12 @@
 //!
 //! Sidekiq runs client middleware at that step, so where it is around, its jobs are left to it.
 
+mod by_queue;
 mod cursor;
 
 use std::time::{Duration, Instant};
 
+use self::by_queue::ByQueue;
 use self::cursor::Cursor;
 use crate::scripts::PROMOTE;
 use crate::sidekiq::Sidekiq;
@@ -18,6 +20,9 @@ const BATCH: usize = 200;
 const MAX_BATCHES_AT_ONCE: usize = 10;
 const MAX_BYTES_AT_ONCE: usize = 1 << 20;
 
+/// Keeps each script brief.
+const JOBS_PER_SCRIPT: usize = 250;
+
 /// How often the jobs that were left to Sidekiq are read again. It may be gone for good, and a
 /// cursor misses a job that takes the place of a deleted one behind it.
 const REVIEW: Duration = Duration::from_secs(600);
@@ -27,7 +32,9 @@ const REVIEW: Duration = Duration::from_secs(600);
 pub struct Promotion {
     /// When to call again although neither set has changed.
     pub next_due: Option<f64>,
-    /// Set if another process moved a whole batch first. Racing it would only waste work.
+    /// Whether any job was due. If one was expected, another process has come first.
+    pub found_due: bool,
+    /// Set if another process moved the jobs first. Racing it would only waste work.
     pub left_to_others: Option<Backlog>,
 }
 
@@ -39,6 +46,10 @@ pub struct Backlog {
 }
 
 impl Backlog {
+    pub fn due_now() -> Self {
+        Self { due_by: crate::now(), left: usize::MAX }
+    }
+
     /// Whether it has shrunk since the last time of asking, and is still worth leaving alone.
     pub fn is_being_moved(&mut self, connection: &mut Connection) -> Result<bool> {
         let (retry, schedule): (usize, usize) = redis::pipe()
@@ -56,6 +67,9 @@ pub struct Promoter {
     sidekiq: Sidekiq,
     cursors: [Cursor; 2],
     review_at: Instant,
+    /// The batch before this one was full, and nobody else moved it.
+    is_ahead: bool,
+    by_queue: Option<ByQueue>,
 }
 
 impl Promoter {
@@ -65,6 +79,8 @@ impl Promoter {
             sidekiq: Sidekiq::new(expects_sidekiq),
             cursors: [keys::RETRY, keys::SCHEDULE].map(Cursor::new),
             review_at: Instant::now() + REVIEW,
+            is_ahead: false,
+            by_queue: None,
         }
     }
 
@@ -86,7 +102,14 @@ impl Promoter {
             self.cursors.iter_mut().for_each(Cursor::rewind);
             self.review_at = Instant::now() + REVIEW;
         }
-        let (mut next, mut was_beaten) = (None, false);
+        if let Some(mut backlog) = self.by_queue.take() {
+            let (due, now) = (backlog.take(BATCH * MAX_BATCHES_AT_ONCE), crate::now());
+            let is_first = move_to_queues(connection, owner, backlog.set, due, now)?;
+            self.by_queue = Some(backlog).filter(|backlog| is_first && !backlog.is_empty());
+            return Ok(Promotion { next_due: Some(0.0), found_due: true, left_to_others: None });
+        }
+        let (mut next, mut found_due, mut was_beaten) = (None, false, false);
+        let was_ahead = std::mem::take(&mut self.is_ahead);
         let mut wrong_type = None;
         for cursor in &mut self.cursors {
             let now = crate::now();
@@ -100,19 +123,24 @@ impl Promoter {
                 first => first?,
             };
             if first.is_some_and(|at| at <= now) {
+                found_due = true;
                 let mut due = due_members(connection, cursor, now)?;
                 let is_left = |due: &Due| due.job.as_ref().is_some_and(|job| !is_own(job));
                 let mut left = Vec::new();
                 if due.iter().any(is_left) && self.sidekiq.is_around(connection)? {
                     (left, due) = due.into_iter().partition(is_left);
                 }
-                let count = due.len();
-                let moved = move_to_queues(connection, owner, cursor.set(), due, now)?;
+                let is_backlog = due.len() >= BATCH && left.is_empty() && !cursor.has_passed_any();
+                let is_spread = is_backlog && was_ahead && ByQueue::is_called_for(&due);
+                let is_first = move_to_queues(connection, owner, cursor.set(), due, now)?;
+                self.is_ahead |= is_backlog && is_first;
                 // A backlog that Sidekiq is moving shrinks too, and must not be waited for.
-                was_beaten |=
-                    moved == 0 && count >= BATCH && !self.sidekiq.is_around(connection)?;
+                was_beaten |= !is_first && !self.sidekiq.is_around(connection)?;
+                if is_first && is_spread && !self.sidekiq.is_around(connection)? {
+                    self.by_queue = Some(ByQueue::read(connection, cursor.set(), now)?);
+                }
                 let count = left.len();
-                if let Some(last) = left.pop() {
+                if let Some(last) = left.pop().filter(|_| is_first) {
                     cursor.pass(count, last.member, last.score);
                 }
                 first = cursor.next_score(connection)?;
@@ -121,8 +149,8 @@ impl Promoter {
             let review = cursor.has_passed_any().then_some(now + review_in.as_secs_f64());
             next = next.into_iter().chain(first).chain(review).reduce(f64::min);
         }
-        let left_to_others = was_beaten.then(|| Backlog { due_by: crate::now(), left: usize::MAX });
-        wrong_type.map_or(Ok(Promotion { next_due: next, left_to_others }), Err)
+        let left_to_others = was_beaten.then(Backlog::due_now);
+        wrong_type.map_or(Ok(Promotion { next_due: next, found_due, left_to_others }), Err)
     }
 }
 
@@ -133,6 +161,17 @@ struct Due {
     job: Option<Payload>,
 }
 
+impl Due {
+    fn parse((member, score): (Vec<u8>, f64)) -> Self {
+        let job = Payload::parse(member.as_slice()).ok().filter(Payload::is_job);
+        Self { member, score, job }
+    }
+
+    fn queue(&self) -> String {
+        self.job.as_ref().map(|job| job.queue().into()).unwrap_or_default()
+    }
+}
+
 fn due_members(connection: &mut Connection, cursor: &mut Cursor, now: f64) -> Result<Vec<Due>> {
     let mut members = cursor.read(connection, now, BATCH)?;
     let bytes: usize = members.iter().map(|(member, _)| member.len()).sum();
@@ -140,32 +179,33 @@ fn due_members(connection: &mut Connection, cursor: &mut Cursor, now: f64) -> Re
     if members.len() == BATCH && batches > 1 {
         members = cursor.read(connection, now, BATCH * batches)?;
     }
-    let parse = |(member, score): (Vec<u8>, f64)| {
-        let job = Payload::parse(member.as_slice()).ok().filter(Payload::is_job);
-        Due { member, score, job }
-    };
-    Ok(members.into_iter().map(parse).collect())
+    Ok(members.into_iter().map(Due::parse).collect())
 }
 
-/// Returns how many of them no other process had moved first.
+/// Returns false, and gives up, once another process has moved a script's jobs first.
 fn move_to_queues(
     connection: &mut Connection,
     owner: &Owner,
     set: &str,
-    due: Vec<Due>,
+    mut due: Vec<Due>,
     now: f64,
-) -> Result<usize> {
-    if due.is_empty() {
-        return Ok(0);
+) -> Result<bool> {
+    while !due.is_empty() {
+        let some = due.drain(..due.len().min(JOBS_PER_SCRIPT));
+        let moved: usize = PROMOTE.run(connection, |call| {
+            let call = call.arg(owner.name()).arg(set).arg(now);
+            some.fold(call, |call, Due { member, job, .. }| {
+                match job.map(|job| enqueued(job, now)) {
+                    Some(job) => call.arg(member).arg(&*job.queue()).arg(job.as_str()),
+                    None => call.arg(member).arg("").arg(""),
+                }
+            })
+        })?;
+        if moved == 0 {
+            return Ok(false);
+        }
     }
-    PROMOTE.run(connection, |call| {
-        due.into_iter().fold(call.arg(owner.name()).arg(set), |call, Due { member, job, .. }| {
-            match job.map(|job| enqueued(job, now)) {
-                Some(job) => call.arg(member).arg(&*job.queue()).arg(job.as_str()),
-                None => call.arg(member).arg("").arg(""),
-            }
-        })
-    })
+    Ok(true)
 }
 
 /// Fills in what Sidekiq's client would.

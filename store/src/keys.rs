@@ -83,6 +83,14 @@ pub const SIDEKIQ_SEEN: &str = "cluster:sidekiq_seen";
 /// Set of the processes that may hold slots: owners, and those running sidekiq-limit_fetch.
 pub const SLOT_HOLDERS: &str = "limit:processes";
 
+/// Hash of each line's watcher, and the time at which its watch ends.
+pub const WATCHERS: &str = "cluster:watchers";
+
+/// The channel on which an owner's sessions are told to watch or to claim.
+pub fn wakes(owner: &str) -> String {
+    format!("cluster:wake:{owner}")
+}
+
 /// The hash of an owner's claimed jobs, by claim id.
 pub fn claims(owner: &str) -> String {
     format!("cluster:claims:{owner}")

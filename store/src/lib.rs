@@ -24,6 +24,7 @@ mod scripts;
 mod sidekiq;
 pub mod tracking;
 mod url;
+pub mod waiting;
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -61,6 +62,10 @@ pub fn queue_names(connection: &mut Connection) -> Result<Vec<String>> {
     let mut names: Vec<String> = names.into_iter().flat_map(String::from_utf8).collect();
     names.sort_unstable();
     Ok(names)
+}
+
+fn json(plain: &(impl serde::Serialize + ?Sized)) -> String {
+    serde_json::to_string(plain).expect("plain data")
 }
 
 /// Seconds since the epoch, as Sidekiq counts time.

@@ -1,6 +1,6 @@
 //! An owner: one process's lease on the jobs that it has claimed in one Redis.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -13,6 +13,9 @@ use crate::scripts::{EVICT, RECOVER, RENEW};
 use crate::{Connection, Payload, Result, SHORT_TIMEOUT, keys};
 
 pub(crate) const LANGUAGE: &str = "rust";
+
+/// Keeps each script brief.
+const QUEUES_PER_AUDIT: usize = 500;
 
 /// What an owner tells Redis about itself.
 #[derive(Clone, Debug, Serialize)]
@@ -92,8 +95,11 @@ type RecoveredRows = Vec<(String, String, String, Vec<u8>)>;
 impl Owner {
     /// `name` is the process's Sidekiq identity.
     pub fn new(name: &str, profile: &Profile) -> Self {
-        let profile = serde_json::to_string(profile).expect("plain data");
-        Self { name: name.to_owned(), profile, was_registered: Arc::default() }
+        Self {
+            name: name.to_owned(),
+            profile: crate::json(profile),
+            was_registered: Arc::default(),
+        }
     }
 
     pub fn name(&self) -> &str {
@@ -115,7 +121,13 @@ impl Owner {
 
     /// Frees the slots that dead processes have left in `queues`; returns the live holders.
     pub fn evict(&self, connection: &mut Connection, queues: &[String]) -> Result<Vec<String>> {
-        EVICT.run(connection, |call| call.arg(&self.name).arg(queues))
+        let mut holders = BTreeSet::new();
+        for some in queues.chunks(QUEUES_PER_AUDIT) {
+            let found: Vec<String> =
+                EVICT.run(connection, |call| call.arg(&self.name).arg(some))?;
+            holders.extend(found);
+        }
+        Ok(Vec::from_iter(holders))
     }
 
     /// Requeues whatever is still claimed, and ends the lease.

@@ -20,20 +20,19 @@ macro_rules! script {
     };
 }
 
-pub(crate) static RENEW: Script = script!("renew" after "common", "slots", "owner_slots", "dead", "requeue", "recovery", "configured");
+pub(crate) static RENEW: Script = script!("renew" after "common", "watch", "slots", "owner_slots", "dead", "requeue", "recovery", "configured");
 pub(crate) static DUE_AFTER: Script = script!("due_after" after "common");
 pub(crate) static EVICT: Script = script!("evict" after "common", "slots", "owner_slots");
 pub(crate) static EXCHANGE: Script = script!(
-    "exchange" after "common", "slots", "dead", "requeue", "session", "settle", "find", "limits",
-    "claim", "strict", "weighted"
+    "exchange" after "common", "watch", "slots", "dead", "requeue", "session", "settle", "find",
+    "limits", "claim", "strict", "weighted", "waiting", "share"
 );
+pub(crate) static LINES: Script = script!("lines" after "common", "watch");
 pub(crate) static NEXT_DEATH: Script = script!("next_death" after "common", "dead");
 pub(crate) static PROMOTE: Script = script!("promote" after "common", "dead");
 pub(crate) static PUBLISH_BOUNDS: Script = script!("publish_bounds" after "common", "dead");
-pub(crate) static RECONCILE: Script =
-    script!("reconcile" after "common", "slots", "owner_slots", "dead", "requeue", "recovery");
-pub(crate) static RECOVER: Script =
-    script!("recover" after "common", "slots", "owner_slots", "dead", "requeue", "recovery");
+pub(crate) static RECONCILE: Script = script!("reconcile" after "common", "watch", "slots", "owner_slots", "dead", "requeue", "recovery");
+pub(crate) static RECOVER: Script = script!("recover" after "common", "watch", "slots", "owner_slots", "dead", "requeue", "recovery");
 pub(crate) static SET_OVERRIDE: Script = script!("set_override" after "common");
 
 /// The file name and whole source of each script that a worker in another language needs.
@@ -41,6 +40,7 @@ pub static SCRIPTS: &[(&str, &str)] = &[
     (RENEW.file, RENEW.source),
     (EVICT.file, EVICT.source),
     (EXCHANGE.file, EXCHANGE.source),
+    (LINES.file, LINES.source),
     (NEXT_DEATH.file, NEXT_DEATH.source),
     (PUBLISH_BOUNDS.file, PUBLISH_BOUNDS.source),
     (RECONCILE.file, RECONCILE.source),

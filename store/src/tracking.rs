@@ -1,60 +1,130 @@
-//! Hearing that a key has changed without asking, through `CLIENT TRACKING`.
+//! Hearing that a key has changed without asking, through `CLIENT TRACKING`, and hearing what
+//! other processes tell an owner.
 //!
-//! Two connections, since one of them does nothing but wait.
+//! One connection does nothing but wait. Others say which keys it is to hear about.
 
 use std::time::Duration;
 
 use redis::{ProtocolVersion, PushKind, Value};
 
 use crate::dial::{Dialer, Link, Listener};
-use crate::{RedisUrl, Result};
+use crate::{RedisUrl, Result, keys};
 
-/// Says which keys to hear about. After an error, open a new pair.
-pub struct Tracker(Link);
-
-/// Hears about them.
-pub struct Changes(Listener);
-
-#[derive(Debug, PartialEq, Eq)]
-pub enum Change {
-    Nothing,
-    Keys(Vec<String>),
-    /// The database was flushed.
-    Everything,
+/// Says which keys to hear about. After an error, open a new one, and a new [`Notices`].
+pub struct Tracker {
+    link: Link,
+    listener: ListenerId,
+    is_on: bool,
 }
 
-/// Fails on a server, a proxy or an ACL that does not allow tracking.
-pub fn track(url: &RedisUrl, timeout: Duration) -> Result<(Tracker, Changes)> {
-    let mut changes = Dialer { url, timeout, protocol: ProtocolVersion::RESP3 }.link()?;
-    let id: u64 = redis::cmd("CLIENT").arg("ID").query(&mut changes)?;
-    let mut tracker = Dialer::new(url, timeout).link()?;
-    redis::cmd("CLIENT").arg(&["TRACKING", "ON", "REDIRECT"]).arg(id).exec(&mut tracker)?;
-    Ok((Tracker(tracker), Changes(Listener::new(changes))))
+/// Hears about them.
+pub struct Notices {
+    listener: Listener,
+    id: ListenerId,
+}
+
+/// Names an open [`Notices`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ListenerId {
+    client: u64,
+    /// False if an ACL or a proxy allows no channels.
+    pub(crate) hears_wakes: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Notice {
+    Changed(Vec<String>),
+    /// The database was flushed.
+    Flushed,
+    /// A claim session is to watch a line or, without one, to claim.
+    Wake {
+        session: u64,
+        line: Option<String>,
+    },
+}
+
+impl Notices {
+    pub fn open(url: &RedisUrl, timeout: Duration, owner: &str) -> Result<Self> {
+        let mut link = Dialer { url, timeout, protocol: ProtocolVersion::RESP3 }.link()?;
+        let client = redis::cmd("CLIENT").arg("ID").query(&mut link)?;
+        let hears_wakes = subscribe(&mut link, &keys::wakes(owner))?;
+        Ok(Self { listener: Listener::new(link), id: ListenerId { client, hears_wakes } })
+    }
+
+    pub fn id(&self) -> ListenerId {
+        self.id
+    }
+
+    /// Waits for up to a second. Fails once the connection is silent or leads to a former master.
+    pub fn wait(&mut self) -> Result<Option<Notice>> {
+        Ok(self.listener.receive()?.and_then(Notice::parse))
+    }
+
+    /// All that Redis has announced up to now.
+    pub fn catch_up(&mut self) -> Result<Vec<Notice>> {
+        Ok(self.listener.catch_up()?.into_iter().filter_map(Notice::parse).collect())
+    }
+}
+
+/// Returns whether this user may both publish and subscribe there.
+fn subscribe(link: &mut Link, channel: &str) -> Result<bool> {
+    let mut is_allowed = |command: &mut redis::Cmd| -> Result<bool> {
+        link.send(&command.get_packed_command()).map_err(redis::RedisError::from)?;
+        Ok(!matches!(link.receive(link.timeout)?, Value::ServerError(_)))
+    };
+    Ok(is_allowed(redis::cmd("PUBLISH").arg(channel).arg(""))?
+        && is_allowed(redis::cmd("SUBSCRIBE").arg(channel))?)
+}
+
+impl Notice {
+    fn parse(value: Value) -> Option<Self> {
+        match value {
+            Value::Push { kind: PushKind::Invalidate, data } => Some(match data.first() {
+                Some(keys @ Value::Array(_)) => {
+                    Self::Changed(redis::from_redis_value_ref(keys).unwrap_or_default())
+                }
+                _ => Self::Flushed,
+            }),
+            Value::Push { kind: PushKind::Message, data } => {
+                let text: String = redis::from_redis_value_ref(data.get(1)?).ok()?;
+                let (session, line) = text.split_once(' ')?;
+                let line = (!line.is_empty()).then(|| line.to_owned());
+                Some(Self::Wake { session: session.parse().ok()?, line })
+            }
+            _ => None,
+        }
+    }
 }
 
 impl Tracker {
+    /// Fails on a server, a proxy or an ACL that does not allow tracking.
+    pub fn open(url: &RedisUrl, timeout: Duration, listener: ListenerId) -> Result<Self> {
+        let mut tracker = Self { link: Dialer::new(url, timeout).link()?, listener, is_on: false };
+        tracker.arm(&[])?;
+        Ok(tracker)
+    }
+
     /// Has the next change of each key announced, once. Returns whether any of them exists.
     pub fn arm(&mut self, keys: &[&str]) -> Result<bool> {
-        Ok(redis::cmd("EXISTS").arg(keys).query::<u64>(&mut self.0)? > 0)
+        let mut commands = redis::pipe();
+        if !std::mem::replace(&mut self.is_on, true) {
+            let client = self.listener.client;
+            commands.cmd("CLIENT").arg(&["TRACKING", "ON", "REDIRECT"]).arg(client).ignore();
+        }
+        for some in keys.chunks(1000) {
+            commands.cmd("EXISTS").arg(some);
+        }
+        Ok(commands.query::<Vec<u64>>(&mut self.link)?.iter().any(|count| *count > 0))
+    }
+
+    /// Has no change announced until the next [`arm`](Self::arm), which revives the earlier ones.
+    pub fn disarm(&mut self) -> Result<()> {
+        self.is_on = false;
+        Ok(redis::cmd("CLIENT").arg(&["TRACKING", "OFF"]).exec(&mut self.link)?)
     }
 
     /// Redis stops tracking, without a word, when it loses this connection.
     pub fn ping(&mut self) -> Result<()> {
-        Ok(redis::cmd("PING").exec(&mut self.0)?)
-    }
-}
-
-impl Changes {
-    /// Waits for up to a second. Fails once the connection is silent or leads to a former master.
-    pub fn wait(&mut self) -> Result<Change> {
-        match self.0.receive()? {
-            Some(Value::Push { kind: PushKind::Invalidate, data }) => Ok(match data.first() {
-                Some(keys @ Value::Array(_)) => {
-                    Change::Keys(redis::from_redis_value_ref(keys).unwrap_or_default())
-                }
-                _ => Change::Everything,
-            }),
-            _ => Ok(Change::Nothing),
-        }
+        Ok(redis::cmd("PING").exec(&mut self.link)?)
     }
 }

@@ -23,6 +23,7 @@ pub(crate) struct Plan {
     pub(crate) host: Host,
     /// What to write to [`StateDir::catalog_file`].
     pub(crate) catalog_json: String,
+    pub(crate) limits_json: String,
     /// What to write to [`StateDir::jobs_file`].
     pub(crate) jobs_json: String,
     /// The files that shaped it by merely being there. A later plan that misses one is not trusted.
@@ -201,9 +202,24 @@ pub(crate) struct Watchdog {
 impl Plan {
     /// What the state machine needs of it, as the `number`th generation.
     pub(crate) fn into_update(self, number: u64) -> PlanUpdate {
-        let Self { groups, policy, catalog_json, jobs_json, found_files, warnings, .. } = self;
-        let generation =
-            Rc::new(Generation { number, policy, catalog_json, jobs_json, found_files });
+        let Self {
+            groups,
+            policy,
+            catalog_json,
+            limits_json,
+            jobs_json,
+            found_files,
+            warnings,
+            ..
+        } = self;
+        let generation = Rc::new(Generation {
+            number,
+            policy,
+            catalog_json,
+            limits_json,
+            jobs_json,
+            found_files,
+        });
         PlanUpdate { generation, groups, warnings }
     }
 }

@@ -104,6 +104,7 @@ impl UncheckedPlan {
             policy,
             host: host::describe(args, &config, state_dir, &servers, &mut warnings),
             catalog_json: known.catalog.to_json(),
+            limits_json: known.catalog.only_limits().to_json(),
             jobs_json: jobs_json(&config),
             found_files: found_files(&config, &assignments),
             provisional: known.provisional,

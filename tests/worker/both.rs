@@ -148,7 +148,8 @@ fn limits_come_from_the_catalog_of_the_workers_own_plan(kind: Kind) {
     let catalog = json!({"version": 1, "queues": [{"name": "low", "limit": 7}]});
     let catalog = stage.app.write("own.json", catalog.to_string());
     let variable = format!("CLUSTER_CATALOG_FILE={}", catalog.display());
-    let mut command = command(&stage, kind, &stage.redis.url(), &["env", &variable]);
+    let mut command =
+        command(&stage, kind, &stage.redis.url(), &["env", "-uCLUSTER_LIMITS", &variable]);
     let _cluster = stage.app.launch(&mut command).ready();
     until("the limit", || stage.redis.count(&["GET", "limit_fetch:limit:low"]) == 7);
 }

@@ -42,11 +42,14 @@ pub(crate) fn json_variable<T: DeserializeOwned>(name: &str) -> Result<Option<T>
 
 impl Additions {
     fn planned(state_dir: &StateDir) -> Result<Self, Error> {
-        Ok(Self {
-            catalog: planned_catalog(state_dir)?,
-            capsules: json_variable(env::CAPSULES)?.unwrap_or_default(),
-            dynamic_except: json_variable(env::DYNAMIC_EXCEPT)?,
-        })
+        let capsules: Vec<_> = json_variable(env::CAPSULES)?.unwrap_or_default();
+        let dynamic_except = json_variable(env::DYNAMIC_EXCEPT)?;
+        let selects_queues = !capsules.is_empty() || dynamic_except.is_some();
+        let catalog = match variable(env::LIMITS).filter(|_| !selects_queues) {
+            Some(json) => Catalog::from_json(&json).map_err(Error::invalid)?,
+            None => planned_catalog(state_dir)?,
+        };
+        Ok(Self { catalog, capsules, dynamic_except })
     }
 
     /// For a worker that runs alone; it takes the keys at the top of the file.

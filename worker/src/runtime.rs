@@ -5,7 +5,7 @@
 //! └── RedisSession          one for each Redis
 //!     ├── lease             renews the lease, and nothing else
 //!     ├── chores            heartbeat, due jobs, signals from the Web UI, slot audit
-//!     ├── key-tracker       hears that keys have changed
+//!     ├── key-tracker       hears that keys have changed, and what other processes say
 //!     ├── sentinels         given Sentinels, asks them which server is master
 //!     ├── deaths            given death handlers, runs them for poison jobs
 //!     └── RunningCapsule    one for each capsule
@@ -25,6 +25,7 @@ mod lease;
 mod notify;
 mod outage;
 mod prefetch;
+mod queue_sample;
 mod queue_set;
 mod runner;
 mod running_capsule;

@@ -11,7 +11,7 @@
 
 use std::time::{Duration, Instant};
 
-use cluster_bench::{app, heading, megabytes, millis, row, verdict};
+use cluster_bench::{app, cost, heading, megabytes, millis, row, verdict};
 use cluster_protocol::usage;
 use cluster_store::{Connection, Payload, keys, push, redis, schedule};
 use cluster_test_support::{App, Redis};
@@ -44,7 +44,7 @@ fn main() {
             jobs: 1_000_000 / by,
         };
         let sizes = [size(4 * divisor), size(divisor)];
-        let [small, large] = sizes.map(measure);
+        let [(small, _), (large, slow_scripts)] = sizes.map(measure);
         let [quarter, full] = sizes.map(|Size { workers, queues, jobs }| {
             format!("{workers} × noop, {queues} queues, {jobs} + {jobs} jobs")
         });
@@ -54,11 +54,13 @@ fn main() {
             let target = verdict("linear", growth <= ALLOWED_GROWTH);
             row(&[what, &small.shown(), &large.shown(), &format!("{growth:.1}×"), &target]);
         }
+        cost::print_longest(&slow_scripts);
     }
 }
 
-fn measure(size: Size) -> Vec<(&'static str, Cost)> {
-    let (app, server) = (app(), Redis::start());
+/// The costs, and the times of the slow scripts.
+fn measure(size: Size) -> (Vec<(&'static str, Cost)>, Vec<Duration>) {
+    let (app, server) = (app(), cost::timed_redis());
     let mut redis = Connection::open(&server.url().parse().unwrap(), PATIENCE).unwrap();
     configure(&app, &server, size);
     load(&mut redis, size);
@@ -87,7 +89,7 @@ fn measure(size: Size) -> Vec<(&'static str, Cost)> {
     assert_eq!(server.count(&["GET", keys::PROCESSED]), 2 * size.jobs as u64);
     costs.push(("The parent's PSS", Cost::Memory(parent)));
     costs.push(("All workers' PSS", Cost::Memory(workers)));
-    costs
+    (costs, cost::slow_scripts(&server))
 }
 
 /// The catalog deals the queues out by `feature_category`, and each group selects one category.

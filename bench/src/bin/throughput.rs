@@ -7,13 +7,15 @@
 //! after four seconds of a round, unless `--full` is given.
 //! The ceiling is one connection that only claims and acknowledges, in one Lua call.
 //!
+//! Then the same jobs are dealt out to more queues; `throughput queues` runs only that.
+//!
 //! The first run builds `bench/peers/rusty-sidekiq`, which takes a few minutes.
 
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use cluster_bench::jobs::Backlog;
-use cluster_bench::{app, heading, row, verdict};
+use cluster_bench::{app, cost, heading, row, verdict};
 use cluster_store::keys;
 use cluster_store::redis::Script;
 use cluster_test_support::{App, Process, checkout, free_port, tool};
@@ -36,6 +38,33 @@ const BARE_CLAIM: &str = "
     return jobs";
 
 fn main() {
+    if !std::env::args().any(|arg| arg == "queues") {
+        beside_peers();
+    }
+    over_many_queues();
+}
+
+fn over_many_queues() {
+    let (app, targets) = (app(), [(1, 0.0), (20, 0.85), (500, 0.6)]);
+    let mut backlogs = targets.map(|(queues, _)| (Backlog::spread(JOBS, queues), 0.0_f64));
+    for _ in 0..ROUNDS {
+        for (backlog, best) in &mut backlogs {
+            let mut worker = backlog.noop_worker(&app);
+            *best = best.max(rate(backlog, &mut worker, NO_HURRY));
+        }
+    }
+    heading(&["Busy queues", "Jobs a second", "Share", "Target"]);
+    for ((queues, least), (_, rate)) in targets.iter().zip(&backlogs) {
+        let share = rate / backlogs[0].1;
+        let target = verdict(&format!("{:.0}%", least * 100.0), share >= *least);
+        let target = if *queues > 1 { target } else { String::new() };
+        row(&[queues, &format!("{rate:.0}"), &format!("{:.0}%", share * 100.0), &target]);
+    }
+    let slow_scripts = backlogs.iter().flat_map(|(backlog, _)| cost::slow_scripts(&backlog.redis));
+    cost::print_longest(&Vec::from_iter(slow_scripts));
+}
+
+fn beside_peers() {
     let full = std::env::args().any(|arg| arg == "--full");
     let patience = if full { NO_HURRY } else { Duration::from_secs(4) };
     let (app, mut rusty, mut sidekiq) = (app(), rusty_sidekiq(), tool("sidekiq"));

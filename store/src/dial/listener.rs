@@ -24,6 +24,16 @@ impl Listener {
         Self { link, heard_at: Instant::now(), ticks_since_ping: None }
     }
 
+    /// All that the server has sent of its own accord up to now.
+    pub(crate) fn catch_up(&mut self) -> Result<Vec<Value>> {
+        self.link.send(&redis::cmd("PING").get_packed_command()).map_err(RedisError::from)?;
+        let mut pushed = Vec::new();
+        while let value @ Value::Push { .. } = self.link.receive(self.link.timeout)? {
+            pushed.push(value);
+        }
+        Ok(pushed)
+    }
+
     /// Waits for up to a second. What comes may be the answer to a `PING`.
     pub(crate) fn receive(&mut self) -> Result<Option<Value>> {
         let lost = |why: &str| Err(RedisError::from(io::Error::other(why)).into());

@@ -1,7 +1,7 @@
 -- Moves due jobs from `schedule` or `retry` to their queues, unless another process was first.
 --
--- ARGV: owner, the sorted set, then (member, queue, job to push) for each. With an empty queue,
---       the member is no job and goes to `dead`.
+-- ARGV: owner, the sorted set, the time, then (member, queue, job to push) for each. With an empty
+--       queue, the member is no job and goes to `dead`.
 -- Reply: how many were moved.
 
 -- For a member that neither its queue nor `dead` can take.
@@ -9,10 +9,11 @@ local POSTPONEMENT = 60
 
 local set, moved, by_queue, members = ARGV[2], 0, {}, {}
 begin_writing()
-for i = 3, #ARGV, 3 do members[#members + 1] = ARGV[i] end
+for i = 4, #ARGV, 3 do members[#members + 1] = ARGV[i] end
 for n, score in ipairs(call('ZMSCORE', set, unpack(members))) do
-  local queue, job = ARGV[n * 3 + 1], ARGV[n * 3 + 2]
-  if score then
+  local queue, job = ARGV[n * 3 + 2], ARGV[n * 3 + 3]
+  -- One that has been scheduled anew since it was read is not due.
+  if score and tonumber(score) <= tonumber(ARGV[3]) then
     by_queue[queue] = by_queue[queue] or { members = {}, jobs = {} }
     table.insert(by_queue[queue].members, members[n])
     table.insert(by_queue[queue].jobs, job)

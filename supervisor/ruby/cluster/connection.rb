@@ -63,15 +63,22 @@ module ClusterLauncher
       call(["EVAL", source, 0, *arguments])
     end
 
-    # Yields the keys that have changed, or nil when any may have, until the connection fails.
-    #: () { (Array[String]?) -> void } -> void
-    def each_change
+    # Makes this a connection for #each_notice. Returns whether it may also use the channel.
+    #: (String) -> bool
+    def listen(channel)
+      may_publish = allowed? { client.call(["PUBLISH", channel, ""]) }
       client.listen
-      yield nil
+      may_publish && allowed? { client.subscribe(channel) }
+    end
+
+    # Yields `:changed` and some keys, or nil when any may have changed, and `:message` and its
+    # text, until the connection fails.
+    #: () { (Symbol, untyped) -> void } -> void
+    def each_notice
       silent_ticks = 0
       loop do
-        kind, keys = client.receive(TICK)
-        yield keys if kind == :changed
+        kind, content = client.receive(TICK)
+        yield kind, content if kind && kind != :other
         silent_ticks = kind ? 0 : silent_ticks + 1
         raise IOError, "the connection has gone silent" if silent_ticks > PING_AFTER_TICKS
 
@@ -91,6 +98,14 @@ module ClusterLauncher
     end
 
     private
+
+    #: () { () -> void } -> bool
+    def allowed?
+      yield
+      true
+    rescue StandardError => e
+      e.message.start_with?("NOPERM", "ERR") ? false : raise
+    end
 
     # A change of master is an error, since the new one may lack the latest writes.
     #: () -> untyped

@@ -1,17 +1,15 @@
 # frozen_string_literal: true
 
-require_relative "key_tracker"
+require_relative "waiter"
 
 module ClusterLauncher
   # The thread that settles a JobBuffer's jobs and claims new ones, by the calling conventions in docs/redis-data.md.
   class Fetcher
-    # How often an idle fetcher looks for jobs unasked, when it can hear of changes and when it cannot.
-    WATCHED_POLL = 5.0
-    BLIND_POLL = 0.5
+    EVICT_INTERVAL = 5.0
     BACK_OFF = (0.05..1.0).freeze
 
     # What the `exchange` script answers.
-    Reply = Struct.new(:status, :claimed, :stalled, :blocking, :watch, :retry_in)
+    Reply = Struct.new(:status, :claimed, :stalled, :blocking, :watch, :retry_in, :barred, :standing)
 
     #: (JobBuffer, Lease, Integer, Compat::RunningCapsule) -> void
     def initialize(buffer, lease, number, capsule)
@@ -21,8 +19,8 @@ module ClusterLauncher
       @threads = capsule.threads
       weights = capsule.queues.tally
       @order = [JSON.generate(weights.keys), JSON.generate(capsule.strict ? [] : weights.values)]
-      @tracker = KeyTracker.new(weights.keys) { buffer.wake }
       @connection = Connection.open
+      @waiter = Waiter.new(@connection, lease.owner, number, weights.keys) { buffer.interrupt }
       @held = {}
       @calls = 0
       @evict_at = 0.0
@@ -31,8 +29,10 @@ module ClusterLauncher
     #: () -> void
     def start
       @thread = Thread.new do
-        while (request = @buffer.next_request(patience))
-          perform(request)
+        until (request = @buffer.next_request(patience)).nil?
+          request ||= JobBuffer::FetchRequest.new([], 0, 0) if @buffer.quiet? && @waiter.in_line?
+          perform(request) if request
+          @buffer.wake if @waiter.attend
         end
       end
       @thread.name = "cluster.fetcher"
@@ -49,32 +49,37 @@ module ClusterLauncher
 
     #: () -> Float
     def patience
-      [@tracker.live? ? WATCHED_POLL : BLIND_POLL, *@retry_in].min
+      @waiter.patience
     end
 
     #: (JobBuffer::FetchRequest) -> void
     def perform(request)
       reconcile if @in_doubt
-      reply = Reply.new(*exchange(request))
+      reply = exchange(request)
+      @waiter.claimed(reply, stalled_queues(reply))
       return rejoin if reply.status == "unknown"
 
       deliver(request, reply.claimed)
-      @retry_in = (reply.retry_in / 1000.0 if reply.retry_in.positive?)
-      reply.retry_in.zero? ? @buffer.wake : watch(request, reply)
+      evict(reply.stalled | reply.blocking) if reply.stalled.any?
       back_online if @down_since
     rescue StandardError => e
       back_off(e)
     end
 
-    #: (JobBuffer::FetchRequest) -> Array[untyped]
+    #: (JobBuffer::FetchRequest) -> Reply
     def exchange(request)
       done, moved = request.settled.partition { |claim| claim.disposition == :done }
-      arguments = [*address, request.wanted, request.prefetch, *@order, done.size, *done.map(&:id)]
+      arguments = [*address, request.wanted, request.prefetch, *@order, *lines, done.size, *done.map(&:id)]
       # Each goes to the front of its queue, so the first comes last.
       moved.reverse_each do |claim|
         arguments.push(claim.id, claim.disposition, "", claim.disposition == :dead ? claim.job : "")
       end
-      @connection.script(:exchange, arguments)
+      Reply.new(*@connection.script(:exchange, arguments))
+    end
+
+    #: () -> [String, String]
+    def lines
+      @waiter.lines
     end
 
     # Requeues the jobs of a claim whose reply was lost.
@@ -107,13 +112,6 @@ module ClusterLauncher
       @buffer.wake
     end
 
-    #: (JobBuffer::FetchRequest, Reply) -> void
-    def watch(request, reply)
-      evict(reply.stalled | reply.blocking) if reply.stalled.any?
-      @tracker.disarm if request.overdue
-      @buffer.wake if @tracker.arm(stalled_queues(reply), reply.watch)
-    end
-
     # The queues on which more jobs change nothing.
     #: (Reply) -> Array[String]
     def stalled_queues(reply)
@@ -125,7 +123,7 @@ module ClusterLauncher
     def evict(queues)
       return if ClusterLauncher.now < @evict_at
 
-      @evict_at = ClusterLauncher.now + WATCHED_POLL
+      @evict_at = ClusterLauncher.now + EVICT_INTERVAL
       @connection.script(:evict, [@lease.owner, *queues])
     end
 
@@ -134,7 +132,7 @@ module ClusterLauncher
       Sidekiq.logger.error("Cannot claim or acknowledge jobs, trying on: #{error.message}") unless @down_since
       @down_since ||= ClusterLauncher.now
       @in_doubt = true
-      @tracker.close
+      @waiter.reset
       sleep (ClusterLauncher.now - @down_since).clamp(BACK_OFF)
       @buffer.wake
     end

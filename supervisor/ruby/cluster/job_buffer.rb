@@ -24,7 +24,7 @@ module ClusterLauncher
     end
 
     # What one round trip is to do.
-    FetchRequest = Struct.new(:settled, :wanted, :prefetch, :overdue)
+    FetchRequest = Struct.new(:settled, :wanted, :prefetch)
 
     #: () -> void
     def initialize
@@ -36,6 +36,7 @@ module ClusterLauncher
       @shortfall = 0
       @seconds_worked = 0.0
       @worth_a_look = true
+      @interrupted = false
       @closed = false
     end
 
@@ -69,7 +70,13 @@ module ClusterLauncher
       note do
         requeue_prefetched
         @delivered.close
+        @interrupted = true
       end
+    end
+
+    #: () -> bool
+    def quiet?
+      @delivered.closed?
     end
 
     # Lets #next_request end once everything is settled.
@@ -84,14 +91,21 @@ module ClusterLauncher
       note { @worth_a_look = true }
     end
 
-    # Waits until there is something to settle, or a thread waits and either something has changed
-    # or `patience` seconds have passed.
-    #: (Float) -> FetchRequest?
+    # Ends the wait of #next_request.
+    #: () -> void
+    def interrupt
+      note { @interrupted = true }
+    end
+
+    # Waits until there is something to settle, or a thread waits and Redis may have a job. Gives
+    # false after `patience` seconds or an #interrupt, and nil once it is closed and all is settled.
+    #: (Float) -> (FetchRequest | false)?
     def next_request(patience)
       since = ClusterLauncher.now
       @lock.synchronize do
-        idle(since, patience) until due?(since + patience)
-        take_request(ClusterLauncher.now >= since + patience) unless @closed && @settled.empty?
+        idle(since, patience) until due? || over?(since + patience)
+        @interrupted = false
+        due? && (take_request unless @closed && @settled.empty?)
       end
     end
 
@@ -100,7 +114,7 @@ module ClusterLauncher
     def deliver(request, claims)
       @lock.synchronize do
         @settled.shift(request.settled.size)
-        next claims.each { |claim| record(claim, :back) } if @delivered.closed?
+        next claims.each { |claim| record(claim, :back) } if quiet?
 
         @shortfall -= claims.size
         claims.each { |claim| @delivered << claim }
@@ -111,31 +125,35 @@ module ClusterLauncher
 
     #: () -> Integer
     def wanted
-      @delivered.closed? ? 0 : [@shortfall, 0].max
+      quiet? ? 0 : [@shortfall, 0].max
     end
 
+    #: () -> bool
+    def due?
+      @settled.any? || @closed || (wanted.positive? && @worth_a_look)
+    end
+
+    # Not while jobs are prefetched, since their patience would start anew.
     #: (Float) -> bool
-    def due?(deadline)
-      @settled.any? || @closed || (wanted.positive? && (@worth_a_look || ClusterLauncher.now >= deadline))
+    def over?(deadline)
+      @shortfall >= 0 && (@interrupted || ClusterLauncher.now >= deadline)
     end
 
     #: (Float, Float) -> void
     def idle(since, patience)
-      return @changed.wait(@lock) if wanted.zero? && @shortfall >= 0
-
       left = since + (@shortfall.negative? ? PREFETCH_PATIENCE : patience) - ClusterLauncher.now
       left.positive? ? @changed.wait(@lock, left) : requeue_prefetched
     end
 
-    #: (bool) -> FetchRequest
-    def take_request(overdue)
+    #: () -> FetchRequest
+    def take_request
       done = @settled.count { |claim| claim.disposition == :done }
       brief = @seconds_worked <= done * BRIEF_JOB
       requeue_prefetched unless brief
       prefetch = brief && wanted.positive? ? [done, MAX_PREFETCH].min : 0
       @seconds_worked = 0.0
       @worth_a_look = wanted.zero?
-      FetchRequest.new(@settled.dup, wanted, prefetch, overdue)
+      FetchRequest.new(@settled.dup, wanted, prefetch)
     end
 
     #: () -> void

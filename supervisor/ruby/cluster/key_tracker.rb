@@ -1,16 +1,20 @@
 # frozen_string_literal: true
 
 module ClusterLauncher
-  # Hears through CLIENT TRACKING when an idle fetcher has reason to look for jobs again.
+  # Hears through CLIENT TRACKING that keys have changed, and hears what other processes tell this one.
+  # A key is armed from when Redis is asked to announce its next change until it has done so.
   class KeyTracker
     # A server that refuses tracking is asked again after this long.
     RETRY_INTERVAL = 5.0
+    # A connection that is lost sooner is not replaced at once.
+    SHORTEST_LIFETIME = 0.5
 
-    # `on_change` is called from another thread.
-    #: (Array[String]) { () -> void } -> void
-    def initialize(queues, &on_change)
-      @queue_keys = queues.to_h { |queue| [queue, "queue:#{queue}".b] }
-      @on_change = on_change
+    # `on_news` is called from another thread, when #each_notice has something.
+    #: (String) { () -> void } -> void
+    def initialize(owner, &on_news)
+      @channel = "cluster:wake:#{owner}"
+      @on_news = on_news
+      @notices = Queue.new
       @armed = {}
       @open_at = 0.0
     end
@@ -18,42 +22,38 @@ module ClusterLauncher
     # Whether changes are being heard. If not, the fetcher has to poll.
     #: () -> bool
     def live?
-      @listener&.alive? || false
+      !@listener.nil?
     end
 
-    # Asks to hear of the `named` keys, and of jobs on the queues that are not `stalled`. True if
-    # there may have been a change already, between the last claim and now.
-    #: (Array[String], Array[String]) -> bool
-    def arm(stalled, named)
-      reopen unless live?
-      controls = unarmed(named.map(&:b))
-      lists = unarmed(@queue_keys.values_at(*@queue_keys.keys - stalled))
-      live? && (track(controls + lists).positive? || controls.any?)
+    # Whether other processes are heard too, which an ACL may forbid.
+    #: () -> bool
+    def hears_wakes?
+      live? && @hears_wakes
+    end
+
+    # Connects, unless it has or has just failed to.
+    #: () -> void
+    def open
+      return if live? || ClusterLauncher.now < @open_at
+
+      @open_at = ClusterLauncher.now + RETRY_INTERVAL
+      connect
+      @open_at = ClusterLauncher.now + SHORTEST_LIFETIME
     rescue StandardError
       close
-      false
     end
 
-    # Makes the next #arm use its connection, which may have been lost without a word.
-    #: () -> void
-    def disarm
-      @armed = {}
-    end
+    # Yields `:changed` and an armed key, `:message` and its text, or `:lost` if anything may have changed.
+    #: () { (Symbol, String?) -> void } -> void
+    def each_notice
+      until @notices.empty?
+        kind, content = @notices.pop
+        next yield kind, content if kind == :message
+        next content.each { |key| yield kind, key.b if @armed.delete(key.b) } if content
 
-    #: () -> void
-    def close
-      @listener&.kill&.join
-      [@reader, @changes].compact.each(&:close)
-      @listener = @reader = @changes = nil
-    end
-
-    private
-
-    # Reading a key has its next change announced, once. Returns how many exist.
-    #: (Array[String]) -> Integer
-    def track(keys)
-      keys.each { |key| @armed[key] = true }
-      keys.each_slice(1000).sum { |slice| @reader.call(["EXISTS", *slice]) }
+        kind == :lost ? close : @armed.clear
+        yield :lost, nil
+      end
     end
 
     #: (Array[String]) -> Array[String]
@@ -61,28 +61,68 @@ module ClusterLauncher
       keys.reject { |key| @armed.key?(key) }
     end
 
-    #: () -> void
-    def reopen
-      return if ClusterLauncher.now < @open_at
+    # Reading a key has its next change announced, once. Returns whether any exists.
+    #: (Array[String]) -> bool
+    def arm(keys)
+      return false if keys.empty?
 
-      close
-      @open_at = ClusterLauncher.now + RETRY_INTERVAL
+      switch_on unless @on
+      keys.each { |key| @armed[key] = true }
+      keys.each_slice(1000).sum { |slice| @reader.call(["EXISTS", *slice]) }.positive?
+    end
+
+    #: () -> void
+    def disarm
+      return if @armed.empty?
+
+      @armed.clear
+      @on = false
+      @reader.call(%w[CLIENT TRACKING OFF])
+    end
+
+    # Redis stops tracking, without a word, when it loses the connection that has armed the keys.
+    #: () -> void
+    def ping
+      @reader.call(["PING"])
+    end
+
+    #: () -> void
+    def close
+      @listener&.kill&.join
+      [@reader, @changes].compact.each(&:close)
+      @listener = @reader = @changes = nil
+      @armed.clear
+      @notices.clear
+    end
+
+    private
+
+    #: () -> void
+    def connect
       @reader = Connection.open
       @changes = Connection.open
-      @reader.call(["CLIENT", "TRACKING", "ON", "REDIRECT", @changes.call(%w[CLIENT ID])])
+      @listener_id = @changes.call(%w[CLIENT ID])
+      switch_on
+      @hears_wakes = @changes.listen(@channel)
       @listener = Thread.new(@changes) { |changes| listen(changes) }
       @listener.name = "cluster.key_tracker"
     end
 
+    #: () -> void
+    def switch_on
+      @reader.call(["CLIENT", "TRACKING", "ON", "REDIRECT", @listener_id])
+      @on = true
+    end
+
     #: (Connection) -> void
     def listen(changes)
-      changes.each_change do |keys|
-        keys ? keys.each { |key| @armed.delete(key.b) } : disarm
-        @on_change.call
+      changes.each_notice do |*notice|
+        @notices << notice
+        @on_news.call
       end
     rescue StandardError
-      @listener = nil
-      @on_change.call
+      @notices << [:lost]
+      @on_news.call
     end
   end
 end

@@ -10,7 +10,8 @@ module ClusterLauncher
     class << self
       #: (Array[String]) -> Hash[String, Hash[String, untyped]]
       def of(queues)
-        catalog = JSON.parse(read_catalog)["queues"].to_h { |queue| [queue["name"], queue] }
+        catalog = JSON.parse(ENV.fetch("CLUSTER_LIMITS") { read_catalog })
+        catalog = catalog["queues"].to_h { |queue| [queue["name"], queue] }
         limits = catalog.slice(*queues).transform_values do |queue|
           queue.slice("limit", "process_limit").merge("block" => block_value(queue["blocking"])).compact
         end

@@ -60,10 +60,15 @@ module ClusterLauncher
         @client.without_reconnect { @client.call(command) }
       end
 
-      # From here on, only #ping and #receive work.
+      # From here on, only #subscribe, #ping and #receive work.
       #: () -> void
       def listen
         call(["SUBSCRIBE", CHANGES])
+      end
+
+      #: (String) -> void
+      def subscribe(channel)
+        call(["SUBSCRIBE", channel])
       end
 
       #: () -> void
@@ -71,12 +76,12 @@ module ClusterLauncher
         @client.write(["PING"])
       end
 
-      # `[:changed, keys]` or `[:other]`, or nil if nothing has come in time.
+      # `[:changed, keys]`, `[:message, text]` or `[:other]`, or nil if nothing has come in time.
       #: (Float) -> Array[untyped]?
       def receive(seconds)
         @client.connection.timeout = seconds
-        kind, _channel, keys = @client.read
-        kind == "message" ? [:changed, keys] : [:other]
+        kind, channel, content = @client.read
+        kind == "message" ? [channel == CHANGES ? :changed : :message, content] : [:other]
       rescue ::Redis::TimeoutError
         nil
       end
@@ -156,6 +161,13 @@ module ClusterLauncher
         @client = @client.pubsub
       end
 
+      #: (String) -> void
+      def subscribe(channel)
+        @client.call("SUBSCRIBE", channel)
+        answer = @client.next_event
+        raise answer if answer.is_a?(Exception)
+      end
+
       #: () -> void
       def ping
         @client.call("PING")
@@ -164,8 +176,10 @@ module ClusterLauncher
       #: (Float) -> Array[untyped]?
       def receive(seconds)
         event = @client.next_event(seconds) or return
-        kind, keys = event
-        kind == "invalidate" ? [:changed, keys] : [:other]
+        kind, keys, text = event
+        return [:changed, keys] if kind == "invalidate"
+
+        kind == "message" ? [:message, text] : [:other]
       end
 
       #: () -> void

@@ -35,23 +35,6 @@ module ClusterLauncher
 
     # Hands a thread only the jobs that the gem admits.
     class JobBuffer < ClusterLauncher::JobBuffer
-      # Redis does not announce the end of a cooldown.
-      COOLDOWN_POLL = 0.5
-
-      # The queues that the last request left out.
-      attr_accessor :cooling #: Array[String]
-
-      #: () -> void
-      def initialize
-        super
-        @cooling = []
-      end
-
-      #: (Float) -> FetchRequest?
-      def next_request(patience)
-        super(cooling.empty? ? patience : COOLDOWN_POLL)
-      end
-
       #: () -> Claim?
       def retrieve_work
         claim = super
@@ -85,33 +68,43 @@ module ClusterLauncher
 
     # Claims nothing from a queue in cooldown.
     class Fetcher < ClusterLauncher::Fetcher
+      # In milliseconds. Redis does not announce the end of a cooldown.
+      COOLDOWN_POLL = 500
+
       #: (JobBuffer, Lease, Integer, Compat::RunningCapsule) -> void
       def initialize(buffer, lease, number, capsule)
         super
         @weights = capsule.queues.tally
         @strict = capsule.strict
+        @cooling = []
       end
 
       private
 
-      #: (JobBuffer::FetchRequest) -> Array[untyped]
+      #: (JobBuffer::FetchRequest) -> Reply
       def exchange(request)
         keys = Sidekiq::Throttled.cooldown&.queues || []
         cooling = keys.map { |key| key.delete_prefix("queue:") }.select { |queue| @weights.key?(queue) }
-        leave_out(cooling) unless cooling == @buffer.cooling
-        super
+        leave_out(cooling) unless cooling == @cooling
+        super.tap { |reply| reply.retry_in = COOLDOWN_POLL if cooling.any? && reply.retry_in.negative? }
+      end
+
+      # It cannot watch for others a queue that it leaves out.
+      #: () -> [String, String]
+      def lines
+        @cooling.empty? ? super : Waiter::NO_LINES
       end
 
       #: (Array[String]) -> void
       def leave_out(queues)
-        @buffer.cooling = queues
+        @cooling = queues
         weights = @weights.reject { |queue, _| queues.include?(queue) }
         @order = [JSON.generate(weights.keys), JSON.generate(@strict ? [] : weights.values)]
       end
 
       #: (Reply) -> Array[String]
       def stalled_queues(reply)
-        super + @buffer.cooling
+        super + @cooling
       end
     end
   end

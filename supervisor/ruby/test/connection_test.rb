@@ -20,7 +20,7 @@ class ConnectionTest < Minitest::Test
       answers.shift
     end
 
-    %i[listen ping close].each { |name| define_method(name) { log << name } }
+    %i[ping close].each { |name| define_method(name) { log << name } }
   end
 
   def test_a_failed_command_is_not_repeated_and_the_next_gets_a_new_connection
@@ -33,7 +33,7 @@ class ConnectionTest < Minitest::Test
   def test_a_listener_outlasts_silence_only_while_its_pings_are_answered
     client = Client.new([nil, nil, nil, [:other], [:changed, ["key"]]], [])
     heard = []
-    assert_raises(IOError) { ClusterLauncher::Connection.new(client).each_change { |keys| heard << keys } }
-    assert_equal [[nil, ["key"]], %i[open listen ping ping]], [heard, client.log]
+    assert_raises(IOError) { ClusterLauncher::Connection.new(client).each_notice { |_, keys| heard << keys } }
+    assert_equal [[["key"]], %i[open ping ping]], [heard, client.log]
   end
 end

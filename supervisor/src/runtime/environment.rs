@@ -27,6 +27,7 @@ pub(super) const PRIVATE_VARIABLES: &[&str] = &[
     env::JOBS,
     env::HEALTH_FD,
     env::LAUNCH_FILE,
+    env::LIMITS,
     env::LISTEN_FD,
     env::METRICS_SOCKET,
     env::MOLD_FD,
@@ -38,6 +39,9 @@ pub(super) const PRIVATE_VARIABLES: &[&str] = &[
 
 /// The kernel refuses a variable of 128 KiB, name included.
 const MAX_VALUE_BYTES: usize = 127 << 10;
+
+/// It spares each worker from reading the whole catalog, but every job's subprocess inherits it.
+const MAX_LIMITS_BYTES: usize = 16 << 10;
 
 pub(super) struct Environment<'a> {
     pub(super) host: &'a Host,
@@ -75,6 +79,9 @@ impl Environment<'_> {
             env::CATALOG_FILE,
             &self.run_dir.catalog_file(spec.generation.number),
         );
+        if spec.generation.limits_json.len() <= MAX_LIMITS_BYTES {
+            set(&mut variables, env::LIMITS, &spec.generation.limits_json);
+        }
         variables.extend(group.env.clone());
         self.add_ruby_launcher(&mut variables, id, group)?;
         set(&mut variables, env::WORKER_ID, worker_id);

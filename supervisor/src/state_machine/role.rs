@@ -14,6 +14,7 @@ pub(crate) struct Generation {
     pub(crate) number: u64,
     pub(crate) policy: Policy,
     pub(crate) catalog_json: String,
+    pub(crate) limits_json: String,
     pub(crate) jobs_json: String,
     /// See [`Plan::found_files`](crate::plan::Plan::found_files).
     pub(crate) found_files: Vec<PathBuf>,

@@ -5,17 +5,15 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use cluster_store::claims::{ClaimId, ClaimReply, ClaimSession, ClaimStatus, Demand, Disposition};
+use cluster_store::waiting::Waiter;
 use cluster_store::{Connection, Result};
 
-use super::hot_queues::HotQueues;
+use super::key_tracker::Inbox;
 use super::outage::Outage;
-use super::queue_set::{NextFetch, QueueSet};
+use super::queue_set::QueueSet;
 use super::running_capsule::{Claimed, FetcherStep};
 use super::{REDIS_TIMEOUT, RedisSession, RunningCapsule};
 use crate::{Capsule, Context, Payload};
-
-/// Without tracking, the wait between claims grows from the first to the second.
-const POLL: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(500));
 
 pub(super) struct Fetcher {
     session: Arc<RedisSession>,
@@ -23,15 +21,13 @@ pub(super) struct Fetcher {
     connection: Connection,
     claims: ClaimSession,
     queues: QueueSet,
-    hot_queues: HotQueues,
+    waiter: Waiter,
+    inbox: Arc<Inbox>,
     unsettled: Vec<(ClaimId, Disposition)>,
     /// Redis may hold claims of ours that we never heard of.
     in_doubt: bool,
     /// Which of the connection's sockets the claims are known on.
     link: u64,
-    /// When to claim although no key has changed; `None` for never.
-    look_at: Option<Instant>,
-    last_job_at: Instant,
     last_call_at: Instant,
     outage: Outage,
 }
@@ -44,18 +40,19 @@ impl Fetcher {
     ) -> Self {
         let name = session.process.claim_sessions.fetch_add(1, SeqCst);
         let now = Instant::now();
+        let claims = ClaimSession::new(session.lease.owner.name(), name, capsule.concurrency);
+        let mut waiter = Waiter::new(&claims, now);
         Self {
             session: Arc::clone(session),
             running: Arc::clone(running),
             connection: Connection::lazy(&session.url, REDIS_TIMEOUT),
-            claims: ClaimSession::new(session.lease.owner.name(), name, capsule.concurrency),
-            queues: QueueSet::new(capsule, session.tracker.watcher(&running.fetcher)),
-            hot_queues: HotQueues::new(capsule),
+            claims,
+            queues: QueueSet::new(capsule, session.tracker.watcher(&running.fetcher), &mut waiter),
+            waiter,
+            inbox: session.tracker.inbox(name, &running.fetcher),
             unsettled: Vec::new(),
             in_doubt: false,
             link: 1,
-            look_at: Some(now),
-            last_job_at: now,
             last_call_at: now,
             outage: Outage::of(format!("fetching for capsule {}", capsule.name)),
         }
@@ -63,17 +60,18 @@ impl Fetcher {
 
     pub(super) fn run(mut self) {
         while !self.session.is_closing() {
-            let now = Instant::now();
-            if self.queues.has_changed() {
-                self.look_at = Some(now);
-            }
-            let worth_asking = self.look_at.is_some_and(|at| at <= now);
+            let now = self.attend();
+            let worth_asking = self.waiter.look_at().is_some_and(|at| at <= now);
             let outcome = match self.running.next_step(&mut self.unsettled, worth_asking) {
                 FetcherStep::Call(demand) => self.call(demand),
                 FetcherStep::Wait(_) | FetcherStep::Leave if self.in_doubt => self.reconcile(),
+                _ if self.waiter.is_in_line() && !self.running.is_fetching() => {
+                    self.call(Demand::default())
+                }
                 FetcherStep::Wait(until) => {
-                    let look_at = self.look_at.filter(|_| !worth_asking);
-                    self.running.fetcher.wait(until.into_iter().chain(look_at).min());
+                    let look_at = self.waiter.look_at().filter(|_| !worth_asking);
+                    let times = [until, look_at, self.waiter.tend_at()];
+                    self.running.fetcher.wait(times.into_iter().flatten().min());
                     continue;
                 }
                 FetcherStep::Leave => break,
@@ -86,13 +84,36 @@ impl Fetcher {
         self.session.remove(&self.running);
     }
 
+    /// Lets the waiter act on what has been heard. Returns the time.
+    fn attend(&mut self) -> Instant {
+        let (now, news) = (Instant::now(), self.inbox.take());
+        if let Some(listener) = news.listener {
+            self.waiter.listen_through(listener, now);
+        }
+        self.waiter.hear(news.notices, now);
+        if self.queues.has_changed() {
+            self.waiter.look_by(now);
+        }
+        // The claim that follows reports an outage.
+        if self.waiter.tend(&mut self.connection, now).is_err() {
+            self.session.tracker.reconnect();
+        }
+        now
+    }
+
     fn back_off(&mut self, error: &cluster_store::Error) {
         // A server may close a connection that has long been idle; that is no outage yet.
         let was_idle = !self.in_doubt && self.last_call_at.elapsed() > REDIS_TIMEOUT * 2;
-        (self.in_doubt, self.look_at) = (true, Some(Instant::now()));
+        self.doubt();
+        self.session.tracker.reconnect();
         if !was_idle {
             std::thread::sleep(self.outage.failed(error));
         }
+    }
+
+    fn doubt(&mut self) {
+        self.in_doubt = true;
+        self.waiter.look_by(Instant::now());
     }
 
     fn reconcile(&mut self) -> Result<()> {
@@ -111,28 +132,34 @@ impl Fetcher {
             // The demand may be out of date by the time that Redis answers.
             return self.reconcile();
         }
-        if self.queues.discover(&mut self.connection)? {
+        if self.queues.discover(&mut self.connection, &mut self.waiter)? {
             self.running.status.lock().queues = self.queues.queues();
             self.session.refresh();
         }
+        if self.waiter.cut_lines(&mut self.connection, Instant::now())? {
+            self.queues.reorder(&self.waiter);
+        }
         let settled = self.unsettled.iter().map(|(id, disposition)| (id, disposition));
         let began = Instant::now();
-        let order = self.hot_queues.order(began).unwrap_or(self.queues.order());
+        let order = self.queues.order(&self.waiter, began);
         let mut reply = self.claims.exchange(&mut self.connection, settled, demand, order)?;
         self.last_call_at = Instant::now();
         self.unsettled.clear();
+        match demand == Demand::default() {
+            true => self.waiter.claimed(&mut reply, None, self.last_call_at),
+            false => self.queues.claimed(&mut reply, &mut self.waiter, began),
+        }
         // A new master may still list claims that were settled on the old one.
-        self.in_doubt = self.link != self.connection.links_opened();
+        if self.link != self.connection.links_opened() {
+            self.in_doubt = true;
+            self.session.tracker.reconnect();
+        }
         if reply.status == ClaimStatus::Unknown {
             return self.rejoin();
         }
-        let has_claimed = demand != Demand::default();
-        let saw_too_few = has_claimed && self.hot_queues.note(&reply, self.queues.len(), began);
         self.deliver(std::mem::take(&mut reply.jobs), self.last_call_at - began);
-        if saw_too_few {
-            self.look_at = Some(self.last_call_at);
-        } else if has_claimed {
-            self.schedule_next_claim(reply);
+        if demand != Demand::default() {
+            self.note_contested(reply);
         }
         Ok(())
     }
@@ -141,7 +168,7 @@ impl Fetcher {
     fn rejoin(&mut self) -> Result<()> {
         if self.running.is_fetching() {
             self.session.lease.renew(&mut self.connection)?;
-            (self.in_doubt, self.look_at) = (true, Some(Instant::now()));
+            self.doubt();
         }
         Ok(())
     }
@@ -150,7 +177,6 @@ impl Fetcher {
         let mut claimed = Vec::with_capacity(jobs.len());
         let mut queue: Arc<str> = Arc::default();
         for (id, bytes) in jobs {
-            self.last_job_at = self.last_call_at;
             let (bytes, reason) = match cluster_store::Payload::parse(bytes) {
                 Ok(job) if job.is_job() => {
                     if *queue != *id.queue() {
@@ -172,24 +198,10 @@ impl Fetcher {
         self.running.deliver(claimed, round_trip);
     }
 
-    /// Decides when to claim next.
-    fn schedule_next_claim(&mut self, reply: ClaimReply) {
-        let now = self.last_call_at;
-        let ClaimReply { stalled, blocking, watch, retry_in, .. } = reply;
-        self.look_at = match retry_in {
-            Some(Duration::ZERO) => {
-                self.queues.rotate(now);
-                Some(now)
-            }
-            _ => match self.queues.watch(&stalled, &watch) {
-                NextFetch::LookAgain => Some(now),
-                NextFetch::Poll => Some(now + (now - self.last_job_at).clamp(POLL.0, POLL.1)),
-                NextFetch::Sleep => retry_in.map(|wait| now + wait),
-            },
-        };
+    fn note_contested(&mut self, reply: ClaimReply) {
         let mut status = self.running.status.lock();
-        status.contested = stalled;
-        status.contested.extend(blocking);
+        status.contested = reply.stalled;
+        status.contested.extend(reply.blocking);
         status.contested_anew = true;
     }
 }

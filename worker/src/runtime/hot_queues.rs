@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use cluster_store::claims::{ClaimReply, ClaimStatus, QueueList};
+use cluster_store::waiting::Waiter;
 
 use crate::Capsule;
 
@@ -36,7 +37,13 @@ impl HotQueues {
 
     /// Takes note of a claim among `queues` queues. Returns true if it drained only the hot queues,
     /// which says nothing about the others.
-    pub(super) fn note(&mut self, reply: &ClaimReply, queues: usize, began: Instant) -> bool {
+    pub(super) fn note(
+        &mut self,
+        reply: &ClaimReply,
+        queues: usize,
+        waiter: &Waiter,
+        began: Instant,
+    ) -> bool {
         if reply.status != ClaimStatus::Filled {
             return self.current.take().is_some();
         }
@@ -45,6 +52,7 @@ impl HotQueues {
             reply.jobs.iter().for_each(|(id, _)| *draws.entry(id.queue()).or_default() += 1);
             let names: Vec<String> = draws.keys().map(|&name| name.to_owned()).collect();
             let order = QueueList::new(&names, &Vec::from_iter(draws.into_values()));
+            let order = order.in_lines(&names, waiter.lines());
             self.current = Some((order, Instant::now() + began.elapsed() * LIFETIME_IN_CLAIMS));
         }
         false

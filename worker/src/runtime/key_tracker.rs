@@ -1,14 +1,14 @@
 //! Wakes threads when Redis keys change, so that nobody has to poll.
 //!
-//! A key is *armed* from when Redis is asked to announce its next change until it has done so.
-//! Whoever arms a key first and reads it afterwards misses nothing.
+//! A fetcher arms its queues' keys itself, and gets all that is heard in its [`Inbox`]. Other keys
+//! are armed here, through a [`KeyWatcher`].
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use cluster_store::tracking::{Change, Changes, Tracker, track};
+use cluster_store::tracking::{ListenerId, Notice, Notices, Tracker};
 use cluster_store::{Error, RedisUrl, SHORT_TIMEOUT};
 use parking_lot::Mutex;
 
@@ -23,6 +23,7 @@ pub(super) struct KeyTracker {
     link: Mutex<Option<Tracker>>,
     keys: Mutex<HashMap<String, Vec<Weak<Key>>>>,
     flags: Mutex<Vec<Weak<ChangeFlag>>>,
+    inboxes: Mutex<(Option<ListenerId>, Vec<Weak<Inbox>>)>,
     broken: AtomicBool,
     closed: AtomicBool,
     closing: Notify,
@@ -34,6 +35,20 @@ pub(super) struct KeyWatcher {
     flag: Arc<ChangeFlag>,
 }
 
+/// What has been heard for one fetcher.
+pub(super) struct Inbox {
+    session: u64,
+    news: Mutex<News>,
+    notify: Arc<Notify>,
+}
+
+#[derive(Default)]
+pub(super) struct News {
+    /// Set when the listening connection has been opened or lost.
+    pub listener: Option<Option<ListenerId>>,
+    pub notices: Vec<Notice>,
+}
+
 struct ChangeFlag {
     changed: AtomicBool,
     notify: Arc<Notify>,
@@ -42,7 +57,6 @@ struct ChangeFlag {
 /// One watcher's interest in one key.
 pub(super) struct Key {
     name: String,
-    expires: bool,
     armed: AtomicBool,
     flag: Arc<ChangeFlag>,
 }
@@ -65,6 +79,17 @@ impl ChangeFlag {
     }
 }
 
+impl Inbox {
+    pub(super) fn take(&self) -> News {
+        std::mem::take(&mut self.news.lock())
+    }
+
+    fn put(&self, change: impl FnOnce(&mut News)) {
+        change(&mut self.news.lock());
+        self.notify.notify();
+    }
+}
+
 impl Key {
     pub(super) fn is_armed(&self) -> bool {
         self.armed.load(SeqCst)
@@ -78,14 +103,28 @@ impl KeyTracker {
         KeyWatcher { tracker: Arc::clone(self), flag }
     }
 
+    /// For the fetcher of the claim session with this name.
+    pub(super) fn inbox(&self, session: u64, notify: &Arc<Notify>) -> Arc<Inbox> {
+        let (listener, inboxes) = &mut *self.inboxes.lock();
+        let news = Mutex::new(News { listener: Some(*listener), notices: Vec::new() });
+        let inbox = Arc::new(Inbox { session, news, notify: Arc::clone(notify) });
+        inboxes.retain(|inbox| inbox.strong_count() > 0);
+        inboxes.push(Arc::downgrade(&inbox));
+        inbox
+    }
+
     /// The listening thread.
-    pub(super) fn run(&self, url: &RedisUrl) {
+    pub(super) fn run(&self, url: &RedisUrl, owner: &str) {
+        let open = || {
+            let notices = Notices::open(url, SHORT_TIMEOUT, owner)?;
+            Ok((Tracker::open(url, SHORT_TIMEOUT, notices.id())?, notices))
+        };
         let mut warned = false;
         while !self.closed.load(SeqCst) {
-            let pause = match track(url, SHORT_TIMEOUT) {
-                Ok((tracker, changes)) => {
-                    self.start_over(Some(tracker));
-                    self.listen(changes);
+            let pause = match open() {
+                Ok((tracker, notices)) => {
+                    self.start_over(Some((tracker, notices.id())));
+                    self.listen(notices);
                     self.start_over(None);
                     RETRY_AFTER_OUTAGE / 10
                 }
@@ -101,30 +140,52 @@ impl KeyTracker {
         }
     }
 
-    fn listen(&self, mut changes: Changes) {
+    fn listen(&self, mut notices: Notices) {
         while !self.closed.load(SeqCst) && !self.broken.load(SeqCst) {
-            match changes.wait() {
-                Ok(Change::Nothing) => {}
-                Ok(Change::Keys(names)) => {
-                    let keys = self.keys.lock();
-                    let interests = names.iter().filter_map(|name| keys.get(name)).flatten();
-                    for key in interests.filter_map(Weak::upgrade) {
-                        if key.armed.swap(false, SeqCst) {
-                            key.flag.raise();
-                        }
-                    }
-                }
-                Ok(Change::Everything) => self.disarm_all(),
+            match notices.wait() {
+                Ok(None) => {}
+                Ok(Some(notice)) => self.pass_on(&notice),
                 Err(_) => return,
             }
         }
     }
 
-    fn start_over(&self, tracker: Option<Tracker>) {
+    fn pass_on(&self, notice: &Notice) {
+        let mut only_for = None;
+        match notice {
+            Notice::Changed(names) => {
+                let keys = self.keys.lock();
+                let interests = names.iter().filter_map(|name| keys.get(name)).flatten();
+                for key in interests.filter_map(Weak::upgrade) {
+                    if key.armed.swap(false, SeqCst) {
+                        key.flag.raise();
+                    }
+                }
+                if names.iter().all(|name| keys.contains_key(name)) {
+                    return;
+                }
+            }
+            Notice::Flushed => self.disarm_all(),
+            Notice::Wake { session, .. } => only_for = Some(*session),
+        }
+        for inbox in self.inboxes.lock().1.iter().filter_map(Weak::upgrade) {
+            if only_for.is_none_or(|session| session == inbox.session) {
+                inbox.put(|news| news.notices.push(notice.clone()));
+            }
+        }
+    }
+
+    fn start_over(&self, connections: Option<(Tracker, ListenerId)>) {
+        let (tracker, listener) = connections.unzip();
         let mut current = self.link.lock();
         *current = tracker;
         self.broken.store(false, SeqCst);
         self.disarm_all();
+        let mut inboxes = self.inboxes.lock();
+        inboxes.0 = listener;
+        for inbox in inboxes.1.iter().filter_map(Weak::upgrade) {
+            inbox.put(|news| *news = News { listener: Some(listener), notices: Vec::new() });
+        }
     }
 
     fn disarm_all(&self) {
@@ -134,26 +195,20 @@ impl KeyTracker {
         self.flags.lock().iter().filter_map(Weak::upgrade).for_each(|flag| flag.raise());
     }
 
-    /// Forgets keys that nobody watches, and tests the connection with one command. Redis may
-    /// notice an expiry only when the key is read, so that command reads those that can expire.
+    /// Forgets keys that nobody watches, and tests the connection.
     pub(super) fn check(&self) {
         self.flags.lock().retain(|flag| flag.strong_count() > 0);
-        let mut keys = self.keys.lock();
-        keys.retain(|_, interests| {
+        self.keys.lock().retain(|_, interests| {
             interests.retain(|key| key.strong_count() > 0);
             !interests.is_empty()
         });
-        let interests = keys.values().flatten().filter_map(Weak::upgrade);
-        let expiring: Vec<_> = interests.filter(|key| key.expires && key.is_armed()).collect();
-        drop(keys);
-        if !expiring.is_empty() {
-            self.arm(&expiring.iter().collect::<Vec<_>>());
-        } else if self.link.lock().take_if(|link| link.ping().is_err()).is_some() {
+        if self.link.lock().take_if(|link| link.ping().is_err()).is_some() {
             self.reconnect();
         }
     }
 
-    fn reconnect(&self) {
+    /// Has the listening connection replaced. After a failover it may lead to the wrong server.
+    pub(super) fn reconnect(&self) {
         self.broken.store(true, SeqCst);
         self.disarm_all();
     }
@@ -184,15 +239,7 @@ impl KeyTracker {
 
 impl KeyWatcher {
     pub(super) fn key(&self, name: String) -> Arc<Key> {
-        self.register(name, false)
-    }
-
-    pub(super) fn expiring_key(&self, name: String) -> Arc<Key> {
-        self.register(name, true)
-    }
-
-    fn register(&self, name: String, expires: bool) -> Arc<Key> {
-        let key = Arc::new(Key { name, expires, armed: false.into(), flag: self.flag.clone() });
+        let key = Arc::new(Key { name, armed: false.into(), flag: self.flag.clone() });
         self.tracker.keys.lock().entry(key.name.clone()).or_default().push(Arc::downgrade(&key));
         key
     }

@@ -94,7 +94,9 @@ impl RedisSession {
     /// Starts its threads. The outcome of the first renewal goes to `started`.
     pub(crate) fn open(self: &Arc<Self>, started: Sender<Result<(), Error>>) -> Result<(), Error> {
         let (session, chores) = (Arc::clone(self), Chores::new(self, started));
-        spawn_undisturbed("key-tracker", move || session.tracker.run(&session.url))?;
+        spawn_undisturbed("key-tracker", move || {
+            session.tracker.run(&session.url, session.lease.owner.name())
+        })?;
         if !self.process.app.death_handlers.is_empty() {
             let session = Arc::clone(self);
             spawn("deaths", move || deaths::run(&session, &session.deaths.1))?;

@@ -4,14 +4,19 @@ local function new_batch(wanted, prefetch)
   return {
     wanted = wanted, prefetch = prefetch, claimed = {},
     stalled = {}, reasons = {}, blocking = {}, met_suspect = false,
+    -- Those of the stalled queues from which another session may be able to claim.
+    barred = {},
   }
 end
 
-local function missing(batch) return batch.wanted + batch.prefetch - #batch.claimed / 2 end
+local function missing(batch)
+  return math.min(batch.wanted + batch.prefetch, batch.share or math.huge) - #batch.claimed / 2
+end
 
 local function stall(batch, queue, reason)
   local last = #batch.stalled + 1
   batch.stalled[last], batch.reasons[last] = queue, reason
+  if reason ~= 'pause' and reason ~= 'limit' then table.insert(batch.barred, queue) end
 end
 
 -- Up to `count` ids and jobs from the front of a queue, and whether a suspect was passed over.
@@ -41,7 +46,7 @@ end
 
 -- Claims up to `count` jobs of a queue; returns how many it got.
 local function claim_some(session, batch, queue, count, paused, limit, process_limit)
-  local allowed = room(session, queue, paused, limit, process_limit)
+  local allowed, reason = room(session, queue, paused, limit, process_limit)
   local list, got, claimed = 'queue:' .. queue, 0, batch.claimed
   if allowed > 0 then
     local picked, passed = pick(session, queue, math.min(count, allowed), #claimed / 2)
@@ -61,7 +66,7 @@ local function claim_some(session, batch, queue, count, paused, limit, process_l
       hold(session, queue, got)
     end
   end
-  if got == allowed and got < count then stall(batch, queue, paused and 'pause' or 'limit') end
+  if got == allowed and got < count then stall(batch, queue, reason) end
   return got
 end
 

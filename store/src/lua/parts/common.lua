@@ -28,7 +28,8 @@ local function gem_key(kind, queue) return 'limit_fetch:' .. kind .. ':' .. queu
 
 -- At maxmemory, Redis refuses only a script's first write, and only one that could take up more.
 -- Jobs have to keep moving then, since nothing else frees the memory.
-local function begin_writing() call('DEL', 'cluster:nothing') end
+local is_writing = false
+local function begin_writing() is_writing = is_writing or call('DEL', 'cluster:nothing') end
 
 local function now()
   local time = call('TIME')

@@ -2,37 +2,46 @@
 
 local PRO_PAUSED = 'paused'
 
--- A function that gives the pause, limit and process limit of the nth of `places`.
+-- A function that gives the pause, limit and process limit of the nth of `places`. Each read takes
+-- in twice as many of the following ones, so it is cheap to ask for a few and to ask for all.
 local function settings_reader(queues, places)
-  local PAGE, pages = 64, {}
+  local LARGEST_READ, size, known = 64, 1, {}
   return function(n)
-    local skipped = n - 1 - (n - 1) % PAGE
-    if not pages[skipped] then
+    if not known[n] then
       local keys, names = {}, {}
-      for i = skipped + 1, math.min(skipped + PAGE, #places) do
+      for i = n, math.min(n + size - 1, #places) do
         names[#names + 1] = queues[places[i]]
         for _, kind in ipairs({ 'pause', 'limit', 'process_limit' }) do
           keys[#keys + 1] = gem_key(kind, queues[places[i]])
         end
       end
-      pages[skipped] = mget(keys)
       -- Sidekiq Pro's set. An app's own key of that name answers with an error.
-      pages[skipped].pro = redis.pcall('SMISMEMBER', PRO_PAUSED, unpack(names))
+      local values, pro = mget(keys), redis.pcall('SMISMEMBER', PRO_PAUSED, unpack(names))
+      for i = 1, #names do
+        known[n + i - 1] = { values[i * 3 - 2] or pro[i] == 1, values[i * 3 - 1], values[i * 3] }
+      end
+      size = math.min(size * 2, LARGEST_READ)
     end
-    local page, at = pages[skipped], (n - skipped) * 3
-    return page[at - 2] or page.pro[n - skipped] == 1, tonumber(page[at - 1]), tonumber(page[at])
+    return known[n][1], tonumber(known[n][2]), tonumber(known[n][3])
   end
 end
 
--- How many more jobs of a queue may be claimed.
+-- How many more jobs of a queue may be claimed, and what stands in the way of further ones.
 local function room(session, queue, paused, limit, process_limit)
-  if paused or limit == 0 or process_limit == 0 then return 0 end
-  local probed, free = gem_key('probed', queue), math.huge
+  if paused then return 0, 'pause' end
+  if limit == 0 or process_limit == 0 then return 0, 'limit' end
+  local probed, free, reason = gem_key('probed', queue), math.huge, 'limit'
+  local gained, own = slots_gained(session, queue), slots_of(session, queue)
   if limit then free = limit - (try('LLEN', probed) or limit) end
-  if process_limit then free = math.min(free, process_limit - count_slots(probed, session.owner)) end
-  local allowed = free - slots_gained(session, queue) + slots_of(session, queue)
+  if process_limit then
+    local taken = count_slots(probed, session.owner)
+    if process_limit - taken <= free then
+      free, reason = process_limit - taken, taken + gained > own and 'other_session' or 'process_limit'
+    end
+  end
+  local allowed = free - gained + own
   if allowed >= session.threads then return math.huge end
-  return math.max(math.floor(allowed) - (session.held[queue] or 0), 0)
+  return math.max(math.floor(allowed) - (session.held[queue] or 0), 0), reason
 end
 
 -- For a blocking queue with a running job, the exempt queues between commas; or else nil.
@@ -56,7 +65,9 @@ local function keys_to_watch(stalled, reasons, blocking)
     if reasons[i] == 'pause' then
       any_paused = true
       add('pause', queue)
-    elseif reasons[i] == 'limit' then
+    elseif reasons[i] == 'process_limit' then
+      add('process_limit', queue)
+    elseif reasons[i] ~= 'block' then
       add('limit', queue)
       add('process_limit', queue)
       add('probed', queue)

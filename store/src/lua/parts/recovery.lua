@@ -40,6 +40,14 @@ local function recover(owner, blame, recovered)
     end
   end
   for queue in pairs(queues) do set_slots(queue, owner, 0) end
+  for field, lines in pairs(fields) do
+    local session = field:match('^' .. LINES_PREFIX .. '(.*)')
+    if session and lines ~= '' then
+      for line in lines:gmatch('%S+') do leave_line(line, session .. ':' .. owner) end
+      -- It may only have been frozen.
+      wake(session .. ':' .. owner, '')
+    end
+  end
   call('DEL', owner_key(owner), heartbeat_key(owner))
   -- With a lease that has run out, so that every sweep tries again.
   if stuck > 0 then call('ZADD', OWNERS, 0, owner) else call('ZREM', OWNERS, owner) end

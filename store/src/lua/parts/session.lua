@@ -3,8 +3,8 @@
 -- Returns nil if the owner is not registered.
 local function open_session(owner, name, number, threads)
   local field = SESSION_PREFIX .. name
-  local registered, stored, suspect =
-    unpack(call('HMGET', owner_key(owner), 'format', field, 'suspect'))
+  local registered, stored, suspect, lines =
+    unpack(call('HMGET', owner_key(owner), 'format', field, 'suspect', LINES_PREFIX .. name))
   if not registered then return nil end
   stored = decode_session(stored) or { call = 0, threads = threads, held = {} }
   return {
@@ -13,7 +13,14 @@ local function open_session(owner, name, number, threads)
     threads = stored.threads, held = stored.held, slots_before = {},
     -- The id of the one suspect that the owner may hold.
     suspect = suspect ~= '' and suspect,
+    member = name .. ':' .. owner, lines = lines or '',
   }
+end
+
+local function jobs_held(session)
+  local count = 0
+  for _, held in pairs(session.held) do count = count + held end
+  return count
 end
 
 local function slots_gained(session, queue)

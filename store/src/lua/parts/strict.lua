@@ -1,7 +1,7 @@
 -- Claiming in strict order, in which a queue can block those below it.
 
-local function claim_in_order(session, batch, queues, places)
-  local settings, block_keys, exemptions, checked = settings_reader(queues, places), {}, {}, 0
+local function claim_in_order(session, batch, queues, places, settings)
+  local block_keys, exemptions, checked = {}, {}, 0
   for i = 1, places[#places] do block_keys[i] = gem_key('block', queues[i]) end
   local blocks = mget(block_keys)
   for n, place in ipairs(places) do

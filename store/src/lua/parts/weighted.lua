@@ -1,25 +1,29 @@
 -- Claiming by weight.
 
 -- Each job is a draw of its own, as in Sidekiq. Queues of weight 0 get what is left, in order.
-local function claim_by_weight(session, batch, queues, places, weights)
-  local settings, seed = settings_reader(queues, places), session.owner .. session.field .. session.number
+local function claim_by_weight(session, batch, queues, places, settings, weights)
+  -- Each queue in a claim costs ten commands, which is more than a job that is brief enough to be
+  -- prefetched. So among many queues, each of a few draws takes a run of such jobs.
+  local MANY_QUEUES, RUNS = 5, 2
+  local run = batch.prefetch > 0 and #places >= MANY_QUEUES and math.ceil(missing(batch) / RUNS) or 1
+  local seed = session.owner .. session.field .. session.number
   math.randomseed(tonumber(redis.sha1hex(seed):sub(1, 7), 16))
   local function weight_of(n) return weights[places[n]] or 0 end
   local function claim_from(n, count)
     return claim_some(session, batch, queues[places[n]], count, settings(n))
   end
 
-  -- Deals `count` draws to the ranges that end at `bounds`. Returns those that got any, and how many.
+  -- Deals `count` jobs to the ranges that end at `bounds`. Returns those that got any, and how many.
   local function draw(bounds, count)
     local drawn, shares = {}, {}
-    for _ = 1, count do
+    for dealt = 0, count - 1, run do
       local point, low, high = math.random() * bounds[#bounds], 1, #bounds
       while low < high do
         local middle = math.floor((low + high) / 2)
         if point < bounds[middle] then high = middle else low = middle + 1 end
       end
       if not shares[low] then drawn[#drawn + 1] = low end
-      shares[low] = (shares[low] or 0) + 1
+      shares[low] = (shares[low] or 0) + math.min(run, count - dealt)
     end
     return drawn, shares
   end

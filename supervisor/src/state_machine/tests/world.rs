@@ -128,8 +128,14 @@ pub(super) struct World {
 
 fn update(groups: Vec<Group>, policy: &Policy, catalog: &str, number: u64) -> PlanUpdate {
     let (catalog_json, jobs_json, found_files) = (catalog.to_owned(), String::new(), Vec::new());
-    let generation =
-        Generation { number, policy: policy.clone(), catalog_json, jobs_json, found_files };
+    let generation = Generation {
+        number,
+        policy: policy.clone(),
+        catalog_json,
+        limits_json: String::new(),
+        jobs_json,
+        found_files,
+    };
     PlanUpdate { generation: Rc::new(generation), groups, warnings: Vec::new() }
 }
 

@@ -53,17 +53,22 @@ impl DueJobs {
                 *check_at = next_check();
                 !backlog.is_being_moved(redis)?
             };
-            let wait = if is_over { Duration::ZERO } else { TICK };
-            self.next_due = Some(cluster_store::now() + wait.as_secs_f64());
+            let wait = check_at.saturating_duration_since(Instant::now());
+            self.next_due =
+                Some(if is_over { 0.0 } else { cluster_store::now() + wait.as_secs_f64() });
             self.yielded.take_if(|_| is_over);
         } else if watcher.arm(&self.sets) != Armed::Already
             || self.next_due.is_some_and(|at| at <= cluster_store::now())
         {
-            self.next_due = Some(0.0);
+            let expected = self.next_due.replace(0.0).filter(|at| *at > 0.0);
+            let began = cluster_store::now();
             let is_own = |job: &_| session.would_run(job);
             let round = self.promoter.promote(redis, &session.lease.owner, is_own)?;
             self.next_due = round.next_due;
-            self.yielded = round.left_to_others.map(|backlog| (backlog, next_check()));
+            // Otherwise every worker would come for every job.
+            let was_late = !round.found_due && expected.is_some_and(|at| at <= began);
+            let backlog = round.left_to_others.or_else(|| was_late.then(Backlog::due_now));
+            self.yielded = backlog.map(|backlog| (backlog, next_check()));
         }
         Ok(())
     }
@@ -71,5 +76,5 @@ impl DueJobs {
 
 /// Spread out, so that the others do not all take over at once from a process that has died.
 fn next_check() -> Instant {
-    Instant::now() + TICK.mul_f64(0.5 + fastrand::f64())
+    Instant::now() + TICK.mul_f64(1.0 + fastrand::f64())
 }

@@ -1,0 +1,57 @@
+//! A long backlog of due jobs, sorted by queue.
+//!
+//! In the order of their times, jobs that are spread over thousands of queues would each wake a
+//! worker of their own. So more are read at once, and those of one queue are moved together.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::Due;
+use crate::{Connection, Result};
+
+/// Reading on stops at so many jobs for each queue, or at so many bytes.
+const JOBS_PER_QUEUE: usize = 16;
+const MAX_BYTES: usize = 24 << 20;
+const PAGE: usize = 1000;
+
+#[derive(Debug)]
+pub(super) struct ByQueue {
+    pub set: &'static str,
+    members: VecDeque<(Vec<u8>, f64)>,
+}
+
+impl ByQueue {
+    pub(super) fn is_called_for(batch: &[Due]) -> bool {
+        let mut queues: Vec<String> = batch.iter().map(Due::queue).collect();
+        queues.sort_unstable();
+        queues.dedup();
+        batch.len() < queues.len() * JOBS_PER_QUEUE
+    }
+
+    /// Reads due members from the front of `set`.
+    pub(super) fn read(connection: &mut Connection, set: &'static str, now: f64) -> Result<Self> {
+        let (mut queues, mut count, mut bytes) = (BTreeMap::<String, Vec<_>>::new(), 0, 0);
+        while count <= queues.len() * JOBS_PER_QUEUE && bytes < MAX_BYTES {
+            let ranks =
+                redis::Cmd::zrange_withscores(set, count as isize, (count + PAGE - 1) as isize);
+            let mut members: Vec<(Vec<u8>, f64)> = ranks.query(connection)?;
+            members.retain(|(_, score)| *score <= now);
+            let is_last = members.len() < PAGE;
+            for due in members.into_iter().map(Due::parse) {
+                (count, bytes) = (count + 1, bytes + due.member.len());
+                queues.entry(due.queue()).or_default().push((due.member, due.score));
+            }
+            if is_last {
+                break;
+            }
+        }
+        Ok(Self { set, members: queues.into_values().flatten().collect() })
+    }
+
+    pub(super) fn take(&mut self, count: usize) -> Vec<Due> {
+        self.members.drain(..count.min(self.members.len())).map(Due::parse).collect()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.members.is_empty()
+    }
+}

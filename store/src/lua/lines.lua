@@ -1,0 +1,77 @@
+-- Cuts a session's queues into lines: queues that the same sessions serve belong to one line. A
+-- line is named after its queues, so any cut is safe, and this one gives each queue one watcher.
+--
+-- ARGV: the queues, as a JSON array without repeats.
+-- Reply: the version of the cut, {line, ...}, {number of each queue's line, ...} or {} for all 1.
+
+-- Each list of queues is known by a digest. SERVED maps a queue to the digests that have it.
+local LISTS, SERVED = 'cluster:queue_lists', 'cluster:served'
+-- Three times the interval at which a working session calls this.
+local LIST_LIFETIME = 900
+-- Each line costs every claim a few commands, and each queue costs this script some.
+local MAX_LINES, MAX_QUEUES = 16, 1000
+
+local function name_of(names)
+  table.sort(names)
+  return redis.sha1hex(cjson.encode(names)):sub(1, 16)
+end
+
+local function version() return try('HGET', WATCHERS, 'version') or '' end
+
+local queues, time = cjson.decode(ARGV[1]), now()
+begin_writing()
+local served = #queues > 0 and #queues <= MAX_QUEUES and try('HMGET', SERVED, unpack(queues))
+local ended = served and try('ZREMRANGEBYSCORE', LISTS, '-inf', time - LIST_LIFETIME)
+if not ended then return { version(), { redis.sha1hex(ARGV[1]):sub(1, 16) }, {} } end
+
+local digest, is_live = name_of({ unpack(queues) }), {}
+local is_new = call('ZADD', LISTS, time, digest) == 1
+
+-- The digests of a value of SERVED that are still in use, with this one.
+local function live_digests(value)
+  local digests = { digest }
+  for other in value:gmatch('%S+') do
+    if is_live[other] == nil then is_live[other] = call('ZSCORE', LISTS, other) end
+    if is_live[other] and other ~= digest then digests[#digests + 1] = other end
+  end
+  table.sort(digests)
+  return digests
+end
+
+local groups, by_digests, by_value, changes, overlaps = {}, {}, {}, {}, false
+for place, queue in ipairs(queues) do
+  local value = served[place] or ''
+  if not by_value[value] then
+    local digests = live_digests(value)
+    local joined = table.concat(digests, ' ')
+    if not by_digests[joined] then
+      groups[#groups + 1] = { digests = joined, queues = {} }
+      by_digests[joined] = groups[#groups]
+    end
+    by_value[value], overlaps = by_digests[joined], overlaps or #digests > 1
+  end
+  table.insert(by_value[value].queues, queue)
+  if by_value[value].digests ~= value then
+    table.insert(changes, queue)
+    table.insert(changes, by_value[value].digests)
+  end
+end
+if #changes > 0 then call('HSET', SERVED, unpack(changes)) end
+if ended > 0 or (is_new and overlaps) then try('HSET', WATCHERS, 'version', digest .. time) end
+
+-- The queues that the most sessions share keep lines of their own.
+table.sort(groups, function(a, b)
+  if #a.digests ~= #b.digests then return #a.digests > #b.digests end
+  return a.digests < b.digests
+end)
+while #groups > MAX_LINES do
+  for _, queue in ipairs(table.remove(groups).queues) do table.insert(groups[MAX_LINES].queues, queue) end
+end
+
+local names, number_of, numbers = {}, {}, {}
+for number, group in ipairs(groups) do
+  names[number] = name_of(group.queues)
+  for _, queue in ipairs(group.queues) do number_of[queue] = number end
+end
+for place = 1, #groups > 1 and #queues or 0 do numbers[place] = number_of[queues[place]] end
+return { version(), names, numbers }

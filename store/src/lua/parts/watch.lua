@@ -1,0 +1,54 @@
+-- A line holds the sessions that have an idle thread for the same queues, the least busy first.
+-- Only one of them, the watcher, is woken by a push. docs/waking.md has the whole protocol.
+
+local WATCHERS = 'cluster:watchers'
+-- Milliseconds after which the others take a silent watcher for gone.
+local WATCH_LIFETIME = 1600
+-- A member's score is its number of jobs times this, plus the time of its last call.
+local SCORE_PER_JOB = 1e13
+-- Begins the field of an owner's hash that names the lines in which a session waits.
+local LINES_PREFIX = 'lines:'
+
+local function line_key(line) return 'cluster:line:' .. line end
+
+local function milliseconds() return math.floor(now() * 1000) end
+
+-- Tells a member to watch a line or, with '', to claim. Returns whether it is still connected.
+local function wake(member, line)
+  local session, owner = member:match('^([^:]*):(.*)')
+  local hearers = owner and redis.pcall('PUBLISH', 'cluster:wake:' .. owner, session .. ' ' .. line)
+  return type(hearers) == 'number' and hearers > 0
+end
+
+local function set_watcher(line, member, time)
+  try('HSET', WATCHERS, line, string.format('%d ', time + WATCH_LIFETIME) .. member)
+end
+
+-- The end of a watch and its watcher, from a value of WATCHERS.
+local function parse_watch(value)
+  local deadline, member = (value or ''):match('^(%d+) (.*)')
+  return tonumber(deadline), member
+end
+
+-- Makes the first in line the watcher, and returns it. The caller needs no waking.
+local function pass_watch(line, caller, time)
+  while true do
+    local first = (try('ZRANGE', line_key(line), 0, 0) or {})[1]
+    if not first then
+      try('HDEL', WATCHERS, line)
+      return nil
+    end
+    if first == caller or wake(first, line) then
+      set_watcher(line, first, time)
+      return first
+    end
+    call('ZREM', line_key(line), first)
+  end
+end
+
+local function leave_line(line, member)
+  try('ZREM', line_key(line), member)
+  local _, watcher = parse_watch(try('HGET', WATCHERS, line))
+  if watcher == member then pass_watch(line, member, milliseconds()) end
+end
+

@@ -1,0 +1,114 @@
+# frozen_string_literal: true
+
+module ClusterLauncher
+  # A session's part in watching its lines: it renews the watches that it holds, and checks that the
+  # others are renewed. docs/waking.md has the protocol. Times on Redis's clock are in milliseconds.
+  class Watch
+    KEY = "cluster:watchers"
+    # As in watch.lua.
+    LIFETIME = 1.6
+    RENEW_AFTER = 1.25
+    # The members of a line check at most this long after its watch would end, each at its own time.
+    CHECK_SPREAD = 0.1
+    # How long a reading of Redis's clock is counted on from.
+    CLOCK_LIFETIME = 60
+
+    #: (Connection, String) -> void
+    def initialize(connection, member)
+      @connection = connection
+      @member = member
+      @check_delay = Random.new.rand(CHECK_SPREAD)
+      stand([])
+    end
+
+    # Takes up the places that a claim has answered with.
+    #: (Array[untyped]) -> void
+    def stand(standing)
+      @lines, @roles, time, first_deadline = standing.empty? ? [[], [], 0, 0] : standing
+      @clock = [ClusterLauncher.now, time]
+      @renew_at = (ClusterLauncher.now + RENEW_AFTER if @roles.include?("watcher"))
+      @check_at = (check_time(first_deadline) if first_deadline.positive?)
+    end
+
+    #: () -> bool
+    def in_line?
+      !@lines.empty?
+    end
+
+    # The places, among the session's lines, of those that it watches.
+    #: () -> Array[Integer]
+    def held
+      @roles.each_index.reject { |place| @roles[place] == "waiting" }
+    end
+
+    # Takes a watch that was passed to this session. Returns the line's place, if it is still in it.
+    #: (String) -> Integer?
+    def accept(line)
+      place = @lines.index(line) or return
+      @roles[place] = "watcher"
+      @renew_at ||= ClusterLauncher.now + RENEW_AFTER
+      place
+    end
+
+    #: () -> Array[Float]
+    def due_times
+      [*@renew_at, *@check_at]
+    end
+
+    # Does what is due. Returns whether a watcher seems to be gone, which a claim puts right.
+    #: () -> bool
+    def tend
+      now = ClusterLauncher.now
+      return false if due_times.all? { |time| time > now }
+
+      read_clock if now - @clock.first > CLOCK_LIFETIME
+      renew if @renew_at && @renew_at <= now
+      !@check_at.nil? && @check_at <= now && lapsed?
+    end
+
+    private
+
+    #: () -> void
+    def read_clock
+      seconds, micros = @connection.call(["TIME"]).map(&:to_i)
+      @clock = [ClusterLauncher.now, (seconds * 1000) + (micros / 1000)]
+    end
+
+    #: () -> void
+    def renew
+      @renew_at = ClusterLauncher.now + RENEW_AFTER
+      watch = "#{redis_time(LIFETIME)} #{@member}"
+      @connection.call(["HSET", KEY, *lines_as("watcher").flat_map { |line| [line, watch] }])
+    rescue StandardError => e
+      raise unless e.message.start_with?("OOM") # The watch then passes on by running out.
+    end
+
+    #: () -> bool
+    def lapsed?
+      @check_at = nil
+      lines = lines_as("waiting")
+      return false if lines.empty?
+
+      first, last = @connection.call(["HMGET", KEY, *lines]).map(&:to_i).minmax
+      return true if first < redis_time(0) || last > redis_time(LIFETIME * 2)
+
+      @check_at = check_time(first)
+      false
+    end
+
+    #: (String) -> Array[String]
+    def lines_as(role)
+      @lines.select.with_index { |_, place| @roles[place] == role }
+    end
+
+    #: (Numeric) -> Integer
+    def redis_time(seconds_from_now)
+      @clock.last + ((ClusterLauncher.now - @clock.first + seconds_from_now) * 1000).to_i
+    end
+
+    #: (Integer) -> Float
+    def check_time(deadline)
+      ClusterLauncher.now + ((deadline + 1 - redis_time(0)) / 1000.0).clamp(0, LIFETIME) + @check_delay
+    end
+  end
+end
