@@ -194,14 +194,14 @@ impl ClaimSession {
     }
 }
 
-type Names = Vec<String>;
-type Reply = (String, Value, Names, Names, Names, i64, Names, Value);
-
-fn parse_reply(reply: Reply) -> Option<ClaimReply> {
-    let (status, Value::Array(flat), stalled, blocking, watch, retry_in, barred, standing) = reply
-    else {
-        return None;
-    };
+fn parse_reply(reply: Vec<Value>) -> Option<ClaimReply> {
+    let mut parts = reply.into_iter();
+    let status: String = redis::from_redis_value(parts.next()?).ok()?;
+    let retry_in: i64 = redis::from_redis_value(parts.next()?).ok()?;
+    let standing: String = redis::from_redis_value(parts.next()?).ok()?;
+    let Value::Array(flat) = parts.next()? else { return None };
+    let mut names = || parts.next().map_or(Some(Vec::new()), |it| redis::from_redis_value(it).ok());
+    let (stalled, blocking, watch, barred) = (names()?, names()?, names()?, names()?);
     let status = match status.as_str() {
         "filled" => ClaimStatus::Filled,
         "drained" => ClaimStatus::Drained,
@@ -218,19 +218,21 @@ fn parse_reply(reply: Reply) -> Option<ClaimReply> {
         jobs.push((ClaimId::parse(id)?, job));
     }
     let retry_in = u64::try_from(retry_in).ok().map(Duration::from_millis);
-    let standing = parse_standing(standing);
+    let standing = parse_standing(&standing);
     Some(ClaimReply { status, jobs, stalled, blocking, watch, retry_in, barred, standing })
 }
 
-fn parse_standing(standing: Value) -> Option<Standing> {
-    standing.as_sequence().filter(|parts| !parts.is_empty())?;
-    let (lines, roles, time, deadline): (Names, Names, u64, u64) =
-        redis::from_redis_value(standing).ok()?;
-    let roles = roles.iter().map(|role| match role.as_str() {
-        "alone" => Role::Alone,
-        "watcher" => Role::Watcher,
-        _ => Role::Waiting,
-    });
-    let places = lines.into_iter().zip(roles).collect();
+fn parse_standing(text: &str) -> Option<Standing> {
+    let mut words = text.split(' ');
+    let (time, deadline) = (words.next()?.parse().ok()?, words.next()?.parse().ok()?);
+    let mut places = Vec::new();
+    while let Some((role, line)) = words.next().zip(words.next()) {
+        let role = match role {
+            "alone" => Role::Alone,
+            "watcher" => Role::Watcher,
+            _ => Role::Waiting,
+        };
+        places.push((line.to_owned(), role));
+    }
     Some(Standing { places, time, first_deadline: (deadline > 0).then_some(deadline) })
 }

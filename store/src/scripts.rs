@@ -6,34 +6,28 @@ use redis::{Cmd, FromRedisValue};
 
 use crate::{Connection, Result};
 
-/// A script of `lua/`, with the files of `lua/parts/` that it needs in front.
+/// A script of `lua/`, as `build.rs` has put it together.
 macro_rules! script {
-    ($name:literal after $($part:literal),+) => {
+    ($name:literal) => {
         Script {
             file: concat!($name, ".lua"),
-            source: concat!(
-                $(include_str!(concat!("lua/parts/", $part, ".lua")),)+
-                include_str!(concat!("lua/", $name, ".lua")),
-            ),
+            source: include_str!(concat!(env!("OUT_DIR"), "/", $name, ".lua")),
             hash: OnceLock::new(),
         }
     };
 }
 
-pub(crate) static RENEW: Script = script!("renew" after "common", "watch", "slots", "owner_slots", "dead", "requeue", "recovery", "configured");
-pub(crate) static DUE_AFTER: Script = script!("due_after" after "common");
-pub(crate) static EVICT: Script = script!("evict" after "common", "slots", "owner_slots");
-pub(crate) static EXCHANGE: Script = script!(
-    "exchange" after "common", "watch", "slots", "dead", "requeue", "session", "settle", "find",
-    "limits", "claim", "strict", "weighted", "waiting", "share"
-);
-pub(crate) static LINES: Script = script!("lines" after "common", "watch");
-pub(crate) static NEXT_DEATH: Script = script!("next_death" after "common", "dead");
-pub(crate) static PROMOTE: Script = script!("promote" after "common", "dead");
-pub(crate) static PUBLISH_BOUNDS: Script = script!("publish_bounds" after "common", "dead");
-pub(crate) static RECONCILE: Script = script!("reconcile" after "common", "watch", "slots", "owner_slots", "dead", "requeue", "recovery");
-pub(crate) static RECOVER: Script = script!("recover" after "common", "watch", "slots", "owner_slots", "dead", "requeue", "recovery");
-pub(crate) static SET_OVERRIDE: Script = script!("set_override" after "common");
+pub(crate) static RENEW: Script = script!("renew");
+pub(crate) static DUE_AFTER: Script = script!("due_after");
+pub(crate) static EVICT: Script = script!("evict");
+pub(crate) static EXCHANGE: Script = script!("exchange");
+pub(crate) static LINES: Script = script!("lines");
+pub(crate) static NEXT_DEATH: Script = script!("next_death");
+pub(crate) static PROMOTE: Script = script!("promote");
+pub(crate) static PUBLISH_BOUNDS: Script = script!("publish_bounds");
+pub(crate) static RECONCILE: Script = script!("reconcile");
+pub(crate) static RECOVER: Script = script!("recover");
+pub(crate) static SET_OVERRIDE: Script = script!("set_override");
 
 /// The file name and whole source of each script that a worker in another language needs.
 pub static SCRIPTS: &[(&str, &str)] = &[

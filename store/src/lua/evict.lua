@@ -3,6 +3,10 @@
 -- ARGV: owner, then the queues that `exchange` has called stalled or blocking.
 -- Reply: the other processes that rightly hold slots of those queues.
 
+--include reading
+--include slots
+--include owner_slots
+
 local owner = ARGV[1]
 local due, alive, holders = slots_due(hash(owner_key(owner))), {}, {}
 

@@ -3,9 +3,17 @@
 -- ARGV: owner, session, call number, threads, jobs wanted, jobs to prefetch, queues, weights,
 --       lines, the line of each queue, how many ids follow, the ids of done jobs, then
 --       (id, move, due time, job) for the others.
--- Reply: status, {id, job, ...}, {stalled queue, ...}, {blocking queue, ...}, {key to watch, ...},
---        milliseconds after which to call again although no key has changed or else -1,
---        {barred queue, ...}, what `wait_in_lines` returns or else {}
+-- Reply: status, milliseconds after which to call again although no key has changed or else -1,
+--        the session's places in its lines, {id, job, ...}; and if a queue is stalled,
+--        {stalled queue, ...}, {blocking queue, ...}, {key to watch, ...}, {barred queue, ...}
+
+--include watch
+--include slots
+--include session
+--include job
+--include settle
+--include find
+--include waiting
 
 local FIRST_ID, NEVER = 12, -1
 -- No key says when the suspect that another session of the owner holds has ended.
@@ -14,52 +22,94 @@ local SUSPECT_POLL = 500
 local SHARE_POLL = 20
 
 local session = open_session(ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]))
-if not session then return { 'unknown', {}, {}, {}, {}, 0, {}, {} } end
+if not session then return { 'unknown', 0, '', {} } end
 if session.is_overtaken then return redis.error_reply('STALE this call was overtaken') end
 
 local last_done = FIRST_ID - 1 + tonumber(ARGV[11])
 acknowledge(session, ARGV, FIRST_ID, last_done)
-for i = last_done + 1, #ARGV, 4 do move(session, unpack(ARGV, i, i + 3)) end
+if last_done < #ARGV then
+  --include reading
+  --include dead
+  --include requeue
+  --include move
+  for i = last_done + 1, #ARGV, 4 do move(session, unpack(ARGV, i, i + 3)) end
+end
 forget_settled_suspect(session)
 
-local batch = new_batch(tonumber(ARGV[5]), tonumber(ARGV[6]))
-local lines, queues, helpers
-if missing(batch) > 0 then
+local wanted, prefetch, claimed = tonumber(ARGV[5]), tonumber(ARGV[6]), {}
+local reply, lines, queues, places, helpers = { 'filled', 0, '', claimed }, nil, nil, nil, nil
+if wanted + prefetch > 0 then
   lines, queues = read_lines(ARGV[9], ARGV[10]), cjson.decode(ARGV[7])
-  local places = lines and lines.is_outdated and {} or with_jobs(queues)
-  if #places > 0 then
-    local weights, settings = cjson.decode(ARGV[8]), settings_reader(queues, places)
-    if lines then
-      for _, place in ipairs(places) do lines.with_jobs[line_of(lines, place)] = true end
-      batch.share, helpers = fair_share(session, lines, queues, places, settings, missing(batch))
-    end
-    local strategy = #weights == 0 and claim_in_order or claim_by_weight
-    strategy(session, batch, queues, places, settings, weights)
+  if lines and lines.is_outdated then
+    save_session(session)
+    return { 'outdated', 0, '', claimed }
   end
+  places, reply[1], reply[2] = with_jobs(queues), 'drained', NEVER
+end
+
+-- A busy watcher may take a single job too: had any member been idle, it would hold the watch.
+if lines and #places == 1 and wanted > 0 and session.lines ~= ''
+  and (not next(session.held) or select(2, parse_watch(lines.watches[line_of(lines, places[1])])) == session.member)
+then
+  --include trickle
+  if claim_only_job(session, queues, places[1], ARGV[8] == '[]' and places[1] - 1 or 0, claimed) then
+    places = nil
+    if wanted == 1 then reply[1], reply[2] = 'filled', 0 end
+  end
+end
+
+if places and #places > 0 then
+  --include reading
+  --include limits
+  --include claim
+  local batch, settings = new_batch(wanted, prefetch, claimed), settings_reader(queues, places)
+  if lines then
+    --include share
+    batch.share, helpers = fair_share(session, lines, queues, places, settings, wanted + prefetch)
+  end
+  if ARGV[8] == '[]' then
+    --include strict
+    claim_in_order(session, batch, queues, places, settings)
+  else
+    --include weighted
+    claim_by_weight(session, batch, queues, places, settings, ARGV[8])
+  end
+
+  if #claimed / 2 >= wanted and (lines or missing(batch) <= 0) then
+    reply[1], reply[2] = 'filled', 0
+  elseif batch.met_suspect then
+    reply[1], reply[2] = 'suspect', SUSPECT_POLL
+  elseif missing(batch) <= 0 then
+    reply[1] = 'shared'
+  end
+  if #batch.stalled + #batch.blocking > 0 then
+    --include barred
+    reply[5], reply[6], reply[8] = batch.stalled, batch.blocking, batch.barred
+    reply[7] = keys_to_watch(batch.stalled, batch.reasons, batch.blocking)
+    if lines then step_aside(lines, queues, batch.barred) end
+  end
+end
+
+local status, standing, roles = reply[1], nil, nil
+if lines and wanted > 0 and (status == 'drained' or status == 'shared') then
+  standing, roles = wait_in_lines(session, lines, #claimed > 0 or status == 'shared')
+else
+  enter_lines(session, '')
 end
 save_session(session)
-if lines and lines.is_outdated then return { 'outdated', {}, {}, {}, {}, 0, {}, {} } end
+reply[3] = standing or ''
 
-local got = #batch.claimed / 2
-local status, keys, retry_in, standing = 'filled', {}, 0, nil
-if got < batch.wanted or (missing(batch) > 0 and not lines) then
-  keys = keys_to_watch(batch.stalled, batch.reasons, batch.blocking)
-  status = batch.met_suspect and 'suspect' or missing(batch) > 0 and 'drained' or 'shared'
-  retry_in = batch.met_suspect and SUSPECT_POLL or NEVER
-end
-
-if lines and (status == 'drained' or status == 'shared') then
-  if #batch.barred > 0 then step_aside(lines, queues, batch.barred) end
-  standing = wait_in_lines(session, lines, got > 0 or status == 'shared')
-else
-  enter_lines(session, {})
-end
-for member in pairs(helpers or {}) do wake(member, '') end
-
--- What it has passed over may be stalled, so a watcher cannot yet tell which keys to watch.
-for number = 1, status == 'shared' and #lines.names or 0 do
-  if retry_in ~= 0 and not (standing and standing[2][number] == 'waiting') then
-    retry_in = got > 0 and lines.with_jobs[number] and 0 or SHARE_POLL
+if status == 'shared' then
+  -- What it has passed over may be stalled, so a watcher cannot yet tell which keys to watch.
+  local function is_watching(number) return not roles or roles[number] ~= 'waiting' end
+  for number = 1, #lines.names do
+    if is_watching(number) then reply[2] = SHARE_POLL end
+  end
+  for _, place in ipairs(#claimed > 0 and places or {}) do
+    if is_watching(line_of(lines, place)) then reply[2] = 0 end
   end
 end
-return { status, batch.claimed, batch.stalled, batch.blocking, keys, retry_in, batch.barred, standing or {} }
+if helpers then
+  for member in pairs(helpers) do wake(member, '') end
+end
+return reply

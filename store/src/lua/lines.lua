@@ -4,6 +4,8 @@
 -- ARGV: the queues, as a JSON array without repeats.
 -- Reply: the version of the cut, {line, ...}, {number of each queue's line, ...} or {} for all 1.
 
+--include watch
+
 -- Each list of queues is known by a digest. SERVED maps a queue to the digests that have it.
 local LISTS, SERVED = 'cluster:queue_lists', 'cluster:served'
 -- Three times the interval at which a working session calls this.

@@ -4,6 +4,9 @@
 -- ARGV: owner, the list's name, then the job whose handlers have just run, if any.
 -- Reply: {job}, or {} if there is none for this owner.
 
+--include reading
+--include dead
+
 -- Handlers that kill their process too must not get the jobs beside them sent to `dead`.
 local MAX_TRIES = 2
 

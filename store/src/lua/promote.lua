@@ -4,6 +4,9 @@
 --       queue, the member is no job and goes to `dead`.
 -- Reply: how many were moved.
 
+--include reading
+--include dead
+
 -- For a member that neither its queue nor `dead` can take.
 local POSTPONEMENT = 60
 

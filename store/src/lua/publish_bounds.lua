@@ -3,6 +3,9 @@
 --
 -- ARGV: language, the worker's queues as any text, most jobs, most seconds; '' for no bound.
 
+--include reading
+--include dead
+
 -- Three times the interval at which workers call this.
 local STALE_AFTER = 180
 

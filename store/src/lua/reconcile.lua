@@ -4,6 +4,15 @@
 -- ARGV: owner, session, call number, threads, then the ids that the session holds or has yet to settle.
 -- Reply: how many jobs were requeued.
 
+--include reading
+--include watch
+--include slots
+--include owner_slots
+--include dead
+--include job
+--include requeue
+--include recovery
+
 local owner, session_name = ARGV[1], ARGV[2]
 local FIELD = SESSION_PREFIX .. session_name
 local fields = hash(owner_key(owner))

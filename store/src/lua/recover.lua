@@ -3,6 +3,15 @@
 -- ARGV: owner, 1 if the end of the owner counts against its jobs or else 0.
 -- Reply: {owner, queue, 'requeued' or 'dead', job, ...}
 
+--include reading
+--include watch
+--include slots
+--include owner_slots
+--include dead
+--include job
+--include requeue
+--include recovery
+
 local recovered = {}
 begin_writing()
 if not recover(ARGV[1], ARGV[2] == '1', recovered) then

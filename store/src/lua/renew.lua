@@ -7,6 +7,16 @@
 --        {name of a list of deaths, ...}, milliseconds until the next renewal,
 --        {what could not be done, ...}
 
+--include reading
+--include watch
+--include slots
+--include owner_slots
+--include dead
+--include job
+--include requeue
+--include recovery
+--include configured
+
 local SHORTEST_LIFETIME, LONGEST_LIFETIME, RENEWALS_PER_LIFETIME = 0.5, 86400, 6
 -- Each renewal also looks for the dead, and a Rust worker's heartbeat follows it.
 local LONGEST_INTERVAL = 10

@@ -9,7 +9,8 @@ module ClusterLauncher
     BACK_OFF = (0.05..1.0).freeze
 
     # What the `exchange` script answers.
-    Reply = Struct.new(:status, :claimed, :stalled, :blocking, :watch, :retry_in, :barred, :standing)
+    Reply = Struct.new(:status, :retry_in, :standing, :claimed, :stalled, :blocking, :watch, :barred)
+    NO_STALLS = Array.new(4, [].freeze).freeze
 
     #: (JobBuffer, Lease, Integer, Compat::RunningCapsule) -> void
     def initialize(buffer, lease, number, capsule)
@@ -74,7 +75,7 @@ module ClusterLauncher
       moved.reverse_each do |claim|
         arguments.push(claim.id, claim.disposition, "", claim.disposition == :dead ? claim.job : "")
       end
-      Reply.new(*@connection.script(:exchange, arguments))
+      Reply.new(*(@connection.script(:exchange, arguments) + NO_STALLS).first(Reply.members.size))
     end
 
     #: () -> [String, String]

@@ -83,7 +83,7 @@ module ClusterLauncher
     #: () -> void
     def reset
       @tracker.close
-      @watch.stand([])
+      @watch.stand("")
       @must_arm = false
     end
 

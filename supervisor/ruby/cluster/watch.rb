@@ -18,16 +18,17 @@ module ClusterLauncher
       @connection = connection
       @member = member
       @check_delay = Random.new.rand(CHECK_SPREAD)
-      stand([])
+      stand("")
     end
 
     # Takes up the places that a claim has answered with.
-    #: (Array[untyped]) -> void
+    #: (String) -> void
     def stand(standing)
-      @lines, @roles, time, first_deadline = standing.empty? ? [[], [], 0, 0] : standing
-      @clock = [ClusterLauncher.now, time]
+      time, first_deadline, *places = standing.split
+      @roles, @lines = places.partition.with_index { |_, index| index.even? }
+      @clock = [ClusterLauncher.now, time.to_i]
       @renew_at = (ClusterLauncher.now + RENEW_AFTER if @roles.include?("watcher"))
-      @check_at = (check_time(first_deadline) if first_deadline.positive?)
+      @check_at = (check_time(first_deadline.to_i) if @roles.include?("waiting"))
     end
 
     #: () -> bool

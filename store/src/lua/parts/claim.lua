@@ -1,17 +1,15 @@
--- Claiming jobs into a batch: what one call has asked for, has got, and was kept from.
+-- Claiming jobs into a batch.
 
-local function new_batch(wanted, prefetch)
+local function new_batch(wanted, prefetch, claimed)
   return {
-    wanted = wanted, prefetch = prefetch, claimed = {},
-    stalled = {}, reasons = {}, blocking = {}, met_suspect = false,
+    wanted = wanted, prefetch = prefetch, share = math.huge, claimed = claimed, met_suspect = false,
+    stalled = {}, reasons = {}, blocking = {},
     -- Those of the stalled queues from which another session may be able to claim.
     barred = {},
   }
 end
 
-local function missing(batch)
-  return math.min(batch.wanted + batch.prefetch, batch.share or math.huge) - #batch.claimed / 2
-end
+local function missing(batch) return math.min(batch.wanted + batch.prefetch, batch.share) - #batch.claimed / 2 end
 
 local function stall(batch, queue, reason)
   local last = #batch.stalled + 1

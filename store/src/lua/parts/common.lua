@@ -6,7 +6,8 @@
 -- Redis does not undo a script that fails halfway, so a job is always written to its new place
 -- before it is removed from the old one.
 --
--- Redis builds every top-level function anew at each call, so rarely used helpers are nested.
+-- Redis builds each function anew whenever its definition is reached. So rarely used helpers are
+-- nested, and `exchange` includes a part only in the branch that needs it.
 
 local call = redis.call
 
@@ -16,6 +17,7 @@ local CONFIGURED = 'cluster:configured'
 local OVERRIDES = 'cluster:overrides'
 local RUST_PROCESSES = 'cluster:rust_processes'
 local GEM_PROCESSES = 'limit:processes'
+local PRO_PAUSED = 'paused'
 -- Begins the field of an owner's hash that holds a claim session. Every release reads it.
 local SESSION_PREFIX = 'lane:'
 -- Lua can unpack only a few thousand values at once.
@@ -23,7 +25,6 @@ local MAX_ARGS = 2000
 
 local function owner_key(owner) return 'cluster:owner:' .. owner end
 local function claims_key(owner) return 'cluster:claims:' .. owner end
-local function heartbeat_key(holder) return 'limit:heartbeat:' .. holder end
 local function gem_key(kind, queue) return 'limit_fetch:' .. kind .. ':' .. queue end
 
 -- At maxmemory, Redis refuses only a script's first write, and only one that could take up more.
@@ -48,25 +49,5 @@ end
 local function decode(json)
   local is_json, value = pcall(cjson.decode, json)
   return is_json and type(value) == 'table' and value or nil
-end
-
-local function hash(key)
-  local flat, fields = try('HGETALL', key) or {}, {}
-  for i = 1, #flat, 2 do fields[flat[i]] = flat[i + 1] end
-  return fields
-end
-
--- The values of any number of keys, with false for a missing one.
-local function mget(keys)
-  local values = {}
-  for from = 1, #keys, MAX_ARGS do
-    local to = math.min(from + MAX_ARGS - 1, #keys)
-    for i, value in ipairs(call('MGET', unpack(keys, from, to))) do values[from + i - 1] = value end
-  end
-  return values
-end
-
-local function profile_of(owner)
-  return decode(try('HGET', owner_key(owner), 'profile')) or {}
 end
 

@@ -4,6 +4,7 @@
 local function with_jobs(queues)
   local keys, found = {}, {}
   for i = 1, #queues do keys[i] = 'queue:' .. queues[i] end
+  if #keys == 1 then return call('EXISTS', keys[1]) == 1 and { 1 } or found end
   local function search(from, to, count)
     if count == to - from + 1 then
       for i = from, to do found[#found + 1] = i end

@@ -1,7 +1,5 @@
 -- Pauses, limits and blocking: how many jobs of a queue may be claimed, and which keys decide it.
 
-local PRO_PAUSED = 'paused'
-
 -- A function that gives the pause, limit and process limit of the nth of `places`. Each read takes
 -- in twice as many of the following ones, so it is cheap to ask for a few and to ask for all.
 local function settings_reader(queues, places)

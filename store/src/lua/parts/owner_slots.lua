@@ -1,5 +1,7 @@
 -- An owner's slots over all its sessions, for the scripts that set them right.
 
+local function heartbeat_key(holder) return 'limit:heartbeat:' .. holder end
+
 -- How many slots of each queue the owner should have, given the fields of its hash.
 local function slots_due(fields)
   local due = {}

@@ -1,14 +1,5 @@
 -- Putting claimed jobs back, and what becomes of a job whose process died.
 
--- One crash says little about any job. After two it runs apart from the other suspects, so that
--- the third has one explanation.
-local SUSPECT_FROM, DEAD_FROM = 2, 3
-
-local function queue_of(id) return id:match('^[^:]*:%d+:%d+:(.*)') end
-
--- The count is kept as the first member, where it is found without parsing the job.
-local function crashes_of(job) return tonumber(job:match('^{"crash_count":(%d+)')) or 0 end
-
 -- The job with these names and JSON values as its first members, or nil if it is no job.
 local function with_members(job, added)
   -- The text of each member of a JSON object, or nil. cjson would round large numbers.

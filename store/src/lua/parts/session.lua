@@ -13,7 +13,7 @@ local function open_session(owner, name, number, threads)
     threads = stored.threads, held = stored.held, slots_before = {},
     -- The id of the one suspect that the owner may hold.
     suspect = suspect ~= '' and suspect,
-    member = name .. ':' .. owner, lines = lines or '',
+    member = name .. ':' .. owner, lines = lines or '', since = tonumber(stored.since), last_call = stored.call,
   }
 end
 
@@ -36,14 +36,14 @@ end
 
 -- Slots change only here, so a job that follows another of its queue costs no list command.
 local function save_session(session)
-  if next(session.slots_before) == nil then return end
-  local stored = { call = tonumber(session.number), threads = session.threads, held = session.held }
+  if next(session.slots_before) == nil and not session.has_new_turn then return end
+  local stored =
+    { call = tonumber(session.number), threads = session.threads, held = session.held, since = session.since }
   call('HSET', owner_key(session.owner), session.field, cjson.encode(stored),
     'suspect', session.suspect or '')
   for queue in pairs(session.slots_before) do
-    for _, kind in ipairs(SLOT_LISTS) do
-      change_slots(gem_key(kind, queue), session.owner, slots_gained(session, queue))
-    end
+    local gained = slots_gained(session, queue)
+    for _, kind in ipairs(SLOT_LISTS) do change_slots(gem_key(kind, queue), session.owner, gained) end
   end
 end
 

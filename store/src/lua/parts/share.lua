@@ -20,7 +20,7 @@ local function share_in_line(session, line, size, backlog)
   return math.max(math.ceil(total / (#others + 1)) - mine, least == 0 and 0 or 1), others
 end
 
--- The most jobs that the session should claim, or nil for no bound; and whom to wake for the rest.
+-- The most jobs that the session should claim, and whom to wake for the rest.
 local function fair_share(session, lines, queues, places, settings, most)
   local sizes, backlogs, share, backlog, helpers = {}, {}, 0, 0, {}
   for n, place in ipairs(places) do
@@ -28,20 +28,19 @@ local function fair_share(session, lines, queues, places, settings, most)
     local allowed = room(session, queue, settings(n))
     if allowed > 0 then
       sizes[number] = sizes[number] or try('ZCARD', line_key(lines.names[number])) or 0
-      if sizes[number] == 0 then return nil end
+      if sizes[number] == 0 then return math.huge end
       local jobs = math.min(try('LLEN', 'queue:' .. queue) or 0, allowed)
       backlogs[number], backlog = (backlogs[number] or 0) + jobs, backlog + jobs
       -- That is enough to fill them all.
       if backlogs[number] > (most + session.threads) * (sizes[number] + 1) then break end
     end
   end
-  if backlog == 1 and not next(session.held) then return nil end
   for number, jobs in pairs(backlogs) do
     local its_share, others = share_in_line(session, lines.names[number], sizes[number], jobs)
     share = share + math.min(its_share, jobs)
     -- The first of them gets the watch, which brings it too.
     for i = 2, math.min(#others, jobs - its_share) do helpers[others[i]] = true end
   end
-  return share < backlog and share or nil, helpers
+  return share < backlog and share or math.huge, helpers
 end
 

@@ -8,6 +8,7 @@ local function slots_of(session, queue) return math.min(session.held[queue] or 0
 local function count_slots(list, holder) return #(try('LPOS', list, holder, 'COUNT', 0) or {}) end
 
 local function change_slots(list, holder, change)
+  if change == 1 then return try('RPUSH', list, holder) end
   if change < 0 then try('LREM', list, change, holder) end
   while change > 0 do
     local entries = {}

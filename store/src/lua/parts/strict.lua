@@ -2,7 +2,8 @@
 
 local function claim_in_order(session, batch, queues, places, settings)
   local block_keys, exemptions, checked = {}, {}, 0
-  for i = 1, places[#places] do block_keys[i] = gem_key('block', queues[i]) end
+  -- The last queue's own block matters only to prefetching.
+  for i = 1, places[#places] - (batch.prefetch > 0 and 0 or 1) do block_keys[i] = gem_key('block', queues[i]) end
   local blocks = mget(block_keys)
   for n, place in ipairs(places) do
     for i = checked + 1, place do

@@ -1,51 +1,34 @@
 -- A session's places in its lines, and its part in watching them.
 
+-- Among the equally busy, a session stays in front for about ten jobs, which keeps its caches warm.
+local CALLS_PER_TURN = 20
+
 -- The lines that a caller has named, or nil if it has to watch for itself.
 local function read_lines(names_json, numbers_json)
+  if names_json == '[]' then return nil end
   local names = cjson.decode(names_json)
-  local watches = #names > 1 and try('HMGET', WATCHERS, 'version', unpack(names, 2))
+  local watches = try('HMGET', WATCHERS, 'version', unpack(names, 2))
   if not watches then return nil end
   local version, current = table.remove(names, 1), table.remove(watches, 1)
   return {
-    names = names, watches = watches, numbers = cjson.decode(numbers_json),
-    is_outdated = version ~= (current or ''),
-    -- The numbers of those in which a queue has jobs.
-    with_jobs = {},
+    names = names, watches = watches, is_outdated = version ~= (current or ''),
+    numbers = numbers_json ~= '[]' and cjson.decode(numbers_json),
   }
 end
 
-local function line_of(lines, place) return lines.numbers[place] or 1 end
-
--- Whoever is barred from a queue that others may take from cannot watch for them. It waits in a
--- line of those who are barred alike.
-local function step_aside(lines, queues, barred)
-  local is_barred, by_line = {}, {}
-  for _, queue in ipairs(barred) do is_barred[queue] = true end
-  for place, queue in ipairs(queues) do
-    if is_barred[queue] then
-      local n = line_of(lines, place)
-      by_line[n] = by_line[n] or {}
-      table.insert(by_line[n], queue)
-    end
-  end
-  for n, its_queues in pairs(by_line) do
-    table.sort(its_queues)
-    lines.names[n] = redis.sha1hex(lines.names[n] .. cjson.encode(its_queues)):sub(1, 16)
-    lines.watches[n] = call('HGET', WATCHERS, lines.names[n])
-  end
-end
+local function line_of(lines, place) return lines.numbers and lines.numbers[place] or 1 end
 
 -- Returns the session's role in a line that it has joined, and for 'waiting' the end of the watch.
 local function take_role(session, line, watch, time, has_found_jobs)
   local key, me = line_key(line), session.member
   local deadline, watcher = parse_watch(watch)
   if watcher == me then
-    if call('ZCARD', key) == 1 then return 'alone' end
-    if not has_found_jobs then
-      set_watcher(line, me, time)
-    elseif pass_watch(line, me, time) ~= me then
+    local front = call('ZRANGE', key, '0', '1')
+    if #front == 1 then return 'alone' end
+    if has_found_jobs and front[1] ~= me and pass_watch(line, me, time, front[1]) ~= me then
       return 'waiting', time + WATCH_LIFETIME
     end
+    set_watcher(line, me, time)
     return 'watcher'
   end
 
@@ -71,9 +54,8 @@ local function take_role(session, line, watch, time, has_found_jobs)
   return 'waiting', deadline
 end
 
--- Has the session wait in these lines, which may be none, and in no others.
-local function enter_lines(session, names)
-  local joined = table.concat(names, ' ')
+-- Has the session wait in these lines, which have spaces between them, and in no others.
+local function enter_lines(session, joined)
   if joined == session.lines then return end
   begin_writing()
   for line in session.lines:gmatch('%S+') do
@@ -83,17 +65,23 @@ local function enter_lines(session, names)
   session.lines = joined
 end
 
--- Returns {line, ...}, {role, ...}, the time, and when the first watch of another ends or else 0.
+-- Returns, with spaces between them: the time, when the first watch of another ends or else 0, and
+-- the session's role and the line for each line. Then the roles again. Nothing if a key is damaged.
 local function wait_in_lines(session, lines, has_found_jobs)
-  local time, roles, first_deadline = milliseconds(), {}, nil
-  local score = jobs_held(session) * SCORE_PER_JOB + time
-  enter_lines(session, lines.names)
-  begin_writing()
-  for n, line in ipairs(lines.names) do
-    if not try('ZADD', line_key(line), score, session.member) then return enter_lines(session, {}) end
-    local role, deadline = take_role(session, line, lines.watches[n], time, has_found_jobs)
-    roles[n], first_deadline = role, deadline and math.min(deadline, first_deadline or deadline) or first_deadline
+  local time, roles, places, first_deadline = milliseconds(), {}, '', nil
+  local is_turn_over = math.floor(session.number / CALLS_PER_TURN) > session.last_call / CALLS_PER_TURN
+  if is_turn_over or session.lines == '' or not session.since then
+    session.since, session.has_new_turn = time, true
   end
-  return { lines.names, roles, time, first_deadline or 0 }
+  enter_lines(session, table.concat(lines.names, ' '))
+  begin_writing()
+  local score = string.format('%d', jobs_held(session) * SCORE_PER_JOB + session.since)
+  for n, line in ipairs(lines.names) do
+    if not try('ZADD', line_key(line), score, session.member) then return enter_lines(session, '') end
+    local role, deadline = take_role(session, line, lines.watches[n], time, has_found_jobs)
+    if deadline then first_deadline = math.min(deadline, first_deadline or deadline) end
+    roles[n], places = role, places .. ' ' .. role .. ' ' .. line
+  end
+  return string.format('%d %d', time, first_deadline or 0) .. places, roles
 end
 

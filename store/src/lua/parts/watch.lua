@@ -4,7 +4,7 @@
 local WATCHERS = 'cluster:watchers'
 -- Milliseconds after which the others take a silent watcher for gone.
 local WATCH_LIFETIME = 1600
--- A member's score is its number of jobs times this, plus the time of its last call.
+-- A member's score is its number of jobs times this, plus the time at which it went to the back.
 local SCORE_PER_JOB = 1e13
 -- Begins the field of an owner's hash that names the lines in which a session waits.
 local LINES_PREFIX = 'lines:'
@@ -31,9 +31,9 @@ local function parse_watch(value)
 end
 
 -- Makes the first in line the watcher, and returns it. The caller needs no waking.
-local function pass_watch(line, caller, time)
+local function pass_watch(line, caller, time, first)
   while true do
-    local first = (try('ZRANGE', line_key(line), 0, 0) or {})[1]
+    first = first or (try('ZRANGE', line_key(line), 0, 0) or {})[1]
     if not first then
       try('HDEL', WATCHERS, line)
       return nil
@@ -43,6 +43,7 @@ local function pass_watch(line, caller, time)
       return first
     end
     call('ZREM', line_key(line), first)
+    first = nil
   end
 end
 

@@ -1,13 +1,12 @@
 -- Claiming by weight.
 
 -- Each job is a draw of its own, as in Sidekiq. Queues of weight 0 get what is left, in order.
-local function claim_by_weight(session, batch, queues, places, settings, weights)
+local function claim_by_weight(session, batch, queues, places, settings, weights_json)
+  local weights = cjson.decode(weights_json)
   -- Each queue in a claim costs ten commands, which is more than a job that is brief enough to be
   -- prefetched. So among many queues, each of a few draws takes a run of such jobs.
   local MANY_QUEUES, RUNS = 5, 2
   local run = batch.prefetch > 0 and #places >= MANY_QUEUES and math.ceil(missing(batch) / RUNS) or 1
-  local seed = session.owner .. session.field .. session.number
-  math.randomseed(tonumber(redis.sha1hex(seed):sub(1, 7), 16))
   local function weight_of(n) return weights[places[n]] or 0 end
   local function claim_from(n, count)
     return claim_some(session, batch, queues[places[n]], count, settings(n))
@@ -47,6 +46,9 @@ local function claim_by_weight(session, batch, queues, places, settings, weights
     return still_open
   end
 
+  if #places == 1 then return missing(batch) > 0 and claim_from(1, missing(batch)) end
+  local seed = session.owner .. session.field .. session.number
+  math.randomseed(tonumber(redis.sha1hex(seed):sub(1, 7), 16))
   local open, last = {}, {}
   for n = 1, #places do table.insert(weight_of(n) > 0 and open or last, n) end
   while #open > 0 and missing(batch) > 0 do open = draw_from(open) end

@@ -1,0 +1,22 @@
+-- Settling a job that is not done with. An id that is no longer claimed changes nothing.
+
+local function move(session, id, where, due, job)
+  local claimed_job = call('HGET', session.claims, id)
+  if not claimed_job then return end
+  begin_writing()
+  local has_moved
+  if where == 'retry' then
+    has_moved = try('ZADD', 'retry', due, job) or set_aside(session.owner, job, 'retry')
+  elseif where == 'dead' then
+    has_moved = add_to_dead(job, profile_of(session.owner))
+  elseif where:find('^defer:') then
+    local queue = where:match(':(.*)')
+    has_moved = try('LPUSH', 'queue:' .. queue, claimed_job)
+      or set_aside(session.owner, claimed_job, 'queue:' .. queue)
+    try('SADD', 'queues', queue)
+  else
+    has_moved = requeue(session.owner, queue_of(id), claimed_job, where == 'blame')
+  end
+  if has_moved then hold(session, queue_of(id), -call('HDEL', session.claims, id)) end
+end
+
