@@ -1,15 +1,19 @@
 //! The catalog: the queues that exist, and what is known about each.
 
 mod gitlab;
+mod index;
 mod merge;
 mod queue;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
+use std::sync::Arc;
 
 use cluster_protocol::StateDir;
+use cluster_selector_grammar::{Attribute, Selector};
 use serde::{Deserialize, Serialize};
 
+use self::index::{Index, Positions};
 pub(crate) use self::queue::optional_queue_name;
 pub use self::queue::{Blocking, Queue, check_queue_name};
 use crate::{Error, text};
@@ -22,6 +26,7 @@ const VERSION: u32 = 1;
 pub struct Catalog {
     queues: Vec<Queue>,
     positions: BTreeMap<String, usize>,
+    index: Index,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -52,6 +57,24 @@ impl Catalog {
 
     pub(crate) fn position(&self, name: &str) -> Option<usize> {
         self.positions.get(name).copied()
+    }
+
+    pub(crate) fn by_value(&self, attribute: Attribute) -> Arc<Positions> {
+        self.index.of(attribute, &self.queues)
+    }
+
+    /// In the catalog's order.
+    pub(crate) fn matching(&self, selector: &Selector) -> Vec<&Queue> {
+        let mut candidates: Vec<&Queue> = match selector.required() {
+            None => self.queues.iter().collect(),
+            Some((attribute, values)) => {
+                let index = self.by_value(attribute);
+                let positions = values.iter().filter_map(|value| index.get(value)).flatten();
+                BTreeSet::from_iter(positions).into_iter().map(|at| &self.queues[*at]).collect()
+            }
+        };
+        candidates.retain(|queue| selector.matches(*queue));
+        candidates
     }
 
     /// The queues named `namespace:*`, in the catalog's order.
@@ -122,6 +145,7 @@ impl Catalog {
 impl Extend<Queue> for Catalog {
     /// A name that is already there keeps its place and takes on what the newcomer sets.
     fn extend<I: IntoIterator<Item = Queue>>(&mut self, queues: I) {
+        self.index = Index::default();
         for queue in queues {
             match self.positions.get(&queue.name) {
                 Some(position) => self.queues[*position].update(queue),

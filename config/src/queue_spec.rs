@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fmt;
 use std::str::FromStr;
 
-use cluster_selector_grammar::{Attribute, Attributes, Selector, typo_of};
+use cluster_selector_grammar::{Attribute, Selector, typo_of};
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::{Catalog, List, Queue, QueueOrder, check_queue_name};
@@ -122,7 +122,7 @@ impl QueueSpec {
         match &self.kind {
             Kind::Everything => all.map(|queue| queue.name.as_str()).collect(),
             Kind::Selector(selector) => {
-                all.filter(|queue| selector.matches(*queue)).map(|queue| &*queue.name).collect()
+                catalog.matching(selector).into_iter().map(|queue| &*queue.name).collect()
             }
             Kind::Names(names) => names
                 .iter()
@@ -169,7 +169,6 @@ fn name_warning(name: &str, catalog: &Catalog) -> Option<String> {
 }
 
 fn value_warnings(selector: &Selector, catalog: &Catalog) -> Vec<String> {
-    let mut known: HashMap<Attribute, BTreeSet<&str>> = HashMap::new();
     let warning = |(attribute, value): (Attribute, &str)| {
         let name = attribute.name();
         if attribute == Attribute::HasExternalDependencies {
@@ -177,16 +176,14 @@ fn value_warnings(selector: &Selector, catalog: &Catalog) -> Vec<String> {
             return unclear
                 .then(|| format!("{name} takes `{value}` as false; only `true` is true"));
         }
-        let known = known.entry(attribute).or_insert_with(|| {
-            catalog.queues().iter().flat_map(|queue| queue.values(attribute)).collect()
-        });
-        if known.contains(value) {
+        let known = catalog.by_value(attribute);
+        if known.contains_key(value) {
             // A set of thousands of names must not cost a pass for each.
-            let mut others = known.iter().take(MAX_SPELLINGS).filter(|other| **other != value);
+            let mut others = known.keys().take(MAX_SPELLINGS).filter(|other| **other != value);
             let twin = others.find(|other| other.eq_ignore_ascii_case(value))?;
             return Some(format!("{name} `{value}` does not match the catalog's `{twin}`"));
         }
-        Some(match typo_of(value, known.iter().copied()) {
+        Some(match typo_of(value, known.keys().map(String::as_str)) {
             Some(meant) => format!("no queue has {name} `{value}`; did you mean `{meant}`?"),
             None => format!("no queue has {name} `{value}`"),
         })

@@ -46,6 +46,11 @@ impl Selector {
         self.0.matches(queue)
     }
 
+    /// An attribute that has one of these values in every queue that matches, if that is plain.
+    pub fn required(&self) -> Option<(Attribute, &BTreeSet<String>)> {
+        self.0.required()
+    }
+
     /// Every value that the selector mentions, with the attribute it is compared to.
     pub fn values(&self) -> BTreeSet<(Attribute, &str)> {
         let mut found = BTreeSet::new();
@@ -63,6 +68,16 @@ impl Selector {
 }
 
 impl Expression {
+    fn required(&self) -> Option<(Attribute, &BTreeSet<String>)> {
+        match self {
+            Self::Any(parts) => parts.first().filter(|_| parts.len() == 1)?.required(),
+            Self::All(parts) => parts.iter().find_map(Self::required),
+            // Its values are not compared as text.
+            Self::Term(Term { attribute: Attribute::HasExternalDependencies, .. }) => None,
+            Self::Term(term) => (!term.negated).then_some((term.attribute, &term.values)),
+        }
+    }
+
     fn matches(&self, queue: &impl Attributes) -> bool {
         match self {
             Self::Any(parts) => parts.iter().any(|part| part.matches(queue)),

@@ -86,6 +86,9 @@ pub const SLOT_HOLDERS: &str = "limit:processes";
 /// Hash of each line's watcher, and the time at which its watch ends.
 pub const WATCHERS: &str = "cluster:watchers";
 
+/// Hash of the digests of the lists of queues that each queue is in.
+pub const SERVED: &str = "cluster:served";
+
 /// The channel on which an owner's sessions are told to watch or to claim.
 pub fn wakes(owner: &str) -> String {
     format!("cluster:wake:{owner}")

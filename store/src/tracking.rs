@@ -28,7 +28,7 @@ pub struct Notices {
 pub struct ListenerId {
     client: u64,
     /// False if an ACL or a proxy allows no channels.
-    pub(crate) hears_wakes: bool,
+    pub hears_wakes: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,6 +41,13 @@ pub enum Notice {
         session: u64,
         line: Option<String>,
     },
+}
+
+impl ListenerId {
+    /// As `CLIENT ID` gives it.
+    pub fn client(self) -> u64 {
+        self.client
+    }
 }
 
 impl Notices {

@@ -31,7 +31,7 @@ fn assert_nothing_is_denied(scene: &Scene, redis: &Redis, stop: impl FnOnce()) {
         assert_eq!(scene.call(call).status, 200);
     }
     Scrape::when(scene.metrics, "sidekiq_scheduled_jobs", 1.0);
-    assert_eq!(redis.cli(&["PUBSUB", "CHANNELS", "cluster:*"]), "cluster:events:0");
+    assert_eq!(redis.cli(&["PUBSUB", "CHANNELS", "cluster:events:*"]), "cluster:events:0");
     stop();
     assert_eq!(redis.cli(&["ACL", "LOG"]), "");
 }

@@ -102,7 +102,7 @@ fn a_self_signed_server_serves_the_rust_worker_and_the_dashboard() {
     Scrape::when(scene.metrics, "cluster_redis_up", 1.0);
     assert_eq!(scene.call("POST /queues/other/pause").status, 200);
     assert!(redis.cli(&["CLIENT", "LIST"]).contains("user=ann"));
-    assert_eq!(redis.cli(&["PUBSUB", "CHANNELS", "cluster:*"]), "cluster:events:2");
+    assert_eq!(redis.cli(&["PUBSUB", "CHANNELS", "cluster:events:*"]), "cluster:events:2");
     until("tracking", || !redis.cli(&["INFO", "clients"]).contains("tracking_clients:0"));
 }
 

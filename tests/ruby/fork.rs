@@ -105,6 +105,7 @@ fn a_replacement_is_forked_between_the_hooks_without_a_boot() {
     let shop = Shop::plain_with(
         "Journal.write(:boot, 'app')
          Sidekiq.configure_server do |config|
+           config.on(:warmup) { Journal.write(:warmup, 'app') }
            config.on(:before_fork) { Journal.write(:before, ENV['CLUSTER_ROLE']) }
            config.on(:after_fork) { Journal.write(:after, ENV['CLUSTER_ROLE']) }
          end",
@@ -117,6 +118,7 @@ fn a_replacement_is_forked_between_the_hooks_without_a_boot() {
     let mold = cluster.service("mold");
     let writers = |event| shop.journal(event).iter().map(pid).collect::<Vec<_>>();
     assert_eq!(writers("boot"), [mold]);
+    assert_eq!(writers("warmup"), [mold]);
     assert_eq!(writers("before"), [mold, mold]);
     assert_eq!(writers("after"), [first, second]);
     assert_eq!(names(&shop.journal("before")), ["mold", "mold"]);

@@ -125,8 +125,8 @@ fn a_pause_and_a_running_blocking_job_hold_back_their_queues() {
 #[test]
 fn idle_threads_on_many_queues_cost_few_commands_and_hear_of_a_job_without_polling() {
     let shop = Shop::plain_with(
-        "ClusterLauncher::Fetcher.send(:remove_const, :WATCHED_POLL)
-        ClusterLauncher::Fetcher.const_set(:WATCHED_POLL, 3600.0)",
+        "ClusterLauncher::Waiter.send(:remove_const, :STALLED_POLL)
+        ClusterLauncher::Waiter.const_set(:STALLED_POLL, 3600.0)",
     );
     let queues: Vec<String> = (0..150).map(|n| format!("q{n}")).collect();
     for queue in &queues[..10] {

@@ -12,7 +12,7 @@ use crate::proxy::Proxy;
 use crate::stage::Stage;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+pub(crate) enum Kind {
     Rust,
     ReliableFetch,
     StockFetch,
@@ -47,7 +47,17 @@ scenarios! {
 
 /// `cluster` with one worker on the queues `high` and `low`, started through `wrapper`.
 fn command(stage: &Stage, kind: Kind, url: &str, wrapper: &[&str]) -> Command {
-    let mut command = stage.app.cluster(&["high,low", "--order=strict", "-c4", "-t1"]);
+    let cluster = stage.app.cluster(&["high,low", "--order=strict", "-c4", "-t1"]);
+    with_workers(cluster, stage, kind, url, wrapper)
+}
+
+pub(crate) fn with_workers(
+    mut command: Command,
+    stage: &Stage,
+    kind: Kind,
+    url: &str,
+    wrapper: &[&str],
+) -> Command {
     command.env("REDIS_URL", url);
     if kind == Kind::Rust {
         command.arg("--").args(wrapper).arg(stage.puppet(&[]).get_program());

@@ -3,6 +3,7 @@
 mod both;
 mod dead;
 mod embedded;
+mod fleet;
 mod interop;
 mod limits;
 mod loss;

@@ -37,6 +37,7 @@ fn jobs_run_over_mutual_tls_as_a_restricted_user_in_another_database() {
         "on",
         ">hunter2",
         "~*",
+        "&*",
         "+@all",
         "-@dangerous",
         "+info",

@@ -1,12 +1,13 @@
 //! A long backlog of due jobs, sorted by queue.
 //!
 //! In the order of their times, jobs that are spread over thousands of queues would each wake a
-//! worker of their own. So more are read at once, and those of one queue are moved together.
+//! worker of their own. So more are read at once, and those of one queue, and of queues that the
+//! same workers serve, are moved together.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use super::Due;
-use crate::{Connection, Result};
+use crate::{Connection, Result, keys};
 
 /// Reading on stops at so many jobs for each queue, or at so many bytes.
 const JOBS_PER_QUEUE: usize = 16;
@@ -44,7 +45,10 @@ impl ByQueue {
                 break;
             }
         }
-        Ok(Self { set, members: queues.into_values().flatten().collect() })
+        let servers = servers_of(connection, &Vec::from_iter(queues.keys()));
+        let mut groups: Vec<_> = queues.into_values().enumerate().collect();
+        groups.sort_by_key(|(place, _)| servers.get(*place));
+        Ok(Self { set, members: groups.into_iter().flat_map(|(_, members)| members).collect() })
     }
 
     pub(super) fn take(&mut self, count: usize) -> Vec<Due> {
@@ -54,4 +58,11 @@ impl ByQueue {
     pub(super) fn is_empty(&self) -> bool {
         self.members.is_empty()
     }
+}
+
+/// For each queue, a text that is the same if the same workers serve them. Only speed depends on it.
+fn servers_of(connection: &mut Connection, queues: &[&String]) -> Vec<Option<Vec<u8>>> {
+    let mut commands = redis::pipe();
+    queues.chunks(PAGE).for_each(|some| _ = commands.cmd("HMGET").arg(keys::SERVED).arg(some));
+    commands.query::<Vec<Vec<Option<Vec<u8>>>>>(connection).unwrap_or_default().concat()
 }

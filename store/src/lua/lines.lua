@@ -6,8 +6,6 @@
 
 --include watch
 
--- Each list of queues is known by a digest. SERVED maps a queue to the digests that have it.
-local LISTS, SERVED = 'cluster:queue_lists', 'cluster:served'
 -- Three times the interval at which a working session calls this.
 local LIST_LIFETIME = 900
 -- Each line costs every claim a few commands, and each queue costs this script some.

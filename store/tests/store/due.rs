@@ -114,3 +114,26 @@ fn no_own_job_is_missed_wherever_it_lands_and_whatever_sidekiq_has_taken() {
     }
     assert_eq!(redis.count(&["EXISTS", "queue:ruby"]), 0);
 }
+
+#[test]
+fn a_backlog_over_many_queues_is_moved_queue_by_queue_in_each_queues_order() {
+    let redis = Redis::start();
+    let mut mover = Mover::new(&redis, false);
+    for queue in 0..400 {
+        mover.schedule(&format!("q{queue}"), (0..30).map(|n| (n * 400 + queue, n)));
+    }
+    mover.schedule("q0", [(u32::MAX, 99)]);
+    redis.cli(&["CONFIG", "RESETSTAT"]);
+    mover.settle();
+
+    let stats = redis.cli(&["INFO", "commandstats"]);
+    let pushes = stats.split_once("cmdstat_lpush:calls=").unwrap().1.split(',').next().unwrap();
+    assert!(pushes.parse::<u32>().unwrap() < 6000, "{pushes} pushes for 12,000 jobs");
+    assert_eq!(redis.count(&["ZCARD", "schedule"]), 1);
+    for queue in 0..400 {
+        let list = redis::Cmd::lrange(format!("queue:q{queue}"), 0, -1);
+        let jobs: Vec<Vec<u8>> = list.query(&mut mover.connection).unwrap();
+        let jids = jobs.iter().rev().map(|job| crate::rig::jid(job).parse::<u32>().unwrap());
+        assert!(jids.eq(0..30), "q{queue}");
+    }
+}

@@ -1,6 +1,7 @@
 //! The store against real servers.
 
 mod claims;
+mod clock;
 mod connections;
 mod damage;
 mod dead;
@@ -9,3 +10,5 @@ mod history;
 mod inspect;
 mod limits;
 mod rig;
+mod simulation;
+mod waking;

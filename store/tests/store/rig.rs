@@ -68,6 +68,19 @@ impl Player {
         (player, renewal)
     }
 
+    /// One that has yet to be given its `order`.
+    pub(crate) fn join_at(url: &str, name: &str, threads: usize) -> Self {
+        let mut player = Self {
+            connection: Connection::open(&url.parse().unwrap(), PATIENCE).unwrap(),
+            owner: Owner::new(name, &Profile::new(Duration::from_secs(3600))),
+            claims: ClaimSession::new(name, 0, threads),
+            order: QueueList::new(&[], &[]),
+            held: Vec::new(),
+        };
+        player.renew();
+        player
+    }
+
     pub(crate) fn renew(&mut self) -> Renewal {
         self.owner.renew(&mut self.connection).unwrap()
     }

@@ -8,6 +8,7 @@ module ClusterLauncher
     RETRY_INTERVAL = 5.0
     # A connection that is lost sooner is not replaced at once.
     SHORTEST_LIFETIME = 0.5
+    NO_CHANNEL = "Redis allows no channel cluster:wake:*, so each job will wake every idle process"
 
     # `on_news` is called from another thread, when #each_notice has something.
     #: (String) { () -> void } -> void
@@ -81,9 +82,11 @@ module ClusterLauncher
     end
 
     # Redis stops tracking, without a word, when it loses the connection that has armed the keys.
-    #: () -> void
-    def ping
-      @reader.call(["PING"])
+    # And it may notice that a key has expired only when the key is read.
+    #: (Array[String]) -> void
+    def test(expiring)
+      armed = expiring - unarmed(expiring)
+      armed.empty? ? @reader.call(["PING"]) : arm(armed)
     end
 
     #: () -> void
@@ -103,7 +106,9 @@ module ClusterLauncher
       @changes = Connection.open
       @listener_id = @changes.call(%w[CLIENT ID])
       switch_on
+      warned = @hears_wakes == false
       @hears_wakes = @changes.listen(@channel)
+      Sidekiq.logger.warn(NO_CHANNEL) unless @hears_wakes || warned
       @listener = Thread.new(@changes) { |changes| listen(changes) }
       @listener.name = "cluster.key_tracker"
     end

@@ -36,7 +36,7 @@ module ClusterLauncher
     #: (Hash[String, String]) -> void
     def install(environment)
       @started_with = environment
-      Compat.options[:lifecycle_events].merge!(before_fork: [], after_fork: [])
+      Compat.options[:lifecycle_events].merge!(warmup: [], before_fork: [], after_fork: [])
       Sidekiq::CLI.prepend(Boot)
     end
 

@@ -24,6 +24,7 @@ module ClusterLauncher
     def serve
       @app_handlers = trap_signals
       Process.setproctitle("sidekiq #{Sidekiq::VERSION} mold")
+      run_hooks(:warmup)
       compact_heap unless Compat.warmup_disabled?
       become_worker(serve_requests || exit)
     end

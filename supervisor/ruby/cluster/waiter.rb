@@ -147,7 +147,7 @@ module ClusterLauncher
     #: () -> void
     def test_tracker
       @tested_at = ClusterLauncher.now
-      @tracker.ping if @tracker.live?
+      @tracker.test(@controls) if @tracker.live?
     end
 
     #: () -> Float

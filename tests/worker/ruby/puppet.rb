@@ -30,7 +30,7 @@ class Fail < Note
 end
 
 # Like the Rust worker, an idle fetcher then finds a job only by hearing of it.
-if defined?(ClusterLauncher::Fetcher)
-  ClusterLauncher::Fetcher.send(:remove_const, :WATCHED_POLL)
-  ClusterLauncher::Fetcher.const_set(:WATCHED_POLL, 3600.0)
+if defined?(ClusterLauncher::Waiter)
+  ClusterLauncher::Waiter.send(:remove_const, :STALLED_POLL)
+  ClusterLauncher::Waiter.const_set(:STALLED_POLL, 3600.0)
 end

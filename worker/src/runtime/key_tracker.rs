@@ -123,6 +123,9 @@ impl KeyTracker {
         while !self.closed.load(SeqCst) {
             let pause = match open() {
                 Ok((tracker, notices)) => {
+                    if !notices.id().hears_wakes && !std::mem::replace(&mut warned, true) {
+                        tracing::warn!(%url, "no channel cluster:wake:*; each job will wake every idle process");
+                    }
                     self.start_over(Some((tracker, notices.id())));
                     self.listen(notices);
                     self.start_over(None);

@@ -51,6 +51,7 @@ local function recover(owner, blame, recovered)
   call('DEL', owner_key(owner), heartbeat_key(owner))
   -- With a lease that has run out, so that every sweep tries again.
   if stuck > 0 then call('ZADD', OWNERS, 0, owner) else call('ZREM', OWNERS, owner) end
+  if call('EXISTS', OWNERS) == 0 then call('UNLINK', WATCHERS, LISTS, SERVED) end
   try('SREM', GEM_PROCESSES, owner)
   try('SREM', RUST_PROCESSES, owner)
   if try('SREM', 'processes', owner) == 1 then

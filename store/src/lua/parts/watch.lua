@@ -2,6 +2,8 @@
 -- Only one of them, the watcher, is woken by a push. docs/waking.md has the whole protocol.
 
 local WATCHERS = 'cluster:watchers'
+-- Each session's list of queues is known by a digest. SERVED maps a queue to the digests that have it.
+local LISTS, SERVED = 'cluster:queue_lists', 'cluster:served'
 -- Milliseconds after which the others take a silent watcher for gone.
 local WATCH_LIFETIME = 1600
 -- A member's score is its number of jobs times this, plus the time at which it went to the back.

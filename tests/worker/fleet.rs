@@ -1,0 +1,148 @@
+//! Several idle processes on the same queues, of the Rust worker and of Sidekiq alike.
+
+use std::collections::HashMap;
+
+use cluster_test_support::{Cluster, Signal, eventually, signal, until};
+
+use crate::both::{Kind, with_workers};
+use crate::stage::Stage;
+
+macro_rules! for_both {
+    ($($scenario:ident),+) => {
+        mod rust { $(#[test] fn $scenario() { super::$scenario(super::Kind::Rust) })+ }
+        mod ruby { $(#[test] fn $scenario() { super::$scenario(super::Kind::ReliableFetch) })+ }
+    };
+}
+
+for_both!(
+    a_job_wakes_one_process_although_their_queues_differ,
+    a_burst_is_spread,
+    the_others_take_over_from_a_watcher_that_is_frozen_quiet_or_at_its_limit,
+    without_channels_each_watches_for_itself
+);
+
+/// Four processes that all serve `low`, once they wait in its line.
+fn start(stage: &Stage, kind: Kind) -> Cluster {
+    let cluster = launch(stage, kind, &stage.redis.url());
+    // Each has to call once after the last has started, to learn of it.
+    until("one line for all", || {
+        let done = stage.names("end").len();
+        stage.push_many("low", "Note", 1);
+        stage.wait_for("end", done + 1);
+        common_line(stage).is_some()
+    });
+    stage.wait_until_nothing_is_claimed();
+    stage.app.write("events", "");
+    cluster
+}
+
+fn launch(stage: &Stage, kind: Kind, url: &str) -> Cluster {
+    let cluster = stage.app.cluster(&["low,a", "b,low", "low", "low,a,b", "-c10", "-t1"]);
+    let mut command = with_workers(cluster, stage, kind, url, &[]);
+    // Renewals are scripts too, and no lease may end while a process is frozen.
+    stage.app.launch(command.env("CLUSTER_HEARTBEAT_LIFETIME", "3600")).ready()
+}
+
+fn common_line(stage: &Stage) -> Option<String> {
+    let lines = stage.redis.cli(&["KEYS", "cluster:line:*"]);
+    let common = lines.lines().find(|key| stage.redis.count(&["ZCARD", key]) == 4)?;
+    Some(common.rsplit(':').next()?.to_owned())
+}
+
+fn watcher(stage: &Stage, line: &str) -> i32 {
+    eventually("a watcher", || {
+        let watch = stage.redis.cli(&["HGET", "cluster:watchers", line]);
+        watch.rsplit(':').nth(1)?.parse().ok()
+    })
+}
+
+fn a_job_wakes_one_process_although_their_queues_differ(kind: Kind) {
+    const JOBS: usize = 100;
+    let stage = Stage::new();
+    let _cluster = start(&stage, kind);
+    let before = stage.calls("evalsha");
+    for done in 1..=JOBS {
+        stage.push_many("low", "Note", 1);
+        stage.wait_for("end", done);
+    }
+    let scripts = stage.calls("evalsha") - before;
+    assert!(scripts as f64 <= 3.5 * JOBS as f64, "{scripts} scripts");
+    assert_eq!(jobs_by_process(&stage).len(), 4, "each has its turn");
+}
+
+fn jobs_by_process(stage: &Stage) -> HashMap<i32, usize> {
+    let mut counts = HashMap::new();
+    stage.records("start").into_iter().for_each(|(_, pid)| *counts.entry(pid).or_default() += 1);
+    counts
+}
+
+/// On a starved machine a watch can run out during a burst, so most of them have to be even.
+fn a_burst_is_spread(kind: Kind) {
+    let stage = Stage::new();
+    let _cluster = start(&stage, kind);
+    let mut fullest = [(); 5].map(|()| {
+        stage.push_many("low", "Hold", 8);
+        stage.wait_for("start", 8);
+        let most = jobs_by_process(&stage).into_values().max();
+        stage.release(None);
+        stage.wait_for("end", 8);
+        stage.wait_until_nothing_is_claimed();
+        std::fs::remove_file(stage.app.path().join("release")).unwrap();
+        stage.app.write("events", "");
+        most
+    });
+    fullest.sort_unstable();
+    assert!(fullest[2] <= Some(3), "{fullest:?}");
+}
+
+fn the_others_take_over_from_a_watcher_that_is_frozen_quiet_or_at_its_limit(kind: Kind) {
+    let stage = Stage::new();
+    let _cluster = start(&stage, kind);
+    let line = eventually("the line", || common_line(&stage));
+    signal(watcher(&stage, &line), Signal::SIGSTOP);
+    stage.push_many("low", "Note", 1);
+    stage.wait_for("end", 1);
+
+    stage.redis.cli(&["SET", "limit_fetch:process_limit:low", "1"]);
+    stage.push_many("low", "Hold", 3);
+    stage.wait_for("start", 4);
+    stage.release(None);
+    stage.wait_for("end", 4);
+
+    signal(watcher(&stage, &line), Signal::SIGTSTP);
+    stage.push_many("low", "Note", 5);
+    stage.wait_for("end", 9);
+}
+
+fn without_channels_each_watches_for_itself(kind: Kind) {
+    let stage = Stage::new();
+    stage.redis.cli(&["ACL", "SETUSER", "jobs", "on", ">pw", "~*", "&*", "+@all", "-publish"]);
+    let _cluster =
+        launch(&stage, kind, &format!("redis://jobs:pw@127.0.0.1:{}", stage.redis.port()));
+    until("all to track", || stage.redis.cli(&["CLIENT", "LIST"]).matches("flags=t").count() >= 4);
+    for done in 1..=3 {
+        stage.push_many("low", "Note", 1);
+        stage.wait_for("end", done);
+    }
+    assert_eq!(stage.redis.cli(&["KEYS", "cluster:line:*"]), "");
+}
+
+#[test]
+fn thousands_of_queues_are_served_by_claims_that_name_few() {
+    let stage = Stage::new();
+    let flags: Vec<String> = (0..3000).map(|n| format!("-qq{n},1")).collect();
+    stage.redis.cli(&["SET", "limit_fetch:pause:q7", "1"]);
+    ["q0", "q7", "q2999"].iter().for_each(|queue| stage.push_many(queue, "Note", 2));
+    stage.redis.cli(&["CONFIG", "SET", "slowlog-log-slower-than", "0"]);
+    let _worker = stage.start(&Vec::from_iter(flags.iter().map(String::as_str)));
+    stage.wait_for("end", 4);
+    stage.push_many("q1500", "Note", 1);
+    stage.wait_for("end", 5);
+    stage.redis.cli(&["DEL", "limit_fetch:pause:q7"]);
+    stage.wait_for("end", 7);
+    // Each argument of over 128 bytes is logged with the number of the others.
+    let log = stage.redis.cli(&["SLOWLOG", "GET", "128"]);
+    let sizes = log.lines().filter(|line| line.starts_with("[\"q"));
+    let size = |line: &str| line.rsplit('(').next()?.split(' ').next()?.parse::<usize>().ok();
+    assert!(sizes.filter_map(size).filter(|bytes| *bytes > 5000).count() <= 1, "{log}");
+}
