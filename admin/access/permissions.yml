@@ -26,11 +26,14 @@ permissions:
   delete_job:
     description: Delete jobs
     boundaries: [instance, namespace, queue]
+  cancel_job:
+    description: End a running job, which may replace its process
+    boundaries: [instance, namespace, queue]
   read_worker:
     description: List groups, workers and the processes of all hosts
     boundaries: [instance]
   restart_worker:
-    description: Start a rolling restart
+    description: Start a rolling restart, or replace a process
     boundaries: [instance]
   scale_worker:
     description: Change a group's number of workers
@@ -71,7 +74,7 @@ bundles:
   queue_operator:
     description: Do everything with queues and their jobs
     boundaries: [instance, namespace, queue]
-    permissions: [read_queue, update_queue, pause_queue, create_job, read_job, retry_job, delete_job]
+    permissions: [read_queue, update_queue, pause_queue, create_job, read_job, retry_job, delete_job, cancel_job]
   worker_operator:
     description: Do everything with workers
     boundaries: [instance]

@@ -7,6 +7,7 @@ mod listing;
 mod openapi;
 mod queues;
 mod route;
+mod running;
 mod tokens;
 mod workers;
 
@@ -35,6 +36,7 @@ impl Registry {
     fn complete() -> Self {
         let parts = [
             queues::routes,
+            running::routes,
             jobs::routes,
             workers::routes,
             events::routes,

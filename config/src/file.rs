@@ -6,6 +6,7 @@ use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 
 use cluster_protocol::state_dir::working_directory;
+use cluster_protocol::time_limits::TimeLimits;
 use serde::Deserialize;
 
 use crate::admin::Admin;
@@ -129,11 +130,26 @@ impl Config {
         words
     }
 
-    /// The jobs, each with its [`command`](Self::command) located.
+    /// The jobs that have a [`command`](Self::command), with that located.
     pub fn located_jobs(&self) -> BTreeMap<String, Job> {
-        let mut jobs = self.jobs.clone();
-        jobs.values_mut().for_each(|job| job.command = CommandLine(self.command(&job.command)));
-        jobs
+        let located = |(class, job): (&String, &Job)| {
+            let command = Some(CommandLine(self.command(job.command.as_ref()?)));
+            Some((class.clone(), Job { command, ..job.clone() }))
+        };
+        self.jobs.iter().filter_map(located).collect()
+    }
+
+    /// For a worker with these settings. The built-in one keeps its commands' own limits itself.
+    pub fn time_limits(&self, settings: &Settings, runs_commands: bool) -> TimeLimits {
+        let limit = |(class, job): (&String, &Job)| {
+            let seconds = job.timeout?.0.as_secs_f64();
+            Some((
+                class.clone(),
+                if runs_commands && job.command.is_some() { 0.0 } else { seconds },
+            ))
+        };
+        let default = settings.job_timeout.map_or(0.0, |limit| limit.0.as_secs_f64());
+        TimeLimits { classes: self.jobs.iter().filter_map(limit).collect(), default }
     }
 
     /// The catalog that the file declares: its `catalog` files, then its `[[queue]]`s.

@@ -1,4 +1,4 @@
-//! `[job.NAME]`: a job class of the built-in worker.
+//! `[job.NAME]`: a job class of any worker.
 
 use serde::{Deserialize, Deserializer, Serialize};
 
@@ -10,11 +10,12 @@ use crate::values::from_scalar;
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Job {
-    pub command: CommandLine,
+    /// What the built-in worker runs for it.
+    pub command: Option<CommandLine>,
     /// The command stays alive and takes one job a line.
     #[serde(default)]
     pub persistent: bool,
-    /// Unset or 0 lets a job run for ever.
+    /// 0 lets a job run for ever, whatever its class or its group says.
     pub timeout: Option<Span>,
     pub retry: Option<Retry>,
     /// Where `clusterctl enqueue` puts it.

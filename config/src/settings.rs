@@ -53,6 +53,9 @@ declare_settings! {
                 "Make Sidekiq fetch so that a crash loses no job, and obey limits and pauses",
                 default = false,
                 arg(long, num_args = 0, default_missing_value = "true", help_heading = "Workers");
+            job_timeout: Span,
+                "End a job that runs for longer, by replacing its process; 0 is never",
+                arg(long, value_name = "TIME", help_heading = "Workers");
             redis_url: String,
                 "The Redis to use, or private to run one; put a password in REDIS_URL instead \
                  [default: REDIS_URL, or private for the built-in worker]",

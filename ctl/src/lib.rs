@@ -4,9 +4,9 @@
 
 mod catalog;
 mod context;
-mod enqueue;
-
 mod control;
+mod enqueue;
+mod jobs;
 mod output;
 mod queues;
 mod servers;
@@ -54,7 +54,20 @@ enum Verb {
     Restart {
         /// Only this group
         group: Option<String>,
+        /// Only this worker, on any host, and without reading the config: its id, or HOST:PID
+        #[arg(long, value_name = "ID", conflicts_with = "group")]
+        worker: Option<String>,
     },
+    /// List the running jobs of all hosts, oldest first
+    Jobs,
+    /// Show where a running job is, or where all of a worker's are
+    Trace {
+        /// A jid, a worker's id, or HOST:PID
+        #[arg(value_name = "JID|WORKER")]
+        name: String,
+    },
+    /// End a running job safely, and put it in the dead set
+    Cancel { jid: String },
     /// Change the number of a group's workers
     Scale { group: String, processes: u32 },
     /// Put a job on a queue, and print its jid
@@ -80,7 +93,13 @@ pub fn main() -> ExitCode {
         Verb::Token(verb) => token::run(&context, verb),
         Verb::Quiet => control::send(&context, &Request::Quiet),
         Verb::Stop => control::send(&context, &Request::Stop),
-        Verb::Restart { group } => control::send(&context, &Request::Restart { group }),
+        Verb::Jobs => jobs::list(&context),
+        Verb::Trace { name } => jobs::trace(&context, name.trim()),
+        Verb::Cancel { jid } => jobs::cancel(&context, jid.trim()),
+        Verb::Restart { worker: Some(name), .. } => jobs::restart_worker(&context, name.trim()),
+        Verb::Restart { group, worker: None } => {
+            control::send(&context, &Request::Restart { group })
+        }
         Verb::Scale { group, processes } => {
             control::send(&context, &Request::Scale { group, processes })
         }

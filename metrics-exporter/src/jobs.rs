@@ -131,6 +131,8 @@ impl Snapshot {
         counter("sidekiq_jobs_retried_total", "Runs of jobs that had failed.", |f| f.retried)?;
         counter("sidekiq_jobs_interrupted_total", "Runs that were cut short.", |f| f.interrupted)?;
         counter("sidekiq_jobs_dead_total", "Jobs that were given up on.", |f| f.dead)?;
+        counter("cluster_jobs_timed_out_total", "Runs that passed their limit.", |f| f.timed_out)?;
+        counter("cluster_jobs_cancelled_total", "Runs that were cancelled.", |f| f.cancelled)?;
 
         let running = self.rows.iter().filter_map(|row| Some((&row.labels, row.running? as f64)));
         out.gauge("sidekiq_running_jobs", "Jobs that this cluster is running.", running)?;

@@ -12,7 +12,8 @@ use crate::lock;
 use crate::usage::{Member, Usage, UsageTracker};
 
 /// Reported from zero, since `increase` does not see the first step of a new series.
-const RESTART_REASONS: [&str; 5] = ["age", "crash", "deploy", "hung", "memory"];
+const RESTART_REASONS: [&str; 8] =
+    ["age", "cancel", "crash", "deploy", "hung", "memory", "request", "timeout"];
 
 pub(crate) fn write(
     out: &mut Exposition<'_>,

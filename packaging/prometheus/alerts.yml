@@ -44,6 +44,17 @@ groups:
         annotations:
           summary: More than 10 jobs were given up on in 30 minutes
 
+      # A class's series can begin with its first timeout, a step that `increase` does not see.
+      - alert: SidekiqJobsTimeOut
+        expr: >-
+          sum by (job, worker) (
+            (cluster_jobs_timed_out_total unless cluster_jobs_timed_out_total offset 15m)
+            or increase(cluster_jobs_timed_out_total[15m])
+          ) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Jobs of {{ $labels.worker }} have passed their time limit"
+
   - name: cluster-processes
     rules:
       - alert: ClusterWorkerRestartLoop

@@ -63,6 +63,22 @@ tests:
           - exp_labels: {job: full, severity: warning}
             exp_annotations: {summary: More than 10 jobs were given up on in 30 minutes}
 
+  - name: a timeout alerts even if it is the first that its class is seen, and an old one does not
+    interval: 1m
+    input_series:
+      - {series: 'cluster_jobs_timed_out_total{job="j", worker="Old"}', values: 3x30}
+      - {series: 'cluster_jobs_timed_out_total{job="j", worker="Fine"}', values: _x25 0x5}
+      - {series: 'cluster_jobs_timed_out_total{job="j", worker="Known"}', values: 0x25 1x5}
+      - {series: 'cluster_jobs_timed_out_total{job="j", worker="New"}', values: _x25 1x5}
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: SidekiqJobsTimeOut
+        exp_alerts:
+          - exp_labels: {job: j, worker: Known, severity: warning}
+            exp_annotations: {summary: Jobs of Known have passed their time limit}
+          - exp_labels: {job: j, worker: New, severity: warning}
+            exp_annotations: {summary: Jobs of New have passed their time limit}
+
   - name: crashes are a restart loop and deploys are not
     interval: 1m
     input_series:

@@ -26,6 +26,19 @@ pub enum Request {
     Restart {
         group: Option<String>,
     },
+    /// Answered when that worker has gone and its successor is ready.
+    RestartWorker {
+        worker_id: u32,
+    },
+    /// For a job whose process does not answer through Redis.
+    Cancel {
+        /// The name under which that process claims.
+        owner: String,
+        claim: String,
+        jid: String,
+        class: String,
+        queue: String,
+    },
     /// Answered when the group has that many ready workers and no others.
     Scale {
         group: String,
@@ -105,7 +118,7 @@ pub struct WorkerStatus {
     pub pid: Option<i32>,
     pub state: ChildState,
     pub uptime_seconds: f64,
-    /// How often the worker id got a new process, by reason (`crash`, `hung`, `memory`, `age`, `deploy`).
+    /// How often the worker id got a new process, by reason, such as `crash` or `deploy`.
     pub restarts: BTreeMap<String, u64>,
     /// Checks in a row that found it above the soft memory limit.
     pub strikes: u32,

@@ -20,6 +20,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::is_default;
+
 /// The inclusive upper bounds of a histogram's buckets, in seconds. One more bucket has no bound.
 pub const BUCKET_BOUNDS: [f64; 10] = [0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 60.0, 300.0, 600.0];
 
@@ -61,23 +63,29 @@ pub struct Entry {
 #[serde(default)]
 pub struct ClassMetrics {
     /// Runs that succeeded.
-    #[serde(skip_serializing_if = "is_zero")]
+    #[serde(skip_serializing_if = "is_default")]
     pub done: Runs,
     /// Runs that failed, whatever became of the job.
-    #[serde(skip_serializing_if = "is_zero")]
+    #[serde(skip_serializing_if = "is_default")]
     pub fail: Runs,
     /// From `enqueued_at` to the start of the run.
-    #[serde(skip_serializing_if = "is_zero")]
+    #[serde(skip_serializing_if = "is_default")]
     pub wait: Histogram,
     /// Runs of a job that had failed before, that is, one with a `retry_count`.
-    #[serde(skip_serializing_if = "is_zero")]
+    #[serde(skip_serializing_if = "is_default")]
     pub retried: u64,
     /// Runs that a stop or a crash cut short.
-    #[serde(skip_serializing_if = "is_zero")]
+    #[serde(skip_serializing_if = "is_default")]
     pub interrupted: u64,
     /// Jobs that were given up on.
-    #[serde(skip_serializing_if = "is_zero")]
+    #[serde(skip_serializing_if = "is_default")]
     pub dead: u64,
+    /// Runs that failed for passing their time limit.
+    #[serde(skip_serializing_if = "is_default")]
+    pub timed_out: u64,
+    /// Runs that an operator cancelled.
+    #[serde(skip_serializing_if = "is_default")]
+    pub cancelled: u64,
 }
 
 /// The runs that had one outcome.
@@ -85,7 +93,7 @@ pub struct ClassMetrics {
 #[serde(default)]
 pub struct Runs {
     pub duration: Histogram,
-    #[serde(skip_serializing_if = "is_zero")]
+    #[serde(skip_serializing_if = "is_default")]
     pub cpu: Histogram,
 }
 
@@ -96,10 +104,6 @@ pub struct Histogram {
     pub sum: f64,
     /// Not cumulative: an observation counts only in the first bucket that it fits.
     pub buckets: Vec<u64>,
-}
-
-fn is_zero<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
 }
 
 impl Histogram {
@@ -140,6 +144,8 @@ impl ClassMetrics {
         self.retried = self.retried.saturating_add(other.retried);
         self.interrupted = self.interrupted.saturating_add(other.interrupted);
         self.dead = self.dead.saturating_add(other.dead);
+        self.timed_out = self.timed_out.saturating_add(other.timed_out);
+        self.cancelled = self.cancelled.saturating_add(other.cancelled);
     }
 
     /// How many runs have ended, either way.

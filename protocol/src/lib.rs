@@ -10,6 +10,11 @@ pub mod listener;
 pub mod mold;
 pub mod report;
 pub mod state_dir;
+pub mod time_limits;
 pub mod usage;
 
 pub use state_dir::StateDir;
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

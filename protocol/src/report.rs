@@ -13,8 +13,14 @@ use std::time::Duration;
 use nix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
+use crate::is_default;
+
 /// The notify message that tells the parent to read the report now.
 pub const NUDGE: &str = "X_REPORTED=1";
+
+/// The notify message with which a program shows, before anything slow, that it claims its jobs
+/// and reports their deadlines.
+pub const KEEPS_TIME_LIMITS: &str = "X_TIME_LIMITS=1";
 
 /// A worker rewrites its report at least this often; a longer silence means it hangs.
 pub const BEAT_INTERVAL: Duration = Duration::from_secs(1);
@@ -38,6 +44,23 @@ pub struct Report {
     /// Since when the worker has been unable to reach a Redis of its own, in seconds since the epoch.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub redis_lost_at: Option<f64>,
+    /// Though quiet, it has yet to tell Redis of a job that has ended.
+    #[serde(skip_serializing_if = "is_default")]
+    pub unsettled: bool,
+    /// An operator has asked for it to be replaced.
+    #[serde(skip_serializing_if = "is_default")]
+    pub wants_restart: bool,
+    /// Set once it has run a job with a time limit. From then on the parent looks at the report.
+    #[serde(skip_serializing_if = "is_default")]
+    pub time_limits: Option<LimitsInUse>,
+}
+
+/// What tells the parent how often to look, in seconds.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LimitsInUse {
+    pub shortest: f64,
+    /// The lifetime of the worker's lease.
+    pub lease: f64,
 }
 
 /// A job that a thread is working on.
@@ -50,6 +73,23 @@ pub struct RunningJob {
     pub queue: String,
     /// Seconds since the epoch.
     pub started_at: f64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub claim: Option<String>,
+    /// In seconds.
+    #[serde(skip_serializing_if = "is_default")]
+    pub limit: Option<f64>,
+    /// When the parent is to end it, on the clock of [`Report::beat`].
+    #[serde(skip_serializing_if = "is_default")]
+    pub deadline: Option<f64>,
+    /// The parent is to end it now.
+    #[serde(skip_serializing_if = "is_default")]
+    pub cancelled: bool,
+    /// The kernel's id of its thread, if one thread can keep the others from running.
+    #[serde(skip_serializing_if = "is_default")]
+    pub thread: Option<i32>,
+    /// Once it is overdue or cancelled.
+    #[serde(skip_serializing_if = "is_default")]
+    pub backtrace: Vec<String>,
 }
 
 /// Where a worker holds claimed jobs, so that they can be requeued when it dies.

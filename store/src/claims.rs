@@ -43,6 +43,10 @@ impl ClaimId {
         Some(Self { text, queue_from: colon + 1 })
     }
 
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
     /// The queue that the job came from.
     pub fn queue(&self) -> &str {
         &self.text[self.queue_from..]
@@ -79,8 +83,10 @@ pub enum ClaimStatus {
     Filled,
     /// There is nothing more to claim until a key changes.
     Drained,
-    /// As `Drained`, except for suspects that wait until the owner's current one has ended.
+    /// As `Drained`, except for suspects, for which the owner has found no room.
     Suspect,
+    /// The owner holds a suspect, and gets no other job until that has ended.
+    Reserved,
     /// There are more jobs, which are left to less busy sessions.
     Shared,
     /// Nothing was claimed, since the lines have to be cut again.
@@ -206,6 +212,7 @@ fn parse_reply(reply: Vec<Value>) -> Option<ClaimReply> {
         "filled" => ClaimStatus::Filled,
         "drained" => ClaimStatus::Drained,
         "suspect" => ClaimStatus::Suspect,
+        "reserved" => ClaimStatus::Reserved,
         "shared" => ClaimStatus::Shared,
         "outdated" => ClaimStatus::Outdated,
         "unknown" => ClaimStatus::Unknown,

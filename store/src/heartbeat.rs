@@ -9,6 +9,8 @@ use serde::{Serialize, Serializer};
 use crate::{Connection, Result, keys};
 
 const TTL_SECONDS: i64 = 60;
+/// Well within that, as the set of Rust processes expires too.
+const LIST_AGAIN_AFTER: Duration = Duration::from_secs(24);
 const DAILY_TTL_SECONDS: i64 = 5 * 365 * 86_400;
 
 /// What a process says about itself, in the form that Sidekiq 6 to 8 all read.
@@ -94,6 +96,7 @@ pub struct ProcessState {
 pub struct Heartbeat {
     round_trip: Duration,
     shows_work: bool,
+    listed_at: Option<Instant>,
 }
 
 impl Heartbeat {
@@ -105,8 +108,12 @@ impl Heartbeat {
         batch.arg(("busy", state.work.len())).arg(("concurrency", state.info.concurrency));
         batch.arg(("beat", crate::now())).arg(("quiet", state.quiet.to_string()));
         batch.arg(("rss", state.rss_kb)).arg(("rtt_us", self.round_trip.as_micros() as u64));
-        batch.sadd(keys::RUST_PROCESSES, identity).expire(keys::RUST_PROCESSES, TTL_SECONDS);
-        batch.expire(identity, TTL_SECONDS).sadd(keys::PROCESSES, identity);
+        batch.expire(identity, TTL_SECONDS).ignore();
+        let lists_itself = self.listed_at.is_none_or(|at| at.elapsed() >= LIST_AGAIN_AFTER);
+        if lists_itself {
+            batch.sadd(keys::RUST_PROCESSES, identity).expire(keys::RUST_PROCESSES, TTL_SECONDS);
+            batch.sadd(keys::PROCESSES, identity);
+        }
         if self.shows_work || !state.work.is_empty() {
             let work: Vec<_> = state.work.iter().map(|work| (&work.thread, json(work))).collect();
             batch.atomic();
@@ -119,8 +126,15 @@ impl Heartbeat {
             self.shows_work = true;
         }
         let started = Instant::now();
-        batch.exec(connection)?;
+        let replies: Vec<redis::Value> = batch.query(connection)?;
         (self.round_trip, self.shows_work) = (started.elapsed(), !state.work.is_empty());
+        if lists_itself {
+            self.listed_at = Some(started);
+        } else if replies.first() != Some(&redis::Value::Int(0)) {
+            // The hash had gone, so the sets may have lost it too.
+            self.listed_at = None;
+            return self.publish(connection, state);
+        }
         Ok(())
     }
 }

@@ -6,6 +6,7 @@
 mod jobs;
 mod processes;
 mod queues;
+pub mod running;
 mod serving;
 
 use redis::{ConnectionLike, FromRedisValue, Value};

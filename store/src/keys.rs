@@ -99,6 +99,16 @@ pub fn claims(owner: &str) -> String {
     format!("cluster:claims:{owner}")
 }
 
+/// The list of [requests](crate::requests) that wait for a process.
+pub fn requests(identity: &str) -> String {
+    format!("cluster:requests:{identity}")
+}
+
+/// The list of the answers to one request.
+pub fn answers(id: &str) -> String {
+    format!("cluster:answers:{id}")
+}
+
 /// Exists while a holder of slots is alive.
 pub fn holder_heartbeat(holder: &str) -> String {
     format!("limit:heartbeat:{holder}")

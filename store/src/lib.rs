@@ -3,6 +3,7 @@
 //! Internal to `cluster`: what `docs/redis-data.md` describes is stable, these types are not.
 //! Everything is synchronous, and nothing here starts a thread.
 
+pub mod charges;
 pub mod claims;
 mod connection;
 pub mod dead;
@@ -20,6 +21,7 @@ pub mod owner;
 pub mod payload;
 mod pool;
 mod push;
+pub mod requests;
 mod scripts;
 mod sidekiq;
 pub mod tracking;

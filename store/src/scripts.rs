@@ -18,6 +18,7 @@ macro_rules! script {
 }
 
 pub(crate) static RENEW: Script = script!("renew");
+pub(crate) static CHARGE: Script = script!("charge");
 pub(crate) static DUE_AFTER: Script = script!("due_after");
 pub(crate) static EVICT: Script = script!("evict");
 pub(crate) static EXCHANGE: Script = script!("exchange");

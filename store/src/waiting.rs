@@ -20,7 +20,7 @@ use crate::{Connection, Result, SHORT_TIMEOUT, keys};
 /// Without tracking, the wait between claims grows from the first to the second.
 const POLL: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(500));
 
-/// How often the tracking connection is tested, while keys are armed and while none is.
+/// How often the tracking connection is tested, while it alone is relied on and while it is not.
 const TEST_INTERVAL: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(30));
 
 pub struct Waiter {
@@ -39,6 +39,10 @@ pub struct Waiter {
     armed_controls: HashSet<String>,
     /// The last claim found too little, and left nothing that it could have taken.
     is_drained: bool,
+    /// A change of a list has called for the next claim; and the last such claim found nothing.
+    /// Redis announces the keys of all its databases alike, so it then asks before it claims.
+    is_woken: bool,
+    is_wary: bool,
     must_arm: bool,
     look_at: Option<Instant>,
     last_job_at: Instant,
@@ -71,6 +75,8 @@ impl Waiter {
             controls: HashSet::new(),
             armed_controls: HashSet::new(),
             is_drained: false,
+            is_woken: false,
+            is_wary: false,
             must_arm: false,
             look_at: Some(now),
             last_job_at: now,
@@ -178,7 +184,9 @@ impl Waiter {
         self.look_at = reply.retry_in.map(|wait| now + wait);
         self.is_drained = matches!(reply.status, ClaimStatus::Drained | ClaimStatus::Suspect);
         self.must_arm = true;
+        self.is_wary |= std::mem::take(&mut self.is_woken) && !self.claims_in_part;
         if !reply.jobs.is_empty() {
+            self.is_wary = false;
             self.last_job_at = now;
         }
         if reply.status == ClaimStatus::Outdated {
@@ -201,7 +209,8 @@ impl Waiter {
     }
 
     fn try_to_tend(&mut self, connection: &mut Connection, now: Instant) -> Result<()> {
-        if self.watch.tend(connection, now)? {
+        let open = self.queues.iter().filter(|queue| !queue.is_stalled && !self.claims_in_part);
+        if self.watch.tend(connection, || open.map(|queue| queue.key.as_str()).collect(), now)? {
             self.look_by(now);
         }
         if self.tracker.is_none() {
@@ -223,7 +232,10 @@ impl Waiter {
         let queue = &mut self.queues[place];
         if std::mem::take(&mut queue.is_armed) {
             queue.is_unread |= !queue.is_stalled;
-            if self.minds(&self.queues[place]) {
+            if self.minds(&self.queues[place]) && self.is_wary && self.is_drained {
+                self.must_arm = true;
+            } else if self.minds(&self.queues[place]) {
+                self.is_woken = true;
                 self.look_by(now);
             }
         }
@@ -343,7 +355,9 @@ impl Waiter {
     }
 
     fn test_at(&self) -> Option<Instant> {
-        let is_relied_on = self.claims_in_part || (self.is_drained && self.minds_controls());
+        let is_covered = self.watch.renews() && self.armed_controls.is_empty();
+        let is_relied_on =
+            self.claims_in_part || (self.is_drained && self.minds_controls() && !is_covered);
         let interval = if is_relied_on { TEST_INTERVAL.0 } else { TEST_INTERVAL.1 };
         self.tracker.as_ref().map(|_| self.tracker_used_at + interval)
     }

@@ -104,6 +104,8 @@ pub(crate) struct Group {
     /// Set when the command is, or may be, Sidekiq.
     pub(crate) launcher: Option<Launcher>,
     pub(crate) ready: Ready,
+    /// It is a program of the user's, and has a `job_timeout`.
+    pub(crate) must_show_time_limits: bool,
     /// The number of the signal that makes a worker stop fetching.
     pub(crate) quiet_signal: Option<i32>,
     pub(crate) boot_timeout: Duration,

@@ -20,6 +20,7 @@ mod source;
 #[cfg(test)]
 mod tests;
 mod threads;
+mod time_limits;
 mod unused;
 mod verify;
 mod watchdog;
@@ -95,6 +96,7 @@ impl UncheckedPlan {
         let mut warnings = Vec::new();
         let mut requests = requests::gather(args, &config)?;
         warnings.extend(requests.iter().flat_map(unused::settings));
+        warnings.extend(time_limits::check(&requests, &config)?);
         let servers = Servers::assign(args, &config, &state_dir, &mut requests, &mut warnings)?;
         let mut known = KnownQueues::load(args, &config, &requests, purpose, &mut warnings)?;
         let assignments = queues::assign(requests, &mut known, &servers, &mut warnings)?;

@@ -8,11 +8,13 @@ mod channel;
 mod children;
 mod clearing;
 mod control;
+mod culprits;
 mod descendants;
 mod environment;
 mod guard;
 mod helpers;
 mod launch;
+mod lock_holder;
 mod memory;
 mod oom;
 mod pidfile;
@@ -28,6 +30,7 @@ mod state_files;
 mod sys;
 mod systemd;
 mod title;
+mod verdict;
 
 use std::collections::BTreeMap;
 use std::os::fd::AsFd;
@@ -35,6 +38,7 @@ use std::time::Instant;
 
 use anyhow::Context;
 use cluster_protocol::control::{Reply, Request};
+use cluster_protocol::report::RunningJob;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::signal::Signal;
@@ -170,13 +174,7 @@ impl Runtime {
             Action::Signal { pid, signal } => self.signal(pid, signal),
             Action::SignalGroup { pid, signal } => self.signal_group(pid, signal),
             Action::Mark(child, marker) => self.resources.run_dir.mark(child, marker),
-            Action::ReadReport(child) => {
-                let activity = self.resources.run_dir.activity(child);
-                if activity.is_none() {
-                    self.restore_if_removed();
-                }
-                self.tell_machine(Event::Reported { child, activity });
-            }
+            Action::ReadReport(child) => self.read_report(child),
             Action::Measure { child, watchdog } => self.measurements.request(child, watchdog),
             Action::LogBreach(child, breach) => {
                 if let Some(process) = self.children.get(&child) {
@@ -291,6 +289,23 @@ impl Runtime {
                 self.tell_machine(Event::Stop);
             }
             Request::Restart { group } => self.tell_machine(Event::Restart { client, group }),
+            Request::RestartWorker { worker_id } => {
+                self.tell_machine(Event::RestartWorker { client, worker_id });
+            }
+            Request::Cancel { owner, claim, jid, class: worker_class, queue } => {
+                let job = RunningJob {
+                    jid,
+                    worker_class,
+                    queue,
+                    claim: Some(claim),
+                    ..RunningJob::default()
+                };
+                let reply = match self.cancel(&owner, &job) {
+                    Ok(()) => Reply::Done { message: "its worker is being replaced".to_owned() },
+                    Err(message) => Reply::Failed { message },
+                };
+                self.control.reply(client, &reply);
+            }
             Request::Scale { group, processes } => {
                 self.tell_machine(Event::Scale { client, group, size: processes });
             }

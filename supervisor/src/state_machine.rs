@@ -15,8 +15,9 @@
 //! | `groups` | Which instances there are, from each group's plan and desired size |
 //! | `instance` | When an instance gets a new process |
 //! | `replacement` | How a worker is replaced, whatever the reason |
-//! | `rollout`, `scaling`, `shutdown`, `signals` | What operators ask for |
+//! | `rollout`, `single_restarts`, `scaling`, `shutdown`, `signals` | What operators ask for |
 //! | `health`, `watchdog` | Which workers hang, and which are too large or too old |
+//! | `overruns` | When a worker with a stuck job is replaced |
 
 #[macro_use]
 mod child;
@@ -26,12 +27,14 @@ mod health;
 mod instance;
 mod lifecycle;
 mod messages;
+mod overruns;
 mod replacement;
 mod role;
 mod rollout;
 mod scaling;
 mod shutdown;
 mod signals;
+mod single_restarts;
 mod status;
 #[cfg(test)]
 mod tests;
@@ -48,11 +51,13 @@ use self::child::Child;
 use self::instance::{Instance, InstanceId};
 use self::lifecycle::{Input, Reason};
 pub(crate) use self::messages::{
-    Action, Activity, Breach, ChildId, ClientId, Event, ExitCause, Marker, Outcome, PlanUpdate,
+    Action, Activity, Breach, ChildId, ClientId, Culprits, Event, ExitCause, Marker, Outcome,
+    PlanUpdate,
 };
 pub(crate) use self::role::{Generation, GroupSpec, Role, Service};
 use self::rollout::Rollouts;
 use self::scaling::Scaling;
+use self::single_restarts::SingleRestart;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
@@ -76,6 +81,7 @@ pub(crate) struct StateMachine {
     children: BTreeMap<ChildId, Child>,
     rollouts: Rollouts,
     scaling: Scaling,
+    single_restarts: Vec<SingleRestart>,
     /// The longest timeout of the first plan, for as long as no worker runs.
     planned_timeout: Duration,
     last_id: u64,
@@ -101,6 +107,7 @@ impl StateMachine {
             children: BTreeMap::new(),
             rollouts: Rollouts::default(),
             scaling: Scaling::default(),
+            single_restarts: Vec::new(),
             planned_timeout: plan.groups.iter().map(|g| g.timeout).max().unwrap_or_default(),
             last_id: 0,
             started_at: now,
@@ -127,6 +134,9 @@ impl StateMachine {
                 self.actions.push(Action::Reply(client, Reply::Done { message }));
             }
             Event::Restart { client, group } => self.request_restart(Some(client), group),
+            Event::RestartWorker { client, worker_id } => {
+                self.request_single_restart(client, worker_id)
+            }
             Event::Scale { client, group, size } => self.request_size(client, group, size),
             Event::Planned(plan) => self.on_planned(plan),
             Event::Started { child, pid } => self.on_started(child, pid),
@@ -145,9 +155,7 @@ impl StateMachine {
             }
             Event::Reported { child, activity } => {
                 self.check_health(child, activity);
-                if activity.is_some_and(|activity| activity.drained) {
-                    self.apply(child, Input::Drained);
-                }
+                activity.into_iter().for_each(|activity| self.on_activity(child, activity));
             }
             Event::ReportsRemoved => self.on_reports_removed(),
             Event::Measured { child, bytes } => self.on_measured(child, bytes),
@@ -164,7 +172,9 @@ impl StateMachine {
         self.fire_timers();
         if self.is_up() {
             self.finish_starting();
+            self.advance_overruns();
             self.advance_replacements();
+            self.advance_single_restarts();
             self.advance_scaling();
             self.advance_rollouts();
             self.start_missing_children();
@@ -201,6 +211,16 @@ impl StateMachine {
 
     fn children_where(&self, wanted: impl Fn(&Child) -> bool) -> Vec<ChildId> {
         self.children.iter().filter(|(_, child)| wanted(child)).map(|(id, _)| *id).collect()
+    }
+
+    fn on_activity(&mut self, id: ChildId, activity: Activity) {
+        self.note_culprits(id, activity);
+        if activity.wants_restart {
+            self.replace_on_request(id);
+        }
+        if activity.drained {
+            self.apply(id, Input::Drained);
+        }
     }
 
     fn on_planned(&mut self, plan: Result<PlanUpdate, String>) {

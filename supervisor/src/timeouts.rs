@@ -4,7 +4,7 @@ use std::time::Duration;
 
 // A child's life.
 
-/// For a program to show that it can be a mold.
+/// For a program to show that it can be a mold, or keeps time limits.
 pub(crate) const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a new worker that cannot say when it is ready has to stay alive.
 pub(crate) const TRIAL_TIME: Duration = Duration::from_secs(1);
@@ -33,6 +33,17 @@ pub(crate) const RECOVERED_AFTER: Duration = Duration::from_secs(10);
 /// For workers that are over a memory limit from their first check, which a new one will be too.
 pub(crate) const MEMORY_EXEMPTION: Doubling =
     Doubling { first: Duration::from_secs(5), max: Duration::from_secs(300) };
+
+// Jobs that overrun.
+
+/// Beyond a job's deadline, for its worker to report that itself.
+pub(crate) const OVERRUN_MARGIN: Duration = Duration::from_millis(500);
+/// How often a worker is looked at that has a culprit, or is silent past a deadline.
+pub(crate) const CULPRIT_CHECK: Duration = Duration::from_millis(200);
+/// A worker whose report is this old runs no Ruby but that of one thread.
+pub(crate) const SILENT_AFTER: Duration = Duration::from_secs(3);
+/// No worker is replaced for a culprit sooner after it was ready, so that forks stay few.
+pub(crate) const SHORTEST_LIFE: Duration = Duration::from_secs(1);
 
 // After the parent has been killed.
 

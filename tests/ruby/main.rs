@@ -13,4 +13,5 @@ mod reports;
 mod shop;
 mod signals;
 mod start;
+mod timeouts;
 mod units;

@@ -13,6 +13,7 @@ macro_rules! for_both {
         mod ruby { $(#[test] fn $scenario() { super::$scenario(super::Kind::ReliableFetch) })+ }
     };
 }
+pub(crate) use for_both;
 
 for_both!(
     a_job_wakes_one_process_although_their_queues_differ,

@@ -11,4 +11,5 @@ mod proxy;
 mod running;
 mod servers;
 mod stage;
+mod stuck;
 mod supervised;

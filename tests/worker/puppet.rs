@@ -55,15 +55,18 @@ fn jobs(worker: Builder) -> Builder {
     worker
         .handler("Note", plain(), |_| Ok(()))
         .handler("Hold", plain(), |job| hold(job, || job.sleep(BLINK)))
+        .handler("Hurried", plain().cluster_timeout(BLINK * 10), |job| {
+            hold(job, || job.sleep(BLINK))
+        })
         .handler("HoldThenFail", plain(), |job| {
             hold(job, || job.sleep(BLINK))?;
             Err("too late".into())
         })
         .handler("Stubborn", plain(), |job| {
-            hold(job, || {
+            while !is_released(&name(job)) {
                 std::thread::sleep(BLINK);
-                Ok(())
-            })
+            }
+            Ok(())
         })
         .handler("Spin", plain(), |_| {
             let began = std::time::Instant::now();

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
+use cluster_protocol::time_limits::TimeLimits;
 use cluster_store::Payload;
 
-use crate::{Context, Failure, Options, Outcome};
+use crate::{Context, Failure, Options, Outcome, time_limit};
 
 pub(crate) type Perform = Box<dyn Fn(&Context) -> Outcome + Send + Sync>;
 type Middleware = Box<dyn Fn(&Context, Next<'_>) -> Outcome + Send + Sync>;
@@ -17,6 +19,9 @@ pub(crate) struct App {
     pub fallback: Option<Class>,
     pub middleware: Vec<Middleware>,
     pub death_handlers: Vec<DeathHandler>,
+    pub time_limits: TimeLimits,
+    /// It is the built-in worker.
+    pub runs_commands: bool,
 }
 
 pub(crate) struct Class {
@@ -56,6 +61,10 @@ impl App {
     pub(crate) fn options_for(&self, job: &Context) -> &Options {
         static DEFAULTS: Options = Options::new();
         self.class_of(job).map_or(&DEFAULTS, |class| &class.options)
+    }
+
+    pub(crate) fn time_limit_of(&self, job: &Context) -> Option<Duration> {
+        time_limit::of(&job.payload().0, &self.time_limits, || Some(&self.class_of(job)?.options))
     }
 
     pub(crate) fn knows(&self, payload: &Payload) -> bool {

@@ -16,6 +16,7 @@ use self::persistent::Handlers;
 use self::subprocess::{CommandResult, Subprocess};
 use crate::config_file::json_variable;
 use crate::entry::main_with_flags;
+use crate::failure::Cause;
 use crate::{Builder, Context, Error, Failure, Flags, Options, Outcome};
 
 /// A longer id is not passed on in the environment, where it could make the start fail.
@@ -23,10 +24,13 @@ const MAX_CORRELATION_ID_BYTES: usize = 1024;
 
 /// The `cluster-worker` command.
 pub fn builtin_main() -> ExitCode {
-    main_with_flags(|worker, flags| {
+    main_with_flags(|mut worker, flags| {
+        worker.app.runs_commands = true;
         let jobs = jobs(flags)?;
         if jobs.is_empty() {
-            tracing::warn!("cluster.toml has no [job.NAME], so every job will fail");
+            tracing::warn!(
+                "cluster.toml has no [job.NAME] with a `command`, so every job will fail"
+            );
         }
         Ok(jobs.into_iter().fold(worker, |worker, (class, job)| register(worker, class, job)))
     })
@@ -46,7 +50,8 @@ fn register(worker: Builder, class: String, job: Job) -> Builder {
         Some(Retry::Times(times)) => Options::new().retries(times),
     };
     let timeout = job.timeout.map(Duration::from).filter(|timeout| !timeout.is_zero());
-    let job_command = JobCommand { command: job.command.0, timeout };
+    let Some(command) = job.command else { return worker };
+    let job_command = JobCommand { command: command.0, timeout };
     if job.persistent {
         let handlers = Handlers::default();
         worker.handler(class, options, move |job| handlers.run(&job_command, job))
@@ -78,7 +83,9 @@ impl JobCommand {
     fn command(&self, job: &Context) -> Command {
         let mut command = Command::new(&self.command[0]);
         command.args(&self.command[1..]);
-        for name in [env::JOBS, env::CAPSULES, env::DYNAMIC_EXCEPT, env::CORRELATION_ID] {
+        for name in
+            [env::JOBS, env::TIME_LIMITS, env::CAPSULES, env::DYNAMIC_EXCEPT, env::CORRELATION_ID]
+        {
             command.env_remove(name);
         }
         // So that `clusterctl enqueue` reaches the Redis of the job's capsule.
@@ -113,6 +120,10 @@ impl JobCommand {
                 ),
             ),
         };
-        Failure::new(class, format!("{program} {cause}\n{last_words}").trim_end())
+        let failure = Failure::new(class, format!("{program} {cause}\n{last_words}").trim_end());
+        match result {
+            CommandResult::TimedOut => failure.caused_by(Cause::TimeLimit, Vec::new()),
+            _ => failure,
+        }
     }
 }

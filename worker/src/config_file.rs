@@ -28,7 +28,10 @@ struct Additions {
 /// Flags win over the file, and the file over what the program has set.
 pub(crate) fn apply(mut worker: Builder, flags: &Flags) -> Result<Builder, Error> {
     let additions = match variable(env::GROUP).and(variable(env::STATE_DIR)) {
-        Some(state_dir) => Additions::planned(&StateDir::at(state_dir))?,
+        Some(state_dir) => {
+            worker.app.time_limits = json_variable(env::TIME_LIMITS)?.unwrap_or_default();
+            Additions::planned(&StateDir::at(state_dir))?
+        }
         None => Additions::read(&mut worker, flags.config.as_deref())?,
     };
     additions.add_to(flags.apply(worker)?)
@@ -66,6 +69,7 @@ impl Additions {
         if choice.source == Source::Config {
             worker.redis_url = choice.url.map(resolve);
         }
+        worker.app.time_limits = config.time_limits(&config.settings, worker.app.runs_commands);
         let settings = config.settings;
         if let Some(threads) = settings.concurrency.filter(|threads| *threads > 0) {
             worker.default_capsule.concurrency = threads as usize;

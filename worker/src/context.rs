@@ -2,12 +2,14 @@
 
 use std::cell::{Cell, RefCell};
 use std::fmt;
+use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
 use crate::failure::guarded;
+use crate::time_limit::Ending;
 use crate::{Client, Failure, Outcome, Payload, Redis};
 
 thread_local! {
@@ -23,6 +25,11 @@ pub struct Context {
     correlation_id: OnceLock<String>,
     client: OnceLock<Box<Client>>,
     on_interrupt: Mutex<Vec<Box<dyn FnOnce() + Send>>>,
+    /// With its deadline.
+    time_limit: OnceLock<(Duration, Instant)>,
+    ending: Mutex<Option<Ending>>,
+    /// The pid of its command, or 0.
+    subprocess: AtomicI32,
 }
 
 /// What the jobs of one capsule share between its start and its stop.
@@ -47,8 +54,17 @@ impl CapsuleShared {
 
 impl Context {
     pub(crate) fn new(payload: Payload, queue: Arc<str>, shared: Arc<CapsuleShared>) -> Arc<Self> {
-        let (correlation_id, client, on_interrupt) = Default::default();
-        Arc::new(Self { payload, queue, shared, correlation_id, client, on_interrupt })
+        Arc::new(Self {
+            payload,
+            queue,
+            shared,
+            correlation_id: OnceLock::new(),
+            client: OnceLock::new(),
+            on_interrupt: Mutex::default(),
+            time_limit: OnceLock::new(),
+            ending: Mutex::default(),
+            subprocess: AtomicI32::new(0),
+        })
     }
 
     /// The job's data: its class, `jid`, arguments and any other member.
@@ -85,12 +101,14 @@ impl Context {
         self.shared.client.redis()
     }
 
-    /// Whether the time for a shutdown has run out.
+    /// Whether the job should end now: the time for a shutdown has run out, it has passed its
+    /// [time limit](crate::Options::cluster_timeout), or an operator has cancelled it.
     ///
-    /// The job then has one second to return. If it fails or does not return, it goes back on its
-    /// queue without using up a retry.
+    /// In a shutdown the job then has one second to return. If it fails or does not return, it goes
+    /// back on its queue without using up a retry.
     pub fn is_interrupted(&self) -> bool {
-        *self.shared.interrupted.lock()
+        let is_stopping = *self.shared.interrupted.lock();
+        is_stopping || self.ending().is_some()
     }
 
     /// Has `action` called, on another thread, if this run is [interrupted](Self::is_interrupted);
@@ -105,10 +123,52 @@ impl Context {
     }
 
     /// Sleeps, but fails as soon as the job is [interrupted](Self::is_interrupted).
+    #[track_caller]
     pub fn sleep(&self, time: Duration) -> Outcome {
-        let mut interrupted = self.shared.interrupted.lock();
-        self.shared.interruption.wait_while_for(&mut interrupted, |is| !*is, time);
-        if *interrupted { Err(Failure::new("Shutdown", "the worker is stopping")) } else { Ok(()) }
+        let mut is_stopping = self.shared.interrupted.lock();
+        let goes_on = |is_stopping: &mut bool| !*is_stopping && self.ending().is_none();
+        self.shared.interruption.wait_while_for(&mut is_stopping, goes_on, time);
+        match self.ending() {
+            Some(ending) => Err(ending.failure(vec![std::panic::Location::caller().to_string()])),
+            None if *is_stopping => Err(Failure::new("Shutdown", "the worker is stopping")),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn set_time_limit(&self, limit: Duration) {
+        let _ = self.time_limit.set((limit, Instant::now() + limit));
+    }
+
+    pub(crate) fn time_limit(&self) -> Option<(Duration, Instant)> {
+        self.time_limit.get().copied()
+    }
+
+    /// Asks this job alone to end. Returns whether that is news; a cancellation outranks an overrun.
+    pub(crate) fn end(&self, ending: Ending) -> bool {
+        let mut known = self.ending.lock();
+        if !matches!((*known, ending), (None, _) | (Some(Ending::Overrun(_)), Ending::Cancelled(_)))
+        {
+            return false;
+        }
+        *known = Some(ending);
+        drop(known);
+        // So that a job which is about to sleep does not miss it.
+        drop(self.shared.interrupted.lock());
+        self.shared.interruption.notify_all();
+        self.run_interrupt_actions();
+        true
+    }
+
+    pub(crate) fn ending(&self) -> Option<Ending> {
+        *self.ending.lock()
+    }
+
+    pub(crate) fn set_subprocess(&self, pid: i32) {
+        self.subprocess.store(pid, Relaxed);
+    }
+
+    pub(crate) fn subprocess(&self) -> Option<i32> {
+        Some(self.subprocess.load(Relaxed)).filter(|pid| *pid > 0)
     }
 
     /// The lock is held throughout, so that no action runs after its job has ended.

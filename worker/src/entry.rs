@@ -37,11 +37,13 @@ fn live(set_up: impl FnOnce(Builder, &Flags) -> Result<Builder, Error>) -> Resul
     let mut flags = read_flags(std::env::args_os());
     let mold = Mold::greet()?;
     let mut supervisor = Supervisor::from_env();
+    supervisor.greet();
     cluster_logging::init(cluster_logging::Format::detect());
     let worker = set_up(Worker::builder(), &flags)?;
     if let Some(mold) = mold {
         let Some(args) = mold.serve()? else { return Ok(()) };
-        (flags, supervisor) = (read_flags(args), Supervisor::from_env());
+        (flags, supervisor) = (read_flags(args), supervisor.after_fork());
+        supervisor.greet();
     }
     work(config_file::apply(worker, &flags)?, supervisor)
 }

@@ -31,6 +31,15 @@ pub struct Failure {
     message: String,
     pub(crate) backtrace: Vec<String>,
     pub(crate) retry_choice: RetryChoice,
+    pub(crate) cause: Cause,
+}
+
+/// What has ended the run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cause {
+    Job,
+    TimeLimit,
+    Cancel,
 }
 
 /// What the job would have done with itself.
@@ -52,6 +61,7 @@ impl Failure {
             message: message.into(),
             backtrace,
             retry_choice: RetryChoice::BackOff,
+            cause: Cause::Job,
         }
     }
 
@@ -81,6 +91,10 @@ impl Failure {
     /// What went wrong.
     pub fn message(&self) -> &str {
         &self.message
+    }
+
+    pub(crate) fn caused_by(self, cause: Cause, backtrace: Vec<String>) -> Self {
+        Self { cause, backtrace, ..self }
     }
 
     fn from_panic(panic: &(dyn Any + Send)) -> Self {

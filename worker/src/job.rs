@@ -80,6 +80,13 @@ impl Options {
         self.with("backtrace", store)
     }
 
+    /// How long the job may run. After that it is [interrupted](Context::is_interrupted), and if it
+    /// does not return, `cluster` replaces the process. It then fails with `Cluster::JobTimeout`.
+    /// Zero is for ever, whatever its group's `job_timeout`.
+    pub fn cluster_timeout(self, limit: Duration) -> Self {
+        self.with(crate::time_limit::OPTION, limit.as_secs_f64())
+    }
+
     /// Labels that the Web UI shows.
     pub fn tags(self, tags: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.with("tags", tags.into_iter().map(Into::into).collect::<Vec<String>>())

@@ -69,11 +69,13 @@ mod mold;
 mod payload;
 mod queue;
 mod redis;
+mod report;
 mod retry;
 mod runtime;
 mod supervised;
 mod sys;
 pub mod testing;
+mod time_limit;
 mod worker;
 
 pub use crate::app::Next;

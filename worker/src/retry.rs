@@ -1,11 +1,10 @@
 //! What becomes of a job that has failed, by Sidekiq's rules.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use cluster_store::Payload;
+use cluster_store::charges::{PENDING_FAILURE, pack_backtrace};
 use serde_json::Value;
 
-use crate::failure::RetryChoice;
+use crate::failure::{Cause, RetryChoice};
 use crate::{Failure, Options};
 
 const DEFAULT_RETRIES: i64 = 25;
@@ -40,6 +39,11 @@ pub(crate) fn decide(
     let [retry, retry_for, retry_queue, dead, backtrace] =
         ["retry", "retry_for", "retry_queue", "dead", "backtrace"].map(option);
     match failure.retry_choice {
+        _ if failure.cause == Cause::Cancel => {
+            describe(&mut job, failure, &backtrace);
+            count_failure(&mut job, now);
+            return RetryDecision::Dead(job);
+        }
         RetryChoice::Discard => return RetryDecision::Discarded,
         _ if retry == false => return RetryDecision::Dropped,
         _ => {}
@@ -66,12 +70,12 @@ pub(crate) fn decide(
 fn describe(job: &mut Payload, failure: &Failure, backtrace: &Value) {
     // It has ended without taking its process along.
     job.remove("crash_count");
+    job.remove(PENDING_FAILURE);
     job.set("error_class", failure.class());
     job.set("error_message", &String::from_iter(failure.message().chars().take(MAX_MESSAGE_CHARS)));
-    if *backtrace == true || backtrace.as_u64().is_some_and(|lines| lines > 0) {
-        let lines = Value::from(failure.backtrace.as_slice()).to_string();
-        let packed = miniz_oxide::deflate::compress_to_vec_zlib(lines.as_bytes(), 1);
-        job.set("error_backtrace", &STANDARD.encode(packed));
+    let is_asked_for = *backtrace == true || backtrace.as_u64().is_some_and(|lines| lines > 0);
+    if is_asked_for || failure.cause != Cause::Job {
+        job.set("error_backtrace", &pack_backtrace(&failure.backtrace));
     }
 }
 

@@ -8,6 +8,7 @@
 //!     ├── key-tracker       hears that keys have changed, and what other processes say
 //!     ├── sentinels         given Sentinels, asks them which server is master
 //!     ├── deaths            given death handlers, runs them for poison jobs
+//!     ├── deadlines         given time limits, asks overdue jobs to end
 //!     └── RunningCapsule    one for each capsule
 //!         ├── fetcher       settles and claims jobs
 //!         └── job × N       the runners
@@ -17,6 +18,7 @@
 //! the fetcher settles all that have piled up in the round trip that also claims the next ones.
 
 mod chores;
+mod deadlines;
 mod deaths;
 mod fetcher;
 mod hot_queues;
@@ -31,6 +33,7 @@ mod runner;
 mod running_capsule;
 mod served;
 mod session;
+pub(crate) mod whereabouts;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -44,7 +47,7 @@ use nix::sys::signal::{SigSet, Signal};
 use parking_lot::Mutex;
 
 pub(crate) use self::notify::Notify;
-pub(crate) use self::running_capsule::RunningCapsule;
+pub(crate) use self::running_capsule::{Busy, RunningCapsule};
 pub(crate) use self::session::RedisSession;
 use crate::app::App;
 use crate::context::CapsuleShared;
@@ -65,11 +68,13 @@ pub(crate) struct HostOptions {
     pub wants_metrics: bool,
     /// While this file exists, jobs that a stop cuts short count as having killed the process.
     pub blame_marker: Option<PathBuf>,
+    /// Set if a parent would replace the process.
+    pub worker_id: Option<u32>,
 }
 
 impl HostOptions {
     pub(crate) const EMBEDDED: Self =
-        Self { embedded: true, wants_metrics: false, blame_marker: None };
+        Self { embedded: true, wants_metrics: false, blame_marker: None, worker_id: None };
 }
 
 /// What all threads of a worker share.
@@ -77,7 +82,9 @@ pub(crate) struct Process {
     app: App,
     /// Without the queues and threads, which each session fills in.
     pub info: Info,
+    pub worker_id: Option<u32>,
     pub quiet: AtomicBool,
+    pub wants_restart: AtomicBool,
     /// Notified when a job starts or ends, or a capsule has settled its last.
     pub changed: Notify,
     pub metrics: Option<Mutex<JobMetrics>>,
@@ -106,7 +113,9 @@ impl Process {
         Arc::new(Self {
             app,
             info,
+            worker_id: host_options.worker_id,
             quiet: false.into(),
+            wants_restart: false.into(),
             changed: Notify::default(),
             metrics: host_options.wants_metrics.then(Mutex::default),
             blame_marker: host_options.blame_marker,

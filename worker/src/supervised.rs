@@ -10,9 +10,10 @@ use std::time::{Duration, Instant};
 
 use cluster_protocol::env;
 use cluster_protocol::job_metrics::{SEND_INTERVAL, Sender};
-use cluster_protocol::report::{self, Claims, Report, ReportWriter, RunningJob};
+use cluster_protocol::report::{self, Report, ReportWriter};
 
 use crate::flags::variable;
+use crate::report::report_of;
 use crate::runtime::HostOptions;
 use crate::{Error, Worker, sys};
 
@@ -37,11 +38,28 @@ impl Supervisor {
         }
     }
 
+    /// A fork is sent only the variables that differ from its mold's, and those have been taken.
+    pub(crate) fn after_fork(self) -> Self {
+        let own = Self::from_env();
+        Self { metrics_socket: own.metrics_socket.or(self.metrics_socket), ..own }
+    }
+
     pub(crate) fn host_options(&self) -> HostOptions {
         HostOptions {
             embedded: false,
             wants_metrics: self.metrics_socket.is_some(),
             blame_marker: self.report_file.as_deref().map(report::over_limit_marker),
+            worker_id: self
+                .report_file
+                .as_ref()
+                .and_then(|_| variable(env::WORKER_ID)?.parse().ok()),
+        }
+    }
+
+    /// Shows the parent that a `job_timeout` will hold.
+    pub(crate) fn greet(&self) {
+        if self.report_file.is_some() && variable(env::TIME_LIMITS).is_some() {
+            let _ = despite_removal(|| self.send(report::KEEPS_TIME_LIMITS));
         }
     }
 
@@ -83,6 +101,7 @@ impl Supervisor {
                 exporter: self.metrics_socket.clone().map(Sender::new).transpose()?,
                 last: Report::default(),
                 last_runs: 0,
+                next_culprit_at: None,
             };
             despite_removal(|| reporter.write())?;
             let finished = Arc::clone(&finished);
@@ -139,6 +158,8 @@ struct Reporter {
     exporter: Option<Sender>,
     last: Report,
     last_runs: u64,
+    /// When a job will have outlasted its time to end by itself.
+    next_culprit_at: Option<Instant>,
 }
 
 impl Reporter {
@@ -147,8 +168,18 @@ impl Reporter {
         let metrics = || process.metrics.as_ref().map(|it| std::mem::take(&mut *it.lock()));
         let (mut next_send, mut failing) = (Instant::now() + SEND_INTERVAL, false);
         loop {
-            process.changed.wait(Some(next_send.min(Instant::now() + report::BEAT_INTERVAL)));
+            let next_beat = Instant::now() + report::BEAT_INTERVAL;
+            process
+                .changed
+                .wait([next_send, next_beat].into_iter().chain(self.next_culprit_at).min());
             let is_last = finished.load(SeqCst);
+            // A quiet worker may be killed as soon as its report shows only culprits.
+            if Instant::now() >= next_send || process.quiet.load(SeqCst) {
+                next_send = Instant::now() + SEND_INTERVAL;
+                if let Some((exporter, metrics)) = self.exporter.as_mut().zip(metrics()) {
+                    exporter.send(metrics);
+                }
+            }
             let written = self.write();
             if let (Err(error), false) = (&written, failing) {
                 tracing::error!(%error, "cannot write the report for the supervisor");
@@ -156,12 +187,6 @@ impl Reporter {
             failing = written.is_err();
             if is_last {
                 break;
-            }
-            if Instant::now() >= next_send {
-                next_send = Instant::now() + SEND_INTERVAL;
-                if let Some((exporter, metrics)) = self.exporter.as_mut().zip(metrics()) {
-                    exporter.send(metrics);
-                }
             }
             std::thread::sleep(report::MAX_LAG / 2);
         }
@@ -172,39 +197,26 @@ impl Reporter {
 
     fn write(&mut self) -> io::Result<()> {
         let Some(file) = &self.file else { return Ok(()) };
-        let (mut report, runs) = describe(&self.worker);
-        report.beat = self.last.beat;
-        let changed = report != self.last;
-        report.beat = report::monotonic_now().as_secs_f64();
+        let mut report;
+        (report, self.next_culprit_at) = report_of(&self.worker);
+        let runs = self.worker.sessions().iter().map(|it| it.processed.load(SeqCst)).sum();
         file.write(&report)?;
-        let quiet = self.worker.process().quiet.load(SeqCst);
-        if (changed && quiet) || (self.supervisor.nudge_after_jobs && runs != self.last_runs) {
+        let last = &self.last;
+        let needs_action = (report.time_limits, report.wants_restart)
+            != (last.time_limits, last.wants_restart)
+            || report
+                .running
+                .iter()
+                .any(|job| job.cancelled || job.deadline.is_some_and(|at| at <= report.beat));
+        report.beat = last.beat;
+        let has_drained_more = report != *last && self.worker.process().quiet.load(SeqCst);
+        if needs_action
+            || has_drained_more
+            || (self.supervisor.nudge_after_jobs && runs != self.last_runs)
+        {
             self.supervisor.notify(report::NUDGE);
         }
         (self.last, self.last_runs) = (report, runs);
         Ok(())
     }
-}
-
-/// The worker's state, and how many runs have ended so far.
-fn describe(worker: &Worker) -> (Report, u64) {
-    let mut report = Report { quiet: worker.process().quiet.load(SeqCst), ..Report::default() };
-    for capsule in worker.running_capsules() {
-        let (running, at_rest) = capsule.snapshot();
-        report.quiet &= at_rest;
-        report.running.extend(running.iter().map(|busy| RunningJob {
-            jid: busy.job.payload().jid().into_owned(),
-            worker_class: busy.job.payload().0.worker_class().into_owned(),
-            queue: busy.job.queue().to_owned(),
-            started_at: busy.started_at,
-        }));
-    }
-    let present = worker.sessions().iter().filter(|session| !session.has_left());
-    let lost = present.clone().filter_map(|session| session.lease.redis_lost_at());
-    report.redis_lost_at = lost.reduce(f64::min);
-    report.claims.extend(present.map(|session| Claims {
-        redis_url: session.url.expose().to_owned(),
-        owner: session.lease.owner.name().to_owned(),
-    }));
-    (report, worker.sessions().iter().map(|session| session.processed.load(SeqCst)).sum())
 }

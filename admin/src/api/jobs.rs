@@ -1,4 +1,4 @@
-//! Jobs on queues, in the scheduled, retry and dead sets, and running.
+//! Jobs on queues, and in the scheduled, retry and dead sets.
 
 use std::time::Duration;
 
@@ -16,8 +16,6 @@ use super::route::{Created, On, Route};
 use super::{Call, Nothing};
 use crate::events::Subject;
 use crate::http::{ApiError, Result};
-
-const MAX_RUNNING: usize = 1000;
 
 pub(super) fn routes() -> Vec<Route> {
     vec![
@@ -45,12 +43,6 @@ pub(super) fn routes() -> Vec<Route> {
             "Delete a waiting job",
             (DeleteJob, On::Queue),
             delete_queued_job,
-        ),
-        Route::new(
-            "GET /jobs/running",
-            "List the 1,000 longest-running jobs, as of each process's heartbeat",
-            (ReadJob, On::EachQueue),
-            list_running_jobs,
         ),
         Route::new(
             "GET /jobs/{set}",
@@ -243,43 +235,4 @@ fn create_job(
         if delay.is_some() { "scheduled" } else { "enqueued" },
     );
     Ok(Created(JobId { jid: Some(jid) }))
-}
-
-#[derive(Serialize, JsonSchema)]
-struct RunningJobs {
-    jobs: Vec<RunningJob>,
-}
-
-#[derive(Serialize, JsonSchema)]
-struct RunningJob {
-    /// The identity of the process that runs it.
-    process: String,
-    jid: String,
-    class: String,
-    queue: String,
-    /// The start of the arguments, as text.
-    preview: String,
-    started_at: f64,
-}
-
-fn list_running_jobs(call: &Call<'_>, _: Nothing) -> Result<RunningJobs> {
-    let mut jobs = Vec::new();
-    call.state.redis.with(|redis| {
-        let mut identities = Vec::new();
-        inspect::for_each_process(redis, |process| identities.push(process.identity))?;
-        inspect::running_jobs(redis, &identities, |running| {
-            jobs.push(RunningJob {
-                jid: preview(&running.job.jid()),
-                class: preview(&running.job.worker_class()),
-                preview: preview(running.job.raw("args").unwrap_or_default()),
-                process: running.identity,
-                queue: running.queue,
-                started_at: running.run_at,
-            });
-        })
-    })?;
-    let mut jobs = call.viewer.filter(ReadJob, jobs, |job| &job.queue);
-    jobs.sort_by(|a, b| a.started_at.total_cmp(&b.started_at).then_with(|| a.jid.cmp(&b.jid)));
-    jobs.truncate(MAX_RUNNING);
-    Ok(RunningJobs { jobs })
 }

@@ -68,6 +68,12 @@ pub(super) fn routes() -> Vec<Route> {
             quiet_process,
         ),
         Route::new(
+            "POST /processes/{identity}/restart",
+            "Replace a process without a gap",
+            (RestartWorker, On::Instance),
+            restart_process,
+        ),
+        Route::new(
             "POST /processes/{identity}/stop",
             "Stop a process",
             (StopWorker, On::Instance),
@@ -90,7 +96,7 @@ struct Message {
 }
 
 /// 200 if it is done, 202 if it is under way.
-struct ControlReply(StatusCode, String);
+pub(super) struct ControlReply(pub(super) StatusCode, pub(super) String);
 
 impl IntoResponse for ControlReply {
     fn into_response(self) -> Response {
@@ -207,6 +213,15 @@ fn list_processes(call: &Call<'_>, _: Nothing) -> Result<Processes> {
 
 fn quiet_process(call: &Call<'_>, _: Nothing) -> Result<ControlReply> {
     signal(call, Signal::Quiet, "quieted")
+}
+
+fn restart_process(call: &Call<'_>, _: Nothing) -> Result<ControlReply> {
+    let mut worker = super::running::find_process(call)?;
+    if let Some(refusal) = call.state.redis.with(|redis| worker.restart(redis))? {
+        return Err(ApiError::new(StatusCode::CONFLICT, refusal));
+    }
+    call.announce(Subject::Worker, "restarted");
+    Ok(ControlReply(StatusCode::ACCEPTED, "the process is being replaced".to_owned()))
 }
 
 fn stop_process(call: &Call<'_>, _: Nothing) -> Result<ControlReply> {

@@ -16,7 +16,7 @@
 --include waiting
 
 local FIRST_ID, NEVER = 12, -1
--- No key says when the suspect that another session of the owner holds has ended.
+-- No key says when an owner's suspect has ended, or may begin.
 local SUSPECT_POLL = 500
 -- Time for the others to claim what a watcher has left to them.
 local SHARE_POLL = 20
@@ -38,7 +38,7 @@ forget_settled_suspect(session)
 
 local wanted, prefetch, claimed = tonumber(ARGV[5]), tonumber(ARGV[6]), {}
 local reply, lines, queues, places, helpers = { 'filled', 0, '', claimed }, nil, nil, nil, nil
-if wanted + prefetch > 0 then
+if wanted + prefetch > 0 and not session.suspect then
   lines, queues = read_lines(ARGV[9], ARGV[10]), cjson.decode(ARGV[7])
   if lines and lines.is_outdated then
     save_session(session)
@@ -65,7 +65,7 @@ if places and #places > 0 then
   local batch, settings = new_batch(wanted, prefetch, claimed), settings_reader(queues, places)
   if lines then
     --include share
-    batch.share, helpers = fair_share(session, lines, queues, places, settings, wanted + prefetch)
+    helpers = set_shares(session, batch, lines, queues, places, settings)
   end
   if ARGV[8] == '[]' then
     --include strict
@@ -79,7 +79,7 @@ if places and #places > 0 then
     reply[1], reply[2] = 'filled', 0
   elseif batch.met_suspect then
     reply[1], reply[2] = 'suspect', SUSPECT_POLL
-  elseif missing(batch) <= 0 then
+  elseif batch.has_left_jobs then
     reply[1] = 'shared'
   end
   if #batch.stalled + #batch.blocking > 0 then
@@ -88,6 +88,17 @@ if places and #places > 0 then
     reply[7] = keys_to_watch(batch.stalled, batch.reasons, batch.blocking)
     if lines then step_aside(lines, queues, batch.barred) end
   end
+end
+
+if session.suspect then
+  --include reading
+  --include dead
+  --include requeue
+  --include move
+  --include suspect
+  park_suspect(session, claimed)
+  attend_suspect(session, claimed, wanted)
+  reply[1], reply[2] = 'reserved', session.suspect and SUSPECT_POLL or 0
 end
 
 local status, standing, roles = reply[1], nil, nil
@@ -100,7 +111,7 @@ save_session(session)
 reply[3] = standing or ''
 
 if status == 'shared' then
-  -- What it has passed over may be stalled, so a watcher cannot yet tell which keys to watch.
+  -- A watcher cannot arm a queue that has jobs.
   local function is_watching(number) return not roles or roles[number] ~= 'waiting' end
   for number = 1, #lines.names do
     if is_watching(number) then reply[2] = SHARE_POLL end

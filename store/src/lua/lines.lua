@@ -9,7 +9,7 @@
 -- Three times the interval at which a working session calls this.
 local LIST_LIFETIME = 900
 -- Each line costs every claim a few commands, and each queue costs this script some.
-local MAX_LINES, MAX_QUEUES = 16, 1000
+local MAX_LINES, MAX_QUEUES = 128, 1000
 
 local function name_of(names)
   table.sort(names)
@@ -25,7 +25,7 @@ local ended = served and try('ZREMRANGEBYSCORE', LISTS, '-inf', time - LIST_LIFE
 if not ended then return { version(), { redis.sha1hex(ARGV[1]):sub(1, 16) }, {} } end
 
 local digest, is_live = name_of({ unpack(queues) }), {}
-local is_new = call('ZADD', LISTS, time, digest) == 1
+call('ZADD', LISTS, time, digest)
 
 -- The digests of a value of SERVED that are still in use, with this one.
 local function live_digests(value)
@@ -38,26 +38,40 @@ local function live_digests(value)
   return digests
 end
 
-local groups, by_digests, by_value, changes, overlaps = {}, {}, {}, {}, false
+local groups, by_digests, by_value, changes = {}, {}, {}, {}
 for place, queue in ipairs(queues) do
   local value = served[place] or ''
   if not by_value[value] then
     local digests = live_digests(value)
     local joined = table.concat(digests, ' ')
     if not by_digests[joined] then
-      groups[#groups + 1] = { digests = joined, queues = {} }
+      groups[#groups + 1] = { digests = joined, queues = {}, is_shared = #digests > 1 }
       by_digests[joined] = groups[#groups]
     end
-    by_value[value], overlaps = by_digests[joined], overlaps or #digests > 1
+    by_value[value] = by_digests[joined]
   end
   table.insert(by_value[value].queues, queue)
   if by_value[value].digests ~= value then
+    by_value[value].is_new = true
     table.insert(changes, queue)
     table.insert(changes, by_value[value].digests)
   end
 end
 if #changes > 0 then call('HSET', SERVED, unpack(changes)) end
-if ended > 0 or (is_new and overlaps) then try('HSET', WATCHERS, 'version', digest .. time) end
+
+-- Others have to cut their lines again if these queues are only a part of one of theirs.
+local splits_a_line = false
+for _, group in ipairs(groups) do
+  splits_a_line = splits_a_line
+    or group.is_shared and group.is_new and try('HEXISTS', WATCHERS, name_of(group.queues)) == 0
+end
+if (ended > 0 or splits_a_line) and try('HSET', WATCHERS, 'version', digest .. time) and splits_a_line then
+  local members = {}
+  for _, line in ipairs(call('HKEYS', WATCHERS)) do
+    for _, member in ipairs(try('ZRANGE', line_key(line), 0, -1) or {}) do members[member] = true end
+  end
+  for member in pairs(members) do wake(member, '') end
+end
 
 -- The queues that the most sessions share keep lines of their own.
 table.sort(groups, function(a, b)

@@ -1,5 +1,5 @@
 //! A session's part in watching its lines: it renews the watches that it holds, and checks that the
-//! others are renewed. Each takes one plain command, so that an idle fleet runs no scripts.
+//! others are renewed. That takes plain commands, so that an idle fleet runs no scripts.
 
 use std::time::{Duration, Instant};
 
@@ -24,6 +24,8 @@ pub(super) struct Watch {
     clock: (Instant, u64),
     renew_at: Option<Instant>,
     check_at: Option<Instant>,
+    /// The watches that the last claim met have been seen renewed.
+    has_checked: bool,
 }
 
 impl Watch {
@@ -37,6 +39,7 @@ impl Watch {
             clock: (now, 0),
             renew_at: None,
             check_at: None,
+            has_checked: false,
         }
     }
 
@@ -52,13 +55,17 @@ impl Watch {
         (0..self.places.len()).any(|place| self.holds(place))
     }
 
+    pub(super) fn renews(&self) -> bool {
+        self.renew_at.is_some()
+    }
+
     pub(super) fn due_at(&self) -> Option<Instant> {
         self.renew_at.into_iter().chain(self.check_at).min()
     }
 
     /// Takes up the places that a claim has answered with.
     pub(super) fn stand(&mut self, standing: Option<Standing>, now: Instant) {
-        (self.renew_at, self.check_at) = (None, None);
+        (self.renew_at, self.check_at, self.has_checked) = (None, None, false);
         self.places.clear();
         let Some(Standing { places, time, first_deadline }) = standing else { return };
         (self.places, self.clock) = (places, (now, time));
@@ -86,8 +93,15 @@ impl Watch {
         accepted
     }
 
-    /// Does what is due. Returns whether a watcher seems to be gone, which a claim puts right.
-    pub(super) fn tend(&mut self, connection: &mut Connection, now: Instant) -> Result<bool> {
+    /// Does what is due. Returns whether a watcher may be gone or deaf, which a claim puts right.
+    ///
+    /// Beside a renewal it asks whether any of `lists` has a job, which does for a check too.
+    pub(super) fn tend<'a>(
+        &mut self,
+        connection: &mut Connection,
+        lists: impl FnOnce() -> Vec<&'a str>,
+        now: Instant,
+    ) -> Result<bool> {
         let is_due = |at: &mut Instant| *at <= now;
         let renew = self.renew_at.take_if(is_due).is_some();
         let check = self.check_at.take_if(is_due).is_some();
@@ -95,10 +109,15 @@ impl Watch {
             let (seconds, micros): (u64, u64) = redis::cmd("TIME").query(connection)?;
             self.clock = (now, seconds * 1000 + micros / 1000);
         }
-        if renew {
-            self.renew(connection, now)?;
+        let has_lapsed = check && self.check(connection, now)?;
+        if !renew {
+            return Ok(has_lapsed);
         }
-        Ok(check && self.check(connection, now)?)
+        self.renew(connection, now)?;
+        let lists = lists();
+        self.check_at.take_if(|_| self.has_checked && !lists.is_empty());
+        Ok(has_lapsed
+            || !lists.is_empty() && redis::Cmd::exists(lists).query::<u64>(connection)? > 0)
     }
 
     fn renew(&mut self, connection: &mut Connection, now: Instant) -> Result<()> {
@@ -129,6 +148,7 @@ impl Watch {
         // One without a deadline sorts first.
         let first = watches.iter().map(deadline).min().flatten();
         self.check_at = first.map(|deadline| self.check_time(deadline, now));
+        self.has_checked = true;
         Ok(first.is_none())
     }
 

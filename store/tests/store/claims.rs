@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use cluster_store::charges::{Charge, PendingFailure, charge};
 use cluster_store::claims::{ClaimSession, ClaimStatus, Demand, Disposition, QueueList};
 use cluster_store::owner::Profile;
 use cluster_store::{Payload, Promoter, recover};
@@ -120,7 +121,7 @@ fn jobs_keep_moving_at_maxmemory() {
 }
 
 #[test]
-fn suspects_run_apart_and_the_third_death_sends_one_to_dead_with_its_bytes_intact() {
+fn suspects_run_alone_and_the_third_death_sends_one_to_dead_with_its_bytes_intact() {
     let redis = Redis::start();
     let kept = r#" "class":"A", "args":[1e400,12345678901234567890123,"\"},\ud800",{"error_class":1}],"jid":"x""#;
     redis.cli(&["LPUSH", "queue:a", &format!(r#"{{"error_class":"Old",{kept}}}"#)]);
@@ -131,10 +132,8 @@ fn suspects_run_apart_and_the_third_death_sends_one_to_dead_with_its_bytes_intac
     }
     redis.cli(&["LPUSH", "queue:a", r#"{"class":"A","args":[],"jid":"fresh"}"#]);
 
-    assert_eq!(Player::join(&redis, "one", &["a"]).claim(5), ["x", "fresh"]);
-    let dispositions: Vec<bool> =
-        recover(&redis.url(), "one", true).unwrap().iter().map(|job| job.dead).collect();
-    assert_eq!(dispositions, [true, false]);
+    assert_eq!(Player::join(&redis, "one", &["a"]).claim(5), ["x"]);
+    assert!(recover(&redis.url(), "one", true).unwrap()[0].dead);
     let dead = Payload::parse(redis.cli(&["ZRANGE", "dead", "0", "-1"])).unwrap();
     assert!(
         dead.as_str().ends_with(&format!("{kept}}}")) && !dead.as_str().contains("Old"),
@@ -143,13 +142,61 @@ fn suspects_run_apart_and_the_third_death_sends_one_to_dead_with_its_bytes_intac
     assert_eq!(dead.text("error_class").unwrap(), "Cluster::ProcessDied");
 
     let mut player = Player::join(&redis, "one", &["a"]);
-    assert_eq!(player.claim(5), ["fresh", "a1"]);
-    assert_eq!(
-        player.exchange(&[], Demand { wanted: 1, prefetch: 0 }).status,
-        ClaimStatus::Suspect
-    );
-    player.settle(2, Disposition::Done);
+    assert_eq!(player.claim(5), ["a1"]);
+    let reply = player.exchange(&[], Demand { wanted: 4, prefetch: 0 });
+    assert_eq!((reply.status, reply.jobs.len()), (ClaimStatus::Reserved, 0));
+    player.settle(1, Disposition::Done);
     assert_eq!(player.claim(5), ["a2"]);
+}
+
+#[test]
+fn a_parked_suspect_is_not_blamed_and_holds_its_owner_up_only_for_a_while() {
+    let redis = Redis::start();
+    let suspect = r#"{"crash_count":2,"class":"A","args":[],"jid":"suspect"}"#;
+    let park = |name| {
+        redis.cli(&["DEL", "queue:a"]);
+        fill(&redis, "a", 1);
+        redis.cli(&["LPUSH", "queue:a", suspect]);
+        let mut player = Player::join(&redis, name, &["a"]);
+        assert_eq!((player.claim(5), redis.count(&["LLEN", "queue:a"])), (vec!["a1".into()], 0));
+        player
+    };
+    park("crashes");
+    recover(&redis.url(), "crashes", true).unwrap();
+    assert_eq!(redis.cli(&["LINDEX", "queue:a", "0"]), suspect);
+
+    let mut player = park("waits");
+    fill(&redis, "a", 2);
+    assert_eq!(player.claim(4), [""; 0]);
+    redis.cli(&["HSET", "cluster:owner:waits", "parked_until", "1"]);
+    assert_eq!([player.claim(4), player.claim(4)].concat(), ["a1", "a2"]);
+    player.settle(3, Disposition::Done);
+    assert_eq!(player.claim(5), ["suspect"]);
+}
+
+#[test]
+fn a_charge_counts_against_its_claim_alone_and_only_if_that_is_requeued() {
+    let redis = Redis::start();
+    fill(&redis, "a", 5);
+    let mut player = Player::join(&redis, "one", &["a"]);
+    player.claim(5);
+    let overrun =
+        Charge::Overrun(PendingFailure::after(Duration::from_secs(90), vec!["here".into()]));
+    let cancelled = Charge::Cancelled { backtrace: Vec::new() };
+    let charges =
+        [(0, &overrun), (1, &overrun), (2, &cancelled), (2, &overrun), (3, &Charge::Suspected)];
+    let charges = charges.map(|(n, it)| (player.held[n].0.as_str().to_owned(), it.clone()));
+    assert_eq!(charge(&mut player.connection, "one", &charges, Duration::ZERO).unwrap(), 5);
+    player.settle(1, Disposition::Done);
+    recover(&redis.url(), "one", true).unwrap();
+
+    let failure = r#""cluster_failure":{"backtrace":["here"],"message":"it ran for longer than its limit of 1m 30s"},"#;
+    let expected = [("", 5), (r#""crash_count":1,"#, 4), (failure, 2)];
+    let expected =
+        expected.map(|(added, n)| format!(r#"{{{added}"class":"A","args":[],"jid":"a{n}"}}"#));
+    assert_eq!(redis.cli(&["LRANGE", "queue:a", "0", "-1"]), expected.join("\n"));
+    let dead = Payload::parse(redis.cli(&["ZRANGE", "dead", "0", "-1"])).unwrap();
+    assert_eq!([dead.jid(), dead.text("error_class").unwrap()], ["a3", "Cluster::Cancelled"]);
 }
 
 #[test]
@@ -273,8 +320,13 @@ fn whatever_workers_do_no_job_is_lost_no_limit_passed_and_no_slot_left() {
                     *player = join(n);
                 }
             }
-            let held: usize = players.iter().map(|player| player.held.len()).sum();
-            let running: usize = players.iter().map(|player| player.held.len().min(10)).sum();
+            // A parked suspect is claimed, though its worker has not been handed it.
+            let claims = [0, 1, 2].map(|n| ask("HLEN", &format!("cluster:claims:{n}")));
+            for (player, claimed) in players.iter().zip(claims) {
+                prop_assert!(matches!(claimed.checked_sub(player.held.len()), Some(0 | 1)));
+            }
+            let held: usize = claims.iter().sum();
+            let running: usize = claims.iter().map(|claimed| *claimed.min(&10)).sum();
             prop_assert_eq!(ask("LLEN", "queue:a") + ask("ZCARD", "dead") + held + done, JOBS);
             prop_assert_eq!(ask("LLEN", "limit_fetch:probed:a"), running);
             prop_assert!(running <= limit as usize);

@@ -26,9 +26,11 @@ fn a_sweep_gets_past_any_damaged_owner() {
     let redis = Redis::start();
     for (damage, requeued, dead) in cases {
         redis.cli(&["FLUSHDB"]);
-        redis.cli(&["LPUSH", "queue:a", poison]);
         ["a", "b"].iter().for_each(|queue| fill(&redis, queue, 1));
+        redis.cli(&["LPUSH", "queue:a", poison]);
         Player::join(&redis, "bad", &["a"]).claim(2);
+        // Side by side with another job, as an older release runs a suspect.
+        redis.cli(&["HDEL", "cluster:owner:bad", "parked"]);
         Player::join(&redis, "good", &["b"]).claim(1);
         let mut sweeper = Player::join(&redis, "sweeper", &["b"]);
         redis.cli(damage);

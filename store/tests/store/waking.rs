@@ -147,3 +147,15 @@ fn a_damaged_key_has_each_session_watch_for_itself() {
         assert!(second.wakes().len() <= 1, "{key}");
     }
 }
+
+#[test]
+fn a_session_leaves_a_common_queue_to_those_that_serve_nothing_else() {
+    let clock = StoppedClock::new();
+    let mut members =
+        fleet(&clock, [&["common", "own"][..], &["common", "own"], &["common"], &["common"]]);
+    ["common", "own"].into_iter().for_each(|queue| fill(&clock.redis, queue, 4));
+    for _ in 0..3 {
+        members.iter_mut().for_each(|member| _ = member.call(0));
+    }
+    assert_eq!(members.each_ref().map(|member| member.player.held.len()), [2; 4]);
+}

@@ -56,6 +56,12 @@ module ClusterLauncher
         CAPSULES ? launcher.managers : [launcher.manager]
       end
 
+      # Sidekiq otherwise counts its jobs in Redis only at a heartbeat, or when it exits.
+      #: (Sidekiq::Launcher) -> void
+      def flush_stats(launcher)
+        [launcher, launcher.class].find { |holder| holder.respond_to?(:flush_stats, true) }&.send(:flush_stats)
+      end
+
       # The settings that Sidekiq's flags stand for.
       #: () -> Hash[Symbol, untyped]
       def flags

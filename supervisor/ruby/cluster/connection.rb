@@ -1,7 +1,5 @@
 # frozen_string_literal: true
 
-require "digest/sha1"
-
 require_relative "redis_health"
 
 module ClusterLauncher
@@ -14,10 +12,15 @@ module ClusterLauncher
     TICK = 2.0
     PING_AFTER_TICKS = 3
 
-    SCRIPTS = Dir.children(__dir__).grep(/\.lua\z/).to_h do |file|
-      source = File.binread(File.join(__dir__, file))
-      [File.basename(file, ".lua").to_sym, [Digest::SHA1.hexdigest(source), source]]
-    end.freeze
+    # The digest and source of each script, by name. Stock fetch needs none.
+    #: () -> Hash[Symbol, [String, String]]
+    def self.scripts
+      @scripts ||= Dir.children(__dir__).grep(/\.lua\z/).to_h do |file|
+        require "digest/sha1"
+        source = File.binread(File.join(__dir__, file))
+        [File.basename(file, ".lua").to_sym, [Digest::SHA1.hexdigest(source), source]]
+      end
+    end
 
     #: () -> Connection
     def self.open
@@ -52,10 +55,19 @@ module ClusterLauncher
       raise
     end
 
+    # For a command that may itself wait for so many seconds.
+    #: (Array[untyped], Numeric) -> untyped
+    def blocking_call(command, seconds)
+      client.blocking_call(command, seconds + @timeout)
+    rescue StandardError
+      close
+      raise
+    end
+
     # Runs one of the scripts in docs/redis-data.md.
     #: (Symbol, Array[untyped]) -> untyped
     def script(name, arguments)
-      digest, source = SCRIPTS.fetch(name)
+      digest, source = Connection.scripts.fetch(name)
       call(["EVALSHA", digest, 0, *arguments])
     rescue StandardError => e
       raise unless e.message.start_with?("NOSCRIPT")

@@ -11,12 +11,11 @@ module ClusterLauncher
     class << self
       # Never raises: Sidekiq itself works without this.
       #: () -> void
-      def start
-        # Its dead set has another name, so nobody else trims it.
-        return if Sidekiq.redis { |pooled| pooled.respond_to?(:namespace) && pooled.namespace }
+      def publish_if_due
+        return if ClusterLauncher.now < (@due_at || 0)
 
+        @due_at = ClusterLauncher.now + RENEWAL
         publish
-        Thread.new { loop { publish if sleep(RENEWAL) } }.name = "cluster.dead_set"
       end
 
       # The most jobs and the most seconds.
@@ -32,7 +31,11 @@ module ClusterLauncher
       #: () -> void
       def publish
         queues = Compat.running_capsules.flat_map(&:queues).uniq.sort.join(",")
-        Sidekiq.redis { |redis| redis.call("EVAL", SCRIPT, 0, "ruby", queues, *bounds) }
+        Sidekiq.redis do |redis|
+          # Its dead set has another name, so nobody else trims it.
+          namespaced = redis.respond_to?(:namespace) && redis.namespace
+          redis.call("EVAL", SCRIPT, 0, "ruby", queues, *bounds) unless namespaced
+        end
         @failed = false
       rescue StandardError => e
         Sidekiq.logger.warn("Cannot publish the bounds of the dead set: #{e.message}") unless @failed

@@ -1,20 +1,9 @@
 # frozen_string_literal: true
 
-module ClusterLauncher
-  # What death handlers get for a poison job. It answers to the name in the job's `error_class`,
-  # but is not defined under it: `Cluster` may be one of the app's own classes.
-  class ProcessDied < StandardError
-    class << self
-      #: () -> String
-      def name
-        "Cluster::ProcessDied"
-      end
-      alias to_s name
-      alias inspect name
-    end
-  end
+require_relative "errors"
 
-  # Runs Sidekiq's death handlers for the poison jobs of this process's queues.
+module ClusterLauncher
+  # Runs Sidekiq's death handlers for the poison jobs and cancelled jobs of this process's queues.
   class Deaths
     #: (String, Array[String]) -> void
     def initialize(owner, queues)
@@ -64,7 +53,7 @@ module ClusterLauncher
       job = guarded({ "queue" => queue }) { { "queue" => queue }.merge(Sidekiq.load_json(payload)) }
       return unless job
 
-      error = ProcessDied.new(job["error_message"])
+      error = Errors::BY_NAME.fetch(job["error_class"], Errors::ProcessDied).new(job["error_message"])
       error.set_backtrace(caller)
       Compat.config.death_handlers.each do |handler|
         guarded(job) { Compat.options[:reloader].call { handler.call(job, error) } }

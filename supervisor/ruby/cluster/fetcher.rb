@@ -39,6 +39,11 @@ module ClusterLauncher
       @thread.name = "cluster.fetcher"
     end
 
+    #: () -> Integer
+    def claims_held
+      @held.size
+    end
+
     # Whether all that has finished was settled within `seconds`.
     #: (Float) -> bool
     def finish(seconds)

@@ -23,16 +23,17 @@ module ClusterLauncher
       @due = 0.0
     end
 
-    #: (Reporter::Run, Hash[String, untyped]) -> void
+    #: (Run, Hash[String, untyped]) -> void
     def start(run, job)
       run.wait = wait(job["enqueued_at"], run.started_at)
       run.retried = !job["retry_count"].nil?
       run.recovered = job.key?("crash_count")
+      run.timed_out = job.key?("cluster_failure")
       run.clock = ClusterLauncher.now
       run.cpu_clock = cpu_now
     end
 
-    #: (Reporter::Run, :done | :fail | :interrupted) -> void
+    #: (Run, :done | :fail | :interrupted) -> void
     def count(run, outcome)
       duration = ClusterLauncher.now - run.clock
       cpu = cpu_now - run.cpu_clock
@@ -48,6 +49,11 @@ module ClusterLauncher
     #: (untyped, untyped) -> void
     def count_death(queue, worker_class)
       update(queue, worker_class) { |entry| entry[:dead] += 1 }
+    end
+
+    #: (Run) -> void
+    def count_cancellation(run)
+      update(run.queue, run.worker_class) { |entry| entry[:cancelled] += 1 }
     end
 
     #: () -> void
@@ -68,11 +74,12 @@ module ClusterLauncher
     private
 
     # What happened before the run. A crash is counted by the run that makes up for it.
-    #: (Hash[Symbol, untyped], Reporter::Run) -> void
+    #: (Hash[Symbol, untyped], Run) -> void
     def count_history(entry, run)
       observe(entry, :wait, run.wait) if run.wait
       entry[:retried] += 1 if run.retried
       entry[:interrupted] += 1 if run.recovered
+      entry[:timed_out] += 1 if run.timed_out
     end
 
     #: () -> Float
@@ -98,7 +105,8 @@ module ClusterLauncher
     def entry(queue, worker)
       (@entries[queue] ||= {})[worker] ||= begin
         @pairs += 1
-        { queue: queue, worker: worker, done: {}, fail: {}, retried: 0, interrupted: 0, dead: 0 }
+        { queue: queue, worker: worker, done: {}, fail: {}, retried: 0, interrupted: 0, dead: 0,
+          timed_out: 0, cancelled: 0 }
       end
     end
 

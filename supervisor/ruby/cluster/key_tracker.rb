@@ -40,7 +40,8 @@ module ClusterLauncher
       @open_at = ClusterLauncher.now + RETRY_INTERVAL
       connect
       @open_at = ClusterLauncher.now + SHORTEST_LIFETIME
-    rescue StandardError
+    rescue StandardError => e
+      warn_once("This process polls for jobs: #{e.message}") if e.message.start_with?("NOPERM", "ERR")
       close
     end
 
@@ -106,11 +107,16 @@ module ClusterLauncher
       @changes = Connection.open
       @listener_id = @changes.call(%w[CLIENT ID])
       switch_on
-      warned = @hears_wakes == false
       @hears_wakes = @changes.listen(@channel)
-      Sidekiq.logger.warn(NO_CHANNEL) unless @hears_wakes || warned
+      warn_once(NO_CHANNEL) unless @hears_wakes
       @listener = Thread.new(@changes) { |changes| listen(changes) }
       @listener.name = "cluster.key_tracker"
+    end
+
+    #: (String) -> void
+    def warn_once(message)
+      Sidekiq.logger.warn(message) unless @warned
+      @warned = true
     end
 
     #: () -> void

@@ -14,9 +14,11 @@ require_relative "in_force"
 require_relative "loading"
 require_relative "parent"
 require_relative "patches"
+require_relative "pending_failure"
 require_relative "poller"
 require_relative "redis_url"
 require_relative "reporter"
+require_relative "requests"
 require_relative "settings"
 require_relative "signals"
 
@@ -43,14 +45,28 @@ module ClusterLauncher
     # Comes after the app's gems: an `alias_method` chain over a prepended method never returns.
     #: () -> void
     def join_the_app
-      @reporter = Reporter.new(parent)
       @fetch = ReliableFetch.new if const_defined?(:ReliableFetch, false)
+      @reporter = Reporter.new(parent, @fetch)
       Sidekiq::Launcher.prepend(Launch)
       Sidekiq::Processor.prepend(Dispatch)
-      Sidekiq::JobRetry.prepend(CrashCount, ClassOptions)
+      Sidekiq::JobRetry.prepend(TimeLimits::OfClass, PendingFailure, CrashCount, ClassOptions)
       Sidekiq::Manager.prepend(IdleThreads)
       Signals.install
       Correlation.install
+    end
+
+    # One thread for both, as each thread costs a megabyte.
+    #: () -> void
+    def start_chores
+      DeadSet.publish_if_due
+      requests = Requests.new(Compat.options[:identity], reporter)
+      thread = Thread.new do
+        loop do
+          requests.serve_next
+          DeadSet.publish_if_due
+        end
+      end
+      thread.name = "cluster.chores"
     end
 
     #: () -> Float
@@ -86,9 +102,8 @@ module ClusterLauncher
     def run(**options)
       parent = ClusterLauncher.parent
       parent.greet
-      require_relative "reliable_fetch" if parent.plan.reliable_fetch
       mold = new_mold if parent.mold_fd
-      Loading.around_boot(parent.plan) { boot_application }
+      load_app(parent.plan)
       mold&.serve
       ClusterLauncher.settings.discover_queues
       super(**options, **(mold || Compat.warmup_disabled? ? Compat.no_warmup : {}), boot_app: false)
@@ -102,6 +117,7 @@ module ClusterLauncher
       refuse_redis_cluster
       InForce.warnings.concat(ClusterLauncher.settings.overridden)
       Capsules.choose(ClusterLauncher.parent.plan)
+      TimeLimits.refuse_any(@cluster_limited) if @cluster_limited
       ClusterLauncher.join_the_app
       super
     ensure
@@ -110,6 +126,13 @@ module ClusterLauncher
     end
 
     private
+
+    #: (Plan) -> void
+    def load_app(plan)
+      require_relative "reliable_fetch" if plan.reliable_fetch
+      Loading.around_boot(plan) { boot_application }
+      @cluster_limited = TimeLimits.queues_of_classes unless plan.reliable_fetch
+    end
 
     #: (String) -> Hash[Symbol, untyped]
     def parse_config(*)
@@ -146,9 +169,9 @@ module ClusterLauncher
     #: () -> void
     def run(*)
       RedisHealth.start(ping: ClusterLauncher.fetch.nil?)
-      ClusterLauncher.reporter.start(Compat.managers(self))
+      ClusterLauncher.reporter.start(self)
       ClusterLauncher.fetch&.start(ClusterLauncher.reporter)
-      DeadSet.start
+      ClusterLauncher.start_chores
       ClusterLauncher.parent.announce_ready(InForce.describe(ClusterLauncher.parent.plan))
       quiet if ClusterLauncher.parent.wants_quiet_start?
       super
@@ -161,10 +184,10 @@ module ClusterLauncher
     private
 
     #: (untyped, String, String) -> void
-    def dispatch(job, queue, *)
+    def dispatch(job, queue, json)
       return super unless job.is_a?(Hash)
 
-      ClusterLauncher.reporter.track(job, queue) { Correlation.within(job) { super } }
+      ClusterLauncher.reporter.track(job, queue, json, @cluster_claim) { Correlation.within(job) { super } }
     end
   end
 end

@@ -60,6 +60,11 @@ module ClusterLauncher
         @client.without_reconnect { @client.call(command) }
       end
 
+      #: (Array[untyped], Float) -> untyped
+      def blocking_call(command, timeout)
+        @client.with_socket_timeout(timeout) { call(command) }
+      end
+
       # From here on, only #subscribe, #ping and #receive work.
       #: () -> void
       def listen
@@ -81,7 +86,9 @@ module ClusterLauncher
       def receive(seconds)
         @client.connection.timeout = seconds
         kind, channel, content = @client.read
-        kind == "message" ? [channel == CHANGES ? :changed : :message, content] : [:other]
+        return [:other] unless kind == "message"
+
+        [channel == CHANGES ? :changed : :message, content]
       rescue ::Redis::TimeoutError
         nil
       end
@@ -153,6 +160,11 @@ module ClusterLauncher
       #: (Array[untyped]) -> untyped
       def call(command)
         @client.call_once(*command)
+      end
+
+      #: (Array[untyped], Float) -> untyped
+      def blocking_call(command, timeout)
+        @client.blocking_call(timeout, *command)
       end
 
       # RESP3 needs no subscription.

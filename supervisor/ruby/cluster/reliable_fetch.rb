@@ -15,6 +15,9 @@ module ClusterLauncher
     FETCH_METHODS = Patches::METHODS.fetch("Sidekiq::BasicFetch")
     THROTTLED_PATCHES = "Sidekiq::Throttled::Patches::"
 
+    # Read now: a mold's workers share them, and their directory may be removed.
+    Connection.scripts
+
     # Prepended to Sidekiq::Processor, which drops a job when it cannot record the job's failure.
     module KeepFailedJobs
       OUTAGE_PAUSE = 1.0
@@ -23,6 +26,7 @@ module ClusterLauncher
 
       #: (JobBuffer::Claim) -> void
       def process(claim)
+        @cluster_claim = claim.id
         super
       rescue StandardError => e
         unless claim.disposition
@@ -73,6 +77,12 @@ module ClusterLauncher
       end
       @fetchers.each(&:start)
       @lease = lease
+    end
+
+    # How many jobs are claimed, as far as Redis has heard.
+    #: () -> Integer
+    def claims_held
+      @fetchers.to_a.sum(&:claims_held)
     end
 
     # Whatever cannot be requeued now stays in the report, for the parent to recover.

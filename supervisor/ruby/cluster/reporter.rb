@@ -1,35 +1,38 @@
 # frozen_string_literal: true
 
+require_relative "drain"
 require_relative "job_metrics"
 require_relative "redis_health"
+require_relative "report_file"
+require_relative "running_jobs"
 
 module ClusterLauncher
-  # Keeps the worker's report file current and feeds the exporter, from a thread of its own.
-  # A job's thread only makes notes in memory.
+  # Keeps the worker's report file current and feeds the exporter, from a thread of its own. A job's
+  # thread only makes notes in memory, unless there are time limits: then it writes the report before
+  # the job begins, since the job may never let another thread run.
   class Reporter
     REPORT_INTERVAL = 1.0
     # Changes within this time share one write.
     PAUSE = 0.04
-    MAX_TEXT = 1000
 
-    Run = Struct.new(:jid, :worker_class, :queue, :started_at, :wait, :retried, :recovered, :clock, :cpu_clock)
-
-    #: (Parent) -> void
-    def initialize(parent)
+    #: (Parent, ?ReliableFetch?) -> void
+    def initialize(parent, fetch = nil)
       @parent = parent
+      @fetch = fetch
       @job_metrics = JobMetrics.new(parent) if parent.metrics_socket
-      @running = {}.compare_by_identity
+      @limits = TimeLimits.new(ENV.fetch("CLUSTER_TIME_LIMITS", nil))
+      @running = RunningJobs.new(fetch && @limits)
       @claims = []
       @lock = Mutex.new
       @writing = Mutex.new
       @wake = ConditionVariable.new
-      @changed = @jobs_ended = @quieted = @quiet = @failing = false
+      @file = ReportFile.new(parent.report_file)
+      @changed = @jobs_ended = @failing = false
     end
 
-    #: (Array[Sidekiq::Manager]) -> void
-    def start(managers)
-      @managers = managers
-      Compat.config.on(:quiet) { note { @quieted = true } }
+    #: (Sidekiq::Launcher) -> void
+    def start(launcher)
+      Compat.config.on(:quiet) { note { @drain = Drain.new(launcher, @fetch) if @drain.nil? } }
       Compat.config.on(:shutdown) { announce_stop }
       Compat.config.death_handlers << ->(job, _error) { count_death(job) } if @job_metrics
       publish
@@ -44,10 +47,11 @@ module ClusterLauncher
       publish
     end
 
-    #: (Hash[String, untyped], String) { () -> void } -> void
-    def track(job, queue)
-      run = begin_run(job, queue)
+    #: (Hash[String, untyped], String, ?String?, ?String?) { () -> void } -> void
+    def track(job, queue, json = nil, claim = nil)
+      run = Run.new(job, queue, json, claim)
       outcome = :interrupted
+      begin_run(run, job)
       yield
       outcome = :done
     rescue StandardError => e
@@ -55,6 +59,38 @@ module ClusterLauncher
       raise
     ensure
       end_run(run, outcome) if run
+    end
+
+    # For the current thread's job.
+    #: (Class) -> void
+    def limit_by_class(job_class)
+      run = @running.current
+      seconds = (@limits.of_class(job_class, run.worker_class) if run && (run.goes_by_class || !@fetch)) or return
+      return warn_of_limit(run, seconds) unless @fetch
+
+      note { @running.limit(run, seconds) }
+      publish
+    end
+
+    #: () -> Array[Run]
+    def runs
+      @lock.synchronize { @running.all }
+    end
+
+    #: () -> bool
+    def quieted?
+      !@drain.nil?
+    end
+
+    #: (String) -> void
+    def cancel(jid)
+      cancelled = note { @running.all.select { |run| run.jid.to_s == jid && run.cancel } }
+      cancelled.each { |run| @job_metrics&.count_cancellation(run) }
+    end
+
+    #: () -> void
+    def ask_for_restart
+      note { @wants_restart = true }
     end
 
     #: () -> void
@@ -66,21 +102,29 @@ module ClusterLauncher
 
     private
 
-    #: (Hash[String, untyped], String) -> Run
-    def begin_run(job, queue)
-      started_at = Process.clock_gettime(Process::CLOCK_REALTIME)
-      run = Run.new(job["jid"], job["wrapped"] || job["class"], queue, started_at)
+    #: (Run, Hash[String, untyped]) -> void
+    def begin_run(run, job)
       @job_metrics&.start(run, job)
-      note { @running[Thread.current] = run }
+      note { @running.add(run, job) }
+      publish if @running.shortest_limit
     end
 
     #: (Run, Symbol) -> void
     def end_run(run, outcome)
-      @job_metrics&.count(run, outcome)
+      @job_metrics&.count(run, outcome) if run.clock
       note do
-        @running.delete(Thread.current)
+        @running.remove
         @jobs_ended = true
       end
+    end
+
+    # For a class that was not loaded at the boot, or that came through another queue than its own.
+    #: (Run, Float) -> void
+    def warn_of_limit(run, seconds)
+      return if seconds <= 0 || (@warned ||= []).include?(run.worker_class)
+
+      @warned << run.worker_class
+      Sidekiq.logger.error("The #{TimeLimits::OPTION} of #{run.worker_class} cannot hold, as #{TimeLimits::WHY}")
     end
 
     # An iterable job that yields to a stop leaves by way of an exception too.
@@ -91,7 +135,7 @@ module ClusterLauncher
 
     #: (Hash[String, untyped]) -> void
     def count_death(job)
-      run = @running[Thread.current]
+      run = @running.current
       @job_metrics.count_death(run&.queue || job["queue"], job["wrapped"] || job["class"])
     end
 
@@ -107,28 +151,20 @@ module ClusterLauncher
     #: () -> void
     def publish_when_due
       sleep PAUSE
-      @lock.synchronize { @wake.wait(@lock, REPORT_INTERVAL - PAUSE) unless @changed || settling? }
+      @lock.synchronize do
+        time = [REPORT_INTERVAL - PAUSE, *@running.next_deadline&.-(ClusterLauncher.now)].min
+        @wake.wait(@lock, time) unless @changed || @drain&.worth_polling? || time <= 0
+      end
       publish
-    end
-
-    # Told to be quiet, but an idle thread may still be fetching. Nothing announces when it has left.
-    #: () -> bool
-    def settling?
-      @quieted && !@quiet
-    end
-
-    #: () -> Integer
-    def threads
-      @managers.sum { |manager| manager.workers.size }
     end
 
     #: () -> void
     def publish
       @writing.synchronize do
-        report, worth_a_nudge = @lock.synchronize { take_report }
-        write(report)
+        report, runs, worth_a_nudge = @lock.synchronize { take_report }
+        send_counts(runs, report[:beat])
+        @file.write(report.merge(running: runs.map { |run| run.to_report(report[:beat]) }))
         @parent.nudge if worth_a_nudge
-        @job_metrics&.send_if_due
       end
       @failing = false
     rescue StandardError => e
@@ -136,35 +172,32 @@ module ClusterLauncher
       @failing = true
     end
 
-    #: () -> [Hash[Symbol, untyped], bool]
+    # The parent kills a quiet worker that has only culprits left.
+    #: (Array[Run], Float) -> void
+    def send_counts(runs, now)
+      return @job_metrics&.send_if_due unless @drain && runs.any? && runs.all? { |run| run.culprit?(now) }
+
+      @job_metrics&.finish
+      @drain.flush_stats
+    end
+
+    #: () -> [Hash[Symbol, untyped], Array[Run], bool]
     def take_report
-      @quiet = @changed = true if settling? && threads <= @running.size
-      worth_a_nudge = (@quiet && @changed) || (@jobs_ended && @parent.nudge_after_jobs?)
+      @running.look(now = ClusterLauncher.now)
+      runs = @running.all
+      @changed = true if @drain&.look(runs.size)
+      wishes = { wants_restart: @wants_restart, time_limits: @running.limits_in_use }.compact
+      worth_a_nudge = progress? || wishes != (@wishes || {}) || runs.any? { |run| run.culprit?(now) }
       @changed = @jobs_ended = false
-      report = { beat: ClusterLauncher.now, quiet: @quiet, running: @running.values, claims: @claims }
-      [report.merge(redis_lost_at: RedisHealth.lost_at).compact, worth_a_nudge]
+      @wishes = wishes
+      report = { beat: now, quiet: false, claims: @claims, redis_lost_at: RedisHealth.lost_at }
+      [report.merge(wishes, @drain.to_h).compact, runs, worth_a_nudge]
     end
 
-    #: (Hash[Symbol, untyped]) -> void
-    def write(report)
-      return unless @parent.report_file
-
-      running = report[:running].map do |run|
-        { jid: text(run.jid), worker_class: text(run.worker_class), queue: text(run.queue),
-          started_at: run.started_at }
-      end
-      file.pwrite("#{JSON.generate(report.merge(running: running))}\n", 0)
-    end
-
-    # The state directory may have been removed; the parent makes it again.
-    #: () -> File
-    def file
-      return @file if @file && File.identical?(@file, @parent.report_file)
-
-      File.open(@parent.report_file, File::WRONLY | File::CREAT, 0o600).tap do |opened|
-        @file&.close
-        @file = opened
-      end
+    # Whether something has happened that the parent waits for.
+    #: () -> bool
+    def progress?
+      (@changed && @drain&.quiet?) || (@jobs_ended && @parent.nudge_after_jobs?)
     end
 
     # Without the socket, the parent still sees the exit.
@@ -173,11 +206,6 @@ module ClusterLauncher
       @parent.notify("STOPPING=1")
     rescue SystemCallError
       nil
-    end
-
-    #: (untyped) -> String
-    def text(value)
-      ClusterLauncher.utf8(value)[0, MAX_TEXT]
     end
   end
 end

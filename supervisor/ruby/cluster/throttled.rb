@@ -83,10 +83,15 @@ module ClusterLauncher
 
       #: (JobBuffer::FetchRequest) -> Reply
       def exchange(request)
-        keys = Sidekiq::Throttled.cooldown&.queues || []
-        cooling = keys.map { |key| key.delete_prefix("queue:") }.select { |queue| @weights.key?(queue) }
+        cooling = queues_in_cooldown
         leave_out(cooling) unless cooling == @cooling
         super.tap { |reply| reply.retry_in = COOLDOWN_POLL if cooling.any? && reply.retry_in.negative? }
+      end
+
+      #: () -> Array[String]
+      def queues_in_cooldown
+        keys = Sidekiq::Throttled.cooldown&.queues || []
+        keys.map { |key| key.delete_prefix("queue:") }.select { |queue| @weights.key?(queue) }
       end
 
       # It cannot watch for others a queue that it leaves out.

@@ -50,6 +50,8 @@ module ClusterLauncher
       @lines_expire_at = 0.0 if reply.status == "outdated"
       @look_at = (ClusterLauncher.now + (reply.retry_in / 1000.0) unless reply.retry_in.negative?)
       @must_arm = true
+      @wary = reply.claimed.empty? && (@wary || @woken)
+      @woken = false
       return unless (@drained = %w[drained suspect].include?(reply.status))
 
       @stalled = stalled
@@ -61,7 +63,7 @@ module ClusterLauncher
     #: () -> bool
     def attend
       @tracker.each_notice { |kind, text| hear(kind, text) }
-      look_in(0) if @watch.tend
+      look_in(0) if @watch.tend { lists_of(nil) }
       arm if @must_arm
       test_tracker if ClusterLauncher.now >= test_at
       return false unless @look_at && @look_at <= ClusterLauncher.now
@@ -99,8 +101,8 @@ module ClusterLauncher
 
     #: (Symbol, String?) -> void
     def hear(kind, text)
-      return look_in(0) if kind == :lost || (kind == :changed && minds_any?)
-      return unless kind == :message
+      return look_in(0) if kind == :lost
+      return note_change(text) if kind == :changed
 
       session, line = text.split
       return unless session == @session
@@ -110,6 +112,17 @@ module ClusterLauncher
       # A list may have been armed while it had jobs, which are still there.
       @offered |= [place]
       @drained = @must_arm = true
+    end
+
+    # Redis announces the keys of all its databases alike. After a change that has brought no job,
+    # arming the list again shows whether a claim is worth it.
+    #: (String) -> void
+    def note_change(key)
+      return unless minds_any?
+      return @must_arm = true if @wary && @drained && key.start_with?("queue:")
+
+      @woken = true
+      look_in(0)
     end
 
     #: () -> bool

@@ -27,6 +27,7 @@ module ClusterLauncher
       time, first_deadline, *places = standing.split
       @roles, @lines = places.partition.with_index { |_, index| index.even? }
       @clock = [ClusterLauncher.now, time.to_i]
+      @checked = false
       @renew_at = (ClusterLauncher.now + RENEW_AFTER if @roles.include?("watcher"))
       @check_at = (check_time(first_deadline.to_i) if @roles.include?("waiting"))
     end
@@ -56,18 +57,26 @@ module ClusterLauncher
       [*@renew_at, *@check_at]
     end
 
-    # Does what is due. Returns whether a watcher seems to be gone, which a claim puts right.
-    #: () -> bool
+    # Does what is due. Returns whether a watcher may be gone or deaf, which a claim puts right.
+    # Beside a renewal it asks whether any of the block's lists has a job, which does for a check too.
+    #: () { () -> Array[String] } -> bool
     def tend
-      now = ClusterLauncher.now
-      return false if due_times.all? { |time| time > now }
+      return false unless due?(@renew_at) || due?(@check_at)
 
-      read_clock if now - @clock.first > CLOCK_LIFETIME
-      renew if @renew_at && @renew_at <= now
-      !@check_at.nil? && @check_at <= now && lapsed?
+      read_clock if due?(@clock.first + CLOCK_LIFETIME)
+      return true if due?(@check_at) && lapsed?
+      return false unless due?(@renew_at)
+
+      renew
+      any_job?(yield)
     end
 
     private
+
+    #: (Float?) -> bool
+    def due?(time)
+      !time.nil? && time <= ClusterLauncher.now
+    end
 
     #: () -> void
     def read_clock
@@ -84,9 +93,18 @@ module ClusterLauncher
       raise unless e.message.start_with?("OOM") # The watch then passes on by running out.
     end
 
+    #: (Array[String]) -> bool
+    def any_job?(lists)
+      return false if lists.empty?
+
+      @check_at = nil if @checked
+      @connection.call(["EXISTS", *lists]).positive?
+    end
+
     #: () -> bool
     def lapsed?
       @check_at = nil
+      @checked = true
       lines = lines_as("waiting")
       return false if lines.empty?
 

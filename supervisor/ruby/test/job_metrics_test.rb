@@ -18,13 +18,13 @@ class JobMetricsTest < Minitest::Test
   end
 
   def test_a_wait_is_read_in_seconds_and_in_milliseconds
-    [1_700_000_000.0, 1_700_000_000_000].each do |enqueued_at|
-      run = ClusterLauncher::Reporter::Run.new("1", "A", "q", 1_700_000_003.0)
+    run = ClusterLauncher::Run.new({ "class" => "A" }, "q")
+    [run.started_at - 3, ((run.started_at - 3) * 1000).round].each do |enqueued_at|
       @metrics.start(run, { "enqueued_at" => enqueued_at })
       @metrics.count(run, :done)
     end
     @metrics.finish
-    assert_in_delta 6.0, @parent.sent.dig(0, "wait", "sum")
+    assert_in_delta 6.0, @parent.sent.dig(0, "wait", "sum"), 0.01
   end
 
   def test_nothing_is_lost_while_the_exporter_is_away

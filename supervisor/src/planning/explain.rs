@@ -116,6 +116,10 @@ fn settings(group: &Group, assignment: &Assignment, unchecked: &UncheckedPlan) -
         row("start", &start, &request.source("--start", |layer| layer.start.is_some())),
         redis(assignment, unchecked),
     ];
+    if let Some(limit) = request.settings.job_timeout {
+        let source = request.source("--job-timeout", |layer| layer.job_timeout.is_some());
+        rows.push(row("job timeout", &format_duration(limit.into()), &source));
+    }
     if request.runs_sidekiq {
         rows.extend(sidekiq_settings(assignment));
     }

@@ -53,7 +53,8 @@ pub(super) fn groups(
         let planned = Flags::of(assignment).and_then(|flags| {
             let base = Base::new(assignment, &flags, config, &shared_env)?;
             let launcher = cluster.launcher(assignment, &flags);
-            let group = group(assignment, &base, &flags, launcher, catalog, interval)?;
+            let mut group = group(assignment, &base, &flags, launcher, catalog, interval)?;
+            group.env.extend(request.time_limits(config)?.map(|it| (env::TIME_LIMITS.into(), it)));
             Ok((fits_exec(group)?, base))
         });
         let (group, base) = planned.with_context(|| request.title())?;
@@ -105,10 +106,12 @@ fn group(
         launcher,
         ready: match settings.ready {
             _ if is_awaited => Ready::Launcher,
+            _ if request.must_show_time_limits() => Ready::Notify,
             Some(cluster_config::Ready::Started) => Ready::Started,
             None if is_plain && settings.start() != Start::Fork => Ready::Started,
             Some(cluster_config::Ready::Notify) | None => Ready::Notify,
         },
+        must_show_time_limits: request.must_show_time_limits(),
         quiet_signal: quiet_signal.map(|signal| signal as i32),
         boot_timeout,
         hang_timeout: Some(settings.hang_timeout.map_or(patience, Duration::from))

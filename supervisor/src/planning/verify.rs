@@ -31,8 +31,8 @@ pub(super) fn programs(unchecked: &UncheckedPlan) -> Result<()> {
 pub(super) fn jobs(unchecked: &UncheckedPlan) -> Vec<String> {
     let is_builtin = |group: &&Group| group.kind == WorkerKind::Builtin;
     let Some(group) = unchecked.plan.groups.iter().find(is_builtin) else { return Vec::new() };
-    let faults = unchecked.config.jobs.iter().filter_map(|(name, job)| {
-        let fault = runnable(unchecked.config.command(&job.command).first()?, Some(group)).err()?;
+    let faults = unchecked.config.located_jobs().into_iter().filter_map(|(name, job)| {
+        let fault = runnable(job.command?.0.first()?, Some(group)).err()?;
         Some(format!("job `{name}`: {fault}"))
     });
     faults.collect()

@@ -4,13 +4,15 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixDatagram;
 
 use cluster_protocol::mold;
-use cluster_protocol::report::NUDGE;
+use cluster_protocol::report::{KEEPS_TIME_LIMITS, NUDGE};
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::{Pid, getpid};
 
 use super::channel::Channel;
+use super::culprits::Charges;
 use super::descendants::Entry;
+use super::lock_holder;
 use super::recovery::Processes;
 use super::sidekiq::{self, Sidekiq};
 use super::{Runtime, sys};
@@ -34,6 +36,8 @@ pub(super) struct Process {
     pub(super) is_killed: bool,
     /// The measure of its memory limit cannot be read, and the log has said so.
     pub(super) is_measured_by_rss: bool,
+    pub(super) charges: Charges,
+    pub(super) lock_holder: lock_holder::Search,
 }
 
 impl Process {
@@ -47,6 +51,8 @@ impl Process {
             sidekiq: Sidekiq::default(),
             is_killed: false,
             is_measured_by_rss: false,
+            charges: Charges::default(),
+            lock_holder: lock_holder::Search::default(),
         }
     }
 
@@ -76,6 +82,7 @@ impl Runtime {
                     "READY=1" => self.on_ready(id),
                     "WATCHDOG=1" => self.tell_machine(Event::Pinged(id)),
                     NUDGE => self.tell_machine(Event::Nudged(id)),
+                    KEEPS_TIME_LIMITS => self.tell_machine(Event::Greeted(id)),
                     other => {
                         if let Some(pid) = other.strip_prefix(sidekiq::HELLO) {
                             self.on_launcher_hello(id, pid.parse().ok());

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use cluster_store::charges::Charge;
 use nix::unistd::{alarm, getpid};
 
 use super::Runtime;
@@ -25,13 +26,16 @@ struct DeadChild {
     session: i32,
     worker_name: Option<String>,
     blame: bool,
+    charges: Vec<(String, Charge)>,
 }
 
 impl Clearing {
     pub(super) fn remember(&mut self, child: ChildId, process: &Process) {
         if let (Role::Worker { .. } | Role::Mold(_), Some(session)) = (&process.role, process.pid) {
             let worker_name = process.role.worker_name();
-            self.dead.insert(child, DeadChild { child, session, worker_name, blame: false });
+            let charges = process.charges.list.clone();
+            self.dead
+                .insert(child, DeadChild { child, session, worker_name, blame: false, charges });
         }
     }
 }
@@ -91,7 +95,7 @@ impl Runtime {
         for dead in workers() {
             alarm::set(RECOVERY_TIMEOUT.as_secs() as u32);
             let report_file = run_dir.report_file(dead.child);
-            recovery.requeue(&report_file, dead.worker_name.as_deref(), dead.blame);
+            recovery.requeue(&report_file, dead.worker_name.as_deref(), dead.blame, &dead.charges);
         }
         true
     }

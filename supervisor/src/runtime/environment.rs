@@ -35,6 +35,7 @@ pub(super) const PRIVATE_VARIABLES: &[&str] = &[
     env::QUEUES,
     env::QUEUES_FILE,
     env::REPORT_FILE,
+    env::TIME_LIMITS,
 ];
 
 /// The kernel refuses a variable of 128 KiB, name included.

@@ -132,7 +132,7 @@ fn tear_down(members: &Members, run_dir: &RunDir) {
     });
 
     let mut recovery = Recovery::default();
-    run_dir.report_files().iter().for_each(|file| recovery.requeue(file, None, false));
+    run_dir.report_files().iter().for_each(|file| recovery.requeue(file, None, false, &[]));
     run_dir.close();
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
         if let Some(redis) = redis.filter(Entry::is_alive) {

@@ -8,6 +8,8 @@ use std::time::Duration;
 
 use cluster_client::record::without_passwords;
 use cluster_protocol::report::Report;
+use cluster_store::charges::{self, Charge};
+use cluster_store::{Connection, SHORT_TIMEOUT};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, getpid};
 use serde::{Deserialize, Serialize};
@@ -79,13 +81,23 @@ pub(super) struct Recovery<'a> {
 
 impl Recovery<'_> {
     /// Requeues what the report lists and removes it. The report stays if a Redis fails.
-    pub(super) fn requeue(&mut self, report_file: &Path, worker_id: Option<&str>, blame: bool) {
+    pub(super) fn requeue(
+        &mut self,
+        report_file: &Path,
+        worker_id: Option<&str>,
+        blame: bool,
+        charges: &[(String, Charge)],
+    ) {
         let mut is_complete = true;
         for claims in Report::read(report_file).unwrap_or_default().claims {
             let known = self.known_urls.iter().find(|u| without_passwords(u) == claims.redis_url);
             let url = known.unwrap_or(&claims.redis_url);
             if !self.failed_urls.contains(url) {
-                match cluster_store::recover(url, &claims.owner, blame) {
+                let charged = match charges {
+                    [] => Ok(()),
+                    _ => charge(url, &claims.owner, charges, Duration::ZERO),
+                };
+                match charged.and_then(|()| cluster_store::recover(url, &claims.owner, blame)) {
                     Ok(jobs) => jobs.iter().for_each(|job| log_recovered(job, worker_id)),
                     Err(error) => {
                         warn_of_failure(error);
@@ -99,6 +111,16 @@ impl Recovery<'_> {
             let _ = fs::remove_file(report_file);
         }
     }
+}
+
+pub(super) fn charge(
+    url: &str,
+    owner: &str,
+    charges: &[(String, Charge)],
+    lease: Duration,
+) -> cluster_store::Result<()> {
+    let mut connection = Connection::open(&url.parse()?, SHORT_TIMEOUT)?;
+    charges::charge(&mut connection, owner, charges, lease).map(drop)
 }
 
 fn log_recovered(job: &cluster_store::Recovered, worker_id: Option<&str>) {
@@ -129,7 +151,7 @@ pub(super) fn recover_runs(runs: &[RunDir], known_urls: &[String]) {
             let life = life_of(run, report_file);
             if life == Life::Dead {
                 kill_subprocesses(run, report_file);
-                recovery.requeue(report_file, None, true);
+                recovery.requeue(report_file, None, true, &[]);
             }
             life == Life::Alive
         });

@@ -18,7 +18,7 @@ use cluster_protocol::report::{self, Report};
 
 use super::state_files::replace_file;
 use crate::plan::Launcher;
-use crate::state_machine::{Activity, ChildId, Generation, Marker};
+use crate::state_machine::{ChildId, Generation, Marker};
 
 const PREFIX: &str = "run-";
 const REPORT: &str = "report";
@@ -154,18 +154,10 @@ impl RunDir {
         InForce::read(&report::in_force_file(&self.report_file(id)))
     }
 
-    pub(super) fn activity(&self, id: ChildId) -> Option<Activity> {
-        let Some(report) = self.report(id) else {
-            // A full disk can cut a report short; that it is being written still shows life.
-            let written = self.report_file(id).metadata().ok().filter(|meta| meta.len() > 0)?;
-            return Some(Activity {
-                age: written.modified().ok()?.elapsed().ok()?,
-                drained: false,
-            });
-        };
-        let beat = Duration::try_from_secs_f64(report.beat).unwrap_or_default();
-        let age = report::monotonic_now().saturating_sub(beat);
-        Some(Activity { age, drained: report.quiet && report.running.is_empty() })
+    /// A full disk can cut a report short; that it is being written still shows life.
+    pub(super) fn report_age(&self, id: ChildId) -> Option<Duration> {
+        let written = self.report_file(id).metadata().ok().filter(|meta| meta.len() > 0)?;
+        written.modified().ok()?.elapsed().ok()
     }
 
     fn marker_file(&self, id: ChildId, marker: Marker) -> PathBuf {

@@ -11,6 +11,7 @@ use super::Role;
 use super::health::Health;
 use super::instance::InstanceId;
 use super::lifecycle::State;
+use super::overruns::OverrunWatch;
 use super::watchdog::MemoryWatch;
 use crate::plan::Group;
 
@@ -41,6 +42,7 @@ pub(super) struct Child {
     pub(super) in_force: Option<Rc<InForce>>,
     pub(super) health: Option<Health>,
     pub(super) memory: MemoryWatch,
+    pub(super) overruns: OverrunWatch,
 }
 
 impl Child {
@@ -56,6 +58,7 @@ impl Child {
             in_force: None,
             health: None,
             memory: MemoryWatch::default(),
+            overruns: OverrunWatch::default(),
         }
     }
 

@@ -133,6 +133,11 @@ impl StateMachine {
             return log_child!(info, child, cause, "{} stopped", child.role.kind());
         }
         log_child!(error, child, reason = reason.name(), "{} {cause}", child.role.kind());
+        if was_successor {
+            let why = format!("{child} {cause}; another will be tried");
+            self.fail_single_restarts(Some(child.instance), &why);
+        }
+        let child = &self.children[&id];
         let Some(instance) = self.instances.get(&child.instance) else { return };
         let is_new = self.phase == Phase::Running && !instance.was_ready;
         let is_restarted = instance.was_ready && self.generation.policy.on_exit == OnExit::Restart;

@@ -40,7 +40,7 @@ impl StateMachine {
 
     pub(super) fn on_ping(&mut self, id: ChildId) {
         self.expect_reports(id);
-        self.check_health(id, Some(Activity { age: Duration::ZERO, drained: false }));
+        self.check_health(id, Some(Activity::default()));
     }
 
     /// Every worker gets its markers and its whole time anew. Only our own are known to write a
@@ -50,7 +50,7 @@ impl StateMachine {
             if self.quiet && child.worker().is_some() && child.state.is_booting() {
                 self.actions.push(Action::Mark(*id, Marker::Quiet));
             }
-            if child.state.is_urgent() || child.state.left_for() == Some(Reason::HardLimit) {
+            if child.state.replaced_for() == Some(Reason::HardLimit) {
                 self.actions.push(Action::Mark(*id, Marker::OverLimit));
             }
             let is_ours = child.in_force.is_some()

@@ -164,6 +164,9 @@ impl StateMachine {
             {
                 State::Greeting { deadline: self.now + GREETING_TIMEOUT }
             }
+            Role::Worker { spec, .. } if spec.group.must_show_time_limits => {
+                State::Greeting { deadline: self.now + GREETING_TIMEOUT }
+            }
             _ => State::Booting { deadline: self.now + role.boot_timeout() },
         };
         if self.quiet && role.spec().is_some() {

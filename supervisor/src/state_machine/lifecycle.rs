@@ -19,10 +19,12 @@ use crate::timeouts::{ABANDON_AFTER, GREETING_TIMEOUT, TRIAL_TIME};
 
 const NOT_A_MOLD: &str =
     "it does not speak the mold protocol, so it cannot be forked; use --start spawn";
+const KEEPS_NO_LIMITS: &str = "it does not claim its jobs, so `job_timeout` cannot hold; that \
+    needs Sidekiq with --reliable-fetch, the built-in worker or a program on the Rust library";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum State {
-    /// An unknown program that has yet to show that it can be a mold.
+    /// An unknown program that has yet to show that it can be a mold, or keeps time limits.
     Greeting {
         deadline: Instant,
     },
@@ -71,6 +73,12 @@ pub(super) enum Reason {
     SoftLimit,
     HardLimit,
     Age,
+    /// One of its jobs has passed its time limit.
+    Timeout,
+    /// An operator has cancelled one of its jobs.
+    Cancel,
+    /// An operator has asked for this one worker to be replaced.
+    Request,
     Deploy,
     /// A rolling restart has failed, and this worker is of its plan.
     Rollback,
@@ -95,6 +103,8 @@ pub(super) enum Input {
     Drain(Reason),
     /// It is quiet and has no job left.
     Drained,
+    /// It has no job left but those that have overrun or were cancelled.
+    OnlyCulprits,
     Stop(Reason),
     /// The text follows the child's name in the log.
     Fail(Reason, String),
@@ -183,17 +193,24 @@ pub(super) fn step(child: &Child, input: Input, now: Instant) -> Step {
         (Input::Greeted, Greeting { .. }) => (Booting { deadline: child.started_at + child.role.boot_timeout() }, Vec::new()),
         (Input::Greeted, Booting { .. } | OnTrial { .. } | Ready | Outgoing { .. } | left!()) => stay,
 
+        (Input::Ready, Greeting { .. }) if child.worker().is_some() => stay,
         (Input::Ready, booting!()) if child.pid.is_some() => ready(),
         (Input::Ready, booting!() | Ready | Outgoing { .. } | left!()) => stay,
 
         (Input::Replace { reason, term_at }, Ready | Outgoing { term_at: None, .. }) => (Outgoing { reason, term_at }, Vec::new()),
         (Input::Replace { .. }, booting!() | Outgoing { term_at: Some(_), .. } | left!()) => stay,
 
-        // A reason that has set a deadline outranks any later one.
+        // A reason that has set a deadline outranks any later one. A culprit's neighbours get their whole time.
+        (Input::Drain(_) | Input::Deadline, Outgoing { reason: reason @ (Reason::Timeout | Reason::Cancel), .. }) => drain(reason, None),
         (Input::Drain(_) | Input::Deadline, Outgoing { reason, term_at: Some(at) }) => drain(reason, Some(at)),
         (Input::Drain(reason), Ready | Outgoing { .. }) => drain(reason, None),
         (Input::Drain(reason), booting!()) => stop(reason),
         (Input::Drain(_), left!()) => stay,
+
+        // TERM would only have it wait for the culprit, and then raise into it.
+        (Input::Fail(..) | Input::Deadline, Draining { reason: reason @ (Reason::Timeout | Reason::Cancel), .. })
+        | (Input::OnlyCulprits, Draining { reason, .. } | Stopping { reason, .. }) => kill(reason),
+        (Input::OnlyCulprits, booting!() | Ready | Outgoing { .. } | Killed { .. } | over!()) => stay,
 
         (Input::Drained | Input::Stop(_) | Input::Fail(..) | Input::Deadline, Draining { reason, .. }) => stop(reason),
         (Input::Drained, booting!() | Ready | Outgoing { .. } | stopping!() | over!()) => stay,
@@ -203,7 +220,7 @@ pub(super) fn step(child: &Child, input: Input, now: Instant) -> Step {
         (Input::Fail(reason, cause), booting!() | Ready | Outgoing { .. }) => fail(reason, cause, stop(reason)),
         (Input::Stop(_) | Input::Fail(..), stopping!() | over!()) => stay,
 
-        (Input::Deadline, Greeting { .. }) => fail(Reason::Hung, silent_mold(), stop(Reason::Hung)),
+        (Input::Deadline, Greeting { .. }) => fail(Reason::Hung, never_greeted(child), stop(Reason::Hung)),
         (Input::Deadline, Booting { .. }) => fail(Reason::Hung, never_ready(child), kill(Reason::Hung)),
         (Input::Deadline, OnTrial { .. }) => ready(),
         (Input::Deadline, Stopping { reason, .. }) => after(Effect::Overdue, kill(reason)),
@@ -212,7 +229,7 @@ pub(super) fn step(child: &Child, input: Input, now: Instant) -> Step {
 
         (Input::Exited { exit: exit @ ExitCause::NeverStarted(_), holds_claims }, booting!())
         | (Input::Exited { exit, holds_claims }, Ready | Outgoing { .. }) => crash(exit.to_string(), holds_claims),
-        (Input::Exited { exit, holds_claims }, Greeting { .. }) => crash(format!("{exit}: {NOT_A_MOLD}"), holds_claims),
+        (Input::Exited { exit, holds_claims }, Greeting { .. }) => crash(format!("{exit}: {}", what_it_lacks(child)), holds_claims),
         (Input::Exited { exit, holds_claims }, Booting { .. } | OnTrial { .. }) => crash(exit.before_ready(), holds_claims),
         (Input::Exited { exit, holds_claims }, Draining { reason, .. } | Stopping { reason, .. } | Killed { reason, .. }) => {
             (Ended { reason, holds_claims }, vec![Effect::Stopped(reason, exit)])
@@ -224,8 +241,12 @@ pub(super) fn step(child: &Child, input: Input, now: Instant) -> Step {
     }
 }
 
-fn silent_mold() -> String {
-    format!("was silent for {}: {NOT_A_MOLD}", format_duration(GREETING_TIMEOUT))
+fn what_it_lacks(child: &Child) -> &'static str {
+    if child.worker().is_some() { KEEPS_NO_LIMITS } else { NOT_A_MOLD }
+}
+
+fn never_greeted(child: &Child) -> String {
+    format!("was silent for {}: {}", format_duration(GREETING_TIMEOUT), what_it_lacks(child))
 }
 
 fn never_ready(child: &Child) -> String {
@@ -249,6 +270,14 @@ impl State {
             | Self::Killed { abandon_at: at, .. } => Some(at),
             Self::Outgoing { term_at, .. } => term_at,
             Self::Ready | over!() => None,
+        }
+    }
+
+    /// Why it has left its instance, or is about to.
+    pub(super) fn replaced_for(self) -> Option<Reason> {
+        match self {
+            Self::Outgoing { reason, .. } => Some(reason),
+            _ => self.left_for(),
         }
     }
 
@@ -297,6 +326,9 @@ impl Reason {
             Self::Hung => "hung",
             Self::SoftLimit | Self::HardLimit => "memory",
             Self::Age => "age",
+            Self::Timeout => "timeout",
+            Self::Cancel => "cancel",
+            Self::Request => "request",
             Self::Deploy | Self::Rollback | Self::Resize => "deploy",
             Self::Shutdown => "shutdown",
         }

@@ -37,6 +37,10 @@ pub(crate) enum Event {
         /// `None` for all.
         group: Option<String>,
     },
+    RestartWorker {
+        client: ClientId,
+        worker_id: u32,
+    },
     Scale {
         client: ClientId,
         group: String,
@@ -49,7 +53,7 @@ pub(crate) enum Event {
         child: ChildId,
         pid: i32,
     },
-    /// A mold has shown that it speaks the protocol.
+    /// A mold has shown that it speaks the protocol, or a worker that it keeps time limits.
     Greeted(ChildId),
     /// Comes just before a Sidekiq worker's `Ready`.
     Described(ChildId, InForce),
@@ -82,11 +86,26 @@ pub(crate) enum Event {
 }
 
 /// The gist of a worker's report.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Activity {
+    /// Since its last sign of life.
     pub(crate) age: Duration,
     /// Quiet, with no job left.
     pub(crate) drained: bool,
+    pub(crate) wants_restart: bool,
+    pub(crate) culprits: Option<Culprits>,
+    /// When one of its jobs could have overrun; `None` if it has no time limits.
+    pub(crate) check_in: Option<Duration>,
+}
+
+/// A worker's running jobs that have overrun or were cancelled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Culprits {
+    pub(crate) all_cancelled: bool,
+    /// It runs no other job.
+    pub(crate) are_alone: bool,
+    /// Nor will it, and Redis knows of all that it has finished; or it has gone silent.
+    pub(crate) are_last: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

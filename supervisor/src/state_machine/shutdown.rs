@@ -26,6 +26,7 @@ impl StateMachine {
         self.actions.push(Action::AnnounceStopping(self.time_to_shut_down()));
         self.refuse_all_restarts("the cluster is stopping");
         self.refuse_all_scaling("the cluster is stopping");
+        self.fail_single_restarts(None, "the cluster is stopping");
     }
 
     pub(super) fn advance_shutdown(&mut self) {

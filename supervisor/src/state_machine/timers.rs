@@ -17,6 +17,8 @@ enum Timer {
     State,
     /// Its report could be overdue by now.
     HealthCheck,
+    /// One of its jobs could have overrun by now.
+    OverrunCheck,
     MaxAge,
     MemoryCheck,
 }
@@ -34,12 +36,17 @@ impl Role {
 impl Child {
     /// From quiet to TERM; `None` if it cannot be made quiet.
     pub(super) fn time_to_drain(&self, reason: Reason) -> Option<Duration> {
-        let group = self.worker().filter(|group| group.quiet_signal.is_some())?;
+        // Only our own workers name a culprit, and they know TSTP.
+        let has_culprit = matches!(reason, Reason::Timeout | Reason::Cancel);
+        let group = self.worker().filter(|group| has_culprit || group.quiet_signal.is_some())?;
         Some(match reason {
             Reason::SoftLimit | Reason::HardLimit | Reason::Age => group.watchdog.shutdown_wait,
-            Reason::Deploy | Reason::Rollback | Reason::Resize => {
-                group.drain_timeout.unwrap_or(self.timeout())
-            }
+            Reason::Timeout
+            | Reason::Cancel
+            | Reason::Request
+            | Reason::Deploy
+            | Reason::Rollback
+            | Reason::Resize => group.drain_timeout.unwrap_or(self.timeout()),
             Reason::Crash | Reason::Hung | Reason::Shutdown => Duration::ZERO,
         })
     }
@@ -60,6 +67,7 @@ impl Child {
         match timer {
             Timer::State => self.state.deadline(),
             Timer::HealthCheck => Some(self.health?.check_at).filter(|_| self.state.is_working()),
+            Timer::OverrunCheck => self.overruns.check_at.filter(|_| self.state.is_working()),
             Timer::MaxAge => {
                 let max_age = self.worker()?.watchdog.max_age?;
                 Some(self.ready_at? + max_age).filter(|_| self.state == State::Ready)
@@ -86,7 +94,13 @@ impl StateMachine {
 
     fn timers(&self) -> &'static [Timer] {
         match self.is_up() {
-            true => &[Timer::State, Timer::HealthCheck, Timer::MaxAge, Timer::MemoryCheck],
+            true => &[
+                Timer::State,
+                Timer::HealthCheck,
+                Timer::OverrunCheck,
+                Timer::MaxAge,
+                Timer::MemoryCheck,
+            ],
             false => &[Timer::State],
         }
     }
@@ -111,6 +125,7 @@ impl StateMachine {
         match timer {
             Timer::State => self.apply(id, Input::Deadline),
             Timer::HealthCheck => self.read_all_reports(),
+            Timer::OverrunCheck => self.look_for_overruns(),
             Timer::MaxAge => self.on_max_age(id),
             Timer::MemoryCheck => self.check_memory(id),
         }

@@ -18,8 +18,17 @@ class Note
 end
 
 class Hold < Note
-  def work(_name)
-    sleep 0.01 until File.exist?("release")
+  def work(name)
+    sleep 0.01 until File.exist?("release") || File.exist?("release-#{name}")
+  end
+end
+
+class Stubborn < Hold
+  def work(name)
+    super
+  rescue Exception # rubocop:disable Lint/RescueException
+    File.write("events", "start raised #{Process.pid}\n", mode: "a")
+    retry
   end
 end
 

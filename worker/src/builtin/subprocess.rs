@@ -102,6 +102,7 @@ impl Subprocess {
         // A stop waits for this, whereas it gives the job's own thread only a second.
         let tree = self.tree.clone();
         job.on_interrupt(move || tree.kill());
+        job.set_subprocess(self.child.id().cast_signed());
         self.log = Stderr::default();
         let mut pause = LONGEST_PAUSE;
         let result = loop {

@@ -4,6 +4,7 @@ mod dead_bounds;
 mod due_jobs;
 mod heartbeat;
 mod remote_signals;
+mod requests;
 mod slot_audit;
 mod stats;
 
@@ -19,6 +20,7 @@ use self::dead_bounds::DeadBounds;
 use self::due_jobs::DueJobs;
 use self::heartbeat::HeartbeatWriter;
 use self::remote_signals::RemoteSignals;
+use self::requests::Requests;
 use self::slot_audit::SlotAudit;
 use self::stats::Stats;
 use super::key_tracker::KeyWatcher;
@@ -47,6 +49,7 @@ pub(super) struct Chores {
     dead_bounds: DeadBounds,
     due_jobs: DueJobs,
     heartbeat: HeartbeatWriter,
+    requests: Requests,
     signals: RemoteSignals,
     slot_audit: SlotAudit,
     stats: Stats,
@@ -68,6 +71,7 @@ impl Chores {
             dead_bounds: DeadBounds::default(),
             due_jobs: DueJobs::new(&watcher),
             heartbeat: HeartbeatWriter::default(),
+            requests: Requests::new(session, &watcher),
             signals: RemoteSignals::new(session, &watcher),
             slot_audit: SlotAudit::default(),
             stats: Stats::default(),
@@ -146,6 +150,7 @@ impl Chores {
         let (session, redis) = (&*self.session, &mut self.connection);
         Result::from_iter([
             after_renewal,
+            self.requests.run(session, &self.watcher, redis),
             self.due_jobs.run(session, &self.watcher, redis),
             self.signals.run(session, &self.watcher, redis),
             self.stats.count(session, redis),

@@ -8,17 +8,23 @@ use cluster_protocol::job_metrics::JobMetrics;
 use cluster_store::Usage;
 use cluster_store::claims::Disposition;
 use nix::time::{ClockId, clock_gettime};
+use nix::unistd::gettid;
 use parking_lot::Mutex;
 use tracing::Level;
 
-use super::{Process, RedisSession, RunningCapsule};
+use super::{Process, RedisSession, RunningCapsule, deadlines};
+use crate::failure::Cause;
 use crate::retry::{RetryDecision, decide};
-use crate::{Context, Failure};
+use crate::{Context, Failure, time_limit};
 
-pub(super) fn run(session: &RedisSession, capsule: &RunningCapsule, place: usize) {
+pub(super) fn run(session: &Arc<RedisSession>, capsule: &RunningCapsule, place: usize) {
     let mut cpu = CpuClock::default();
-    let mut last = None;
-    while let Some((job, started_at)) = capsule.next_job(place, last.take()) {
+    let (mut last, thread) = (None, gettid().as_raw());
+    while let Some((job, started_at)) = capsule.next_job((place, thread), last.take()) {
+        if let Some(limit) = session.process.app.time_limit_of(&job) {
+            job.set_time_limit(limit);
+            deadlines::expect(session, limit);
+        }
         let (run, disposition) = perform(&session.process, &job, started_at, &mut cpu);
         run.log(&job);
         if let Some(metrics) = &session.process.metrics {
@@ -72,12 +78,16 @@ fn perform(
 ) -> (Run, Disposition) {
     let (redis, began) = (Usage::of_this_thread(), Instant::now());
     cpu.start(began);
-    let failure = process.app.run(job).err();
+    let mut failure =
+        time_limit::pending_failure(&job.payload().0).or_else(|| process.app.run(job).err());
+    if let Some((own, ending)) = failure.as_mut().and_then(|own| Some((own, job.ending()?))) {
+        *own = ending.failure(std::mem::take(&mut own.backtrace));
+    }
     let (duration, redis) = (began.elapsed(), redis.elapsed());
     let cpu = cpu.stop(duration);
     let (result, disposition) = match &failure {
         None => (RunResult::Done, Disposition::Done),
-        Some(_) if job.is_interrupted() => {
+        Some(failure) if failure.cause == Cause::Job && job.is_interrupted() => {
             (RunResult::Interrupted, process.disposition_when_interrupted())
         }
         Some(failure) => after_failure(process, job, failure),
@@ -183,6 +193,8 @@ impl Run {
         if let Some(wait) = wait {
             metrics.wait.observe(wait);
         }
+        metrics.timed_out +=
+            u64::from(self.failure.as_ref().is_some_and(|it| it.cause == Cause::TimeLimit));
         metrics.retried += u64::from(had_failed);
         metrics.dead += u64::from(matches!(self.result, RunResult::Dead | RunResult::Dropped));
         metrics.interrupted +=

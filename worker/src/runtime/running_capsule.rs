@@ -43,11 +43,15 @@ struct Running {
     id: ClaimId,
     job: Arc<Context>,
     started_at: f64,
+    thread: i32,
 }
 
 /// A running job, as reports show it.
 pub(crate) struct Busy {
     pub place: usize,
+    /// The kernel's id of its thread.
+    pub thread: i32,
+    pub claim: ClaimId,
     pub job: Arc<Context>,
     pub started_at: f64,
 }
@@ -134,8 +138,8 @@ impl RunningCapsule {
     pub(crate) fn snapshot(&self) -> (Vec<Busy>, bool) {
         let state = self.state.lock();
         let busy = state.running.iter().enumerate().filter_map(|(place, running)| {
-            let Running { job, started_at, .. } = running.as_ref()?;
-            Some(Busy { place, job: Arc::clone(job), started_at: *started_at })
+            let &Running { ref id, ref job, started_at, thread } = running.as_ref()?;
+            Some(Busy { place, thread, claim: id.clone(), job: Arc::clone(job), started_at })
         });
         (busy.collect(), !state.fetching && state.is_settled())
     }
@@ -176,7 +180,7 @@ impl RunningCapsule {
     /// For a runner: records how its last job ended and waits for the next, if there will be one.
     pub(super) fn next_job(
         &self,
-        place: usize,
+        (place, thread): (usize, i32),
         last: Option<(Disposition, Duration)>,
     ) -> Option<(Arc<Context>, f64)> {
         let mut state = self.state.lock();
@@ -194,7 +198,7 @@ impl RunningCapsule {
         }
         let Claimed { id, job, .. } = self.wait_for_claim(&mut state)?;
         let started_at = cluster_store::now();
-        state.running[place] = Some(Running { id, job: Arc::clone(&job), started_at });
+        state.running[place] = Some(Running { id, job: Arc::clone(&job), started_at, thread });
         state.busy += 1;
         self.wake_a_runner(&mut state);
         self.process.changed.notify();

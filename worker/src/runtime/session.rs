@@ -12,6 +12,7 @@ use crossbeam_channel::{Receiver, Sender};
 use parking_lot::{Condvar, Mutex, RwLock};
 
 use super::chores::Chores;
+use super::deadlines::Deadlines;
 use super::key_tracker::KeyTracker;
 use super::lease::Lease;
 use super::served::Served;
@@ -26,6 +27,9 @@ const HISTORIES: usize = 16;
 pub(crate) struct RedisSession {
     pub url: RedisUrl,
     pub lease: Lease,
+    /// In seconds.
+    pub lease_lifetime: f64,
+    pub deadlines: Deadlines,
     pub(super) renewals: Receiver<cluster_store::Result<Renewal>>,
     pub(super) process: Arc<Process>,
     pub(super) tracker: Arc<KeyTracker>,
@@ -62,6 +66,8 @@ impl RedisSession {
         Arc::new(Self {
             url: url.clone(),
             lease,
+            lease_lifetime: profile.lifetime,
+            deadlines: Deadlines::default(),
             renewals,
             process: Arc::clone(process),
             tracker: Arc::default(),
@@ -146,6 +152,7 @@ impl RedisSession {
     pub(super) fn close(&self) {
         self.closing.store(true, SeqCst);
         self.tracker.close();
+        self.deadlines.changed.notify();
         self.tell_deaths(deaths::Message::Wake);
         self.chores.notify();
     }

@@ -2,14 +2,15 @@
 
 local function new_batch(wanted, prefetch, claimed)
   return {
-    wanted = wanted, prefetch = prefetch, share = math.huge, claimed = claimed, met_suspect = false,
+    wanted = wanted, prefetch = prefetch, claimed = claimed, met_suspect = false,
+    shares = {}, has_left_jobs = false,
     stalled = {}, reasons = {}, blocking = {},
     -- Those of the stalled queues from which another session may be able to claim.
     barred = {},
   }
 end
 
-local function missing(batch) return math.min(batch.wanted + batch.prefetch, batch.share) - #batch.claimed / 2 end
+local function missing(batch) return batch.wanted + batch.prefetch - #batch.claimed / 2 end
 
 local function stall(batch, queue, reason)
   local last = #batch.stalled + 1
@@ -17,11 +18,15 @@ local function stall(batch, queue, reason)
   if reason ~= 'pause' and reason ~= 'limit' then table.insert(batch.barred, queue) end
 end
 
--- Up to `count` ids and jobs from the front of a queue, and whether a suspect was passed over.
--- The ids are numbered on from `place`.
+-- Up to `count` ids and jobs from the front of a queue, and whether a suspect was passed over. A
+-- suspect that is taken comes last. The ids are numbered on from `place`.
 local function pick(session, queue, count, place)
   local picked, size, seen, passed = {}, 0, 0, false
   local prefix, suffix = session.name .. ':' .. session.number .. ':', ':' .. queue
+  local function is_resting()
+    local resting_until = tonumber(call('HGET', owner_key(session.owner), 'resting_until'))
+    return resting_until and now() < resting_until and (size > 0 or call('EXISTS', session.claims) == 1)
+  end
   repeat
     local asked = math.min(count - size / 2, MAX_ARGS / 2)
     -- A key of another type answers with an error, which has no elements.
@@ -29,12 +34,15 @@ local function pick(session, queue, count, place)
     for i = #jobs, 1, -1 do
       local job = jobs[i]
       local suspicious = crashes_of(job) >= SUSPECT_FROM
-      if suspicious and session.suspect then
+      if suspicious and (passed or is_resting()) then
         passed = true
       else
         place, size = place + 1, size + 2
         picked[size - 1], picked[size] = string.format('%s%d', prefix, place) .. suffix, job
-        if suspicious then session.suspect = picked[size - 1] end
+        if suspicious then
+          session.suspect = picked[size - 1]
+          return picked, passed
+        end
       end
     end
     seen = seen + #jobs
@@ -44,9 +52,12 @@ end
 
 -- Claims up to `count` jobs of a queue; returns how many it got.
 local function claim_some(session, batch, queue, count, paused, limit, process_limit)
+  if session.suspect then return 0 end
   local allowed, reason = room(session, queue, paused, limit, process_limit)
-  local list, got, claimed = 'queue:' .. queue, 0, batch.claimed
-  if allowed > 0 then
+  local list, got, claimed, share = 'queue:' .. queue, 0, batch.claimed, batch.shares[queue]
+  local is_shared = share and share.left < math.min(count, allowed)
+  if is_shared then count = share.left end
+  if allowed > 0 and count > 0 then
     local picked, passed = pick(session, queue, math.min(count, allowed), #claimed / 2)
     got, batch.met_suspect = #picked / 2, batch.met_suspect or passed
     if got > 0 then
@@ -64,6 +75,8 @@ local function claim_some(session, batch, queue, count, paused, limit, process_l
       hold(session, queue, got)
     end
   end
+  if share then share.left = share.left - got end
+  if is_shared and got == count then batch.has_left_jobs = true end
   if got == allowed and got < count then stall(batch, queue, reason) end
   return got
 end

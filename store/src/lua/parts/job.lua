@@ -1,6 +1,6 @@
 -- What is read of a claimed job without parsing it.
 
--- One crash says little about any job. After two it runs apart from the other suspects, so that
+-- One crash says little about any job. After two it runs with no other job in its process, so that
 -- the third has one explanation.
 local SUSPECT_FROM, DEAD_FROM = 2, 3
 

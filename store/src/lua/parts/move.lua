@@ -15,7 +15,7 @@ local function move(session, id, where, due, job)
       or set_aside(session.owner, claimed_job, 'queue:' .. queue)
     try('SADD', 'queues', queue)
   else
-    has_moved = requeue(session.owner, queue_of(id), claimed_job, where == 'blame')
+    has_moved = requeue(session.owner, queue_of(id), claimed_job, where == 'blame', charge_of(session.owner, id))
   end
   if has_moved then hold(session, queue_of(id), -call('HDEL', session.claims, id)) end
 end

@@ -26,9 +26,14 @@ local function recover(owner, blame, recovered)
   if (tonumber(fields.format) or FORMAT) > FORMAT then return nil end
   local is_readable, queues = pcall(slots_due, fields)
   if not is_readable then queues = {} end
-  local stuck = 0
-  for _, claim in ipairs(claims_of(owner)) do
-    local outcome = requeue(owner, claim.queue, claim.job, blame)
+  local stuck, claims = 0, claims_of(owner)
+  for _, claim in ipairs(claims) do
+    claim.charge = charge_of(owner, claim.id)
+    -- With a culprit known, its neighbours are not suspected.
+    blame = blame and not claim.charge
+  end
+  for _, claim in ipairs(claims) do
+    local outcome = requeue(owner, claim.queue, claim.job, blame and claim.id ~= fields.parked, claim.charge)
     queues[claim.queue] = 0
     if outcome then
       call('HDEL', claims_key(owner), claim.id)
@@ -51,6 +56,7 @@ local function recover(owner, blame, recovered)
   call('DEL', owner_key(owner), heartbeat_key(owner))
   -- With a lease that has run out, so that every sweep tries again.
   if stuck > 0 then call('ZADD', OWNERS, 0, owner) else call('ZREM', OWNERS, owner) end
+  if stuck == 0 then call('DEL', charges_key(owner)) end
   if call('EXISTS', OWNERS) == 0 then call('UNLINK', WATCHERS, LISTS, SERVED) end
   try('SREM', GEM_PROCESSES, owner)
   try('SREM', RUST_PROCESSES, owner)

@@ -56,12 +56,24 @@ local function set_aside(owner, job, key)
   return add_to_dead(explained or job, profile_of(owner))
 end
 
+local function charges_key(owner) return 'cluster:charges:' .. owner end
+
+-- What a claim has been charged with, if anything. Its `outcome` is 'fail', 'dead' or 'blame'.
+local function charge_of(owner, id)
+  local charge = decode(try('HGET', charges_key(owner), id))
+  return charge and type(charge.members) == 'table' and charge or nil
+end
+
 -- Puts a job at the front of its queue, or in `dead`. Returns 'requeued' or 'dead', or nil if both
 -- keys are of another type: then it has to stay claimed.
-local function requeue(owner, queue, job, blame)
+local function requeue(owner, queue, job, blame, charge)
   local crashes = 0
-  if blame then job, crashes = blamed(job) end
-  if crashes >= DEAD_FROM then
+  if charge and charge.outcome ~= 'blame' then
+    job = with_members(job, charge.members) or job
+  elseif blame or charge then
+    job, crashes = blamed(job)
+  end
+  if crashes >= DEAD_FROM or (charge and charge.outcome == 'dead') then
     local profile = profile_of(owner)
     if not add_to_dead(job, profile) then return nil end
     pcall(report_death, queue, job, profile)

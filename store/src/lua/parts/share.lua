@@ -3,12 +3,11 @@
 -- So many members stand for a longer line, and no more are woken at once.
 local MEMBERS_COMPARED = 16
 
--- The session's share of a line's backlog, and the members that the rest is for.
-local function share_in_line(session, line, size, backlog)
-  local members = call('ZRANGE', line_key(line), 0, math.min(backlog, MEMBERS_COMPARED), 'WITHSCORES')
-  local mine, others = jobs_held(session), {}
-  local total = mine + backlog * math.min(1, (MEMBERS_COMPARED + 1) / size)
-  local least = math.huge
+-- The share of a line's backlog for a session with `mine` jobs, and the members that the rest is for.
+local function share_in_line(session, line, mine)
+  local members = call('ZRANGE', line_key(line.name), 0, math.min(line.backlog, MEMBERS_COMPARED), 'WITHSCORES')
+  local total = mine + line.backlog * math.min(1, (MEMBERS_COMPARED + 1) / line.size)
+  local others, least = {}, math.huge
   for i = 1, #members, 2 do
     if members[i] ~= session.member then
       local jobs = math.floor(members[i + 1] / SCORE_PER_JOB)
@@ -16,31 +15,41 @@ local function share_in_line(session, line, size, backlog)
       others[#others + 1], total, least = members[i], total + jobs, math.min(least, jobs)
     end
   end
-  -- Passing a job on costs a round trip, which only a process without any job is worth.
-  return math.max(math.ceil(total / (#others + 1)) - mine, least == 0 and 0 or 1), others
+  -- Passing a job on costs a round trip, which is worth it only to a much less busy process.
+  local at_least = (least == 0 or least < mine - 1) and 0 or 1
+  return math.min(math.max(math.ceil(total / (#others + 1)) - mine, at_least), line.backlog), others
 end
 
--- The most jobs that the session should claim, and whom to wake for the rest.
-local function fair_share(session, lines, queues, places, settings, most)
-  local sizes, backlogs, share, backlog, helpers = {}, {}, 0, 0, {}
+-- Sets `batch.shares`, which has for some queues the jobs `left` to claim from their line. Returns
+-- the members to wake for the rest.
+local function set_shares(session, batch, lines, queues, places, settings)
+  local by_number, contested, most = {}, {}, missing(batch)
   for n, place in ipairs(places) do
     local number, queue = line_of(lines, place), queues[place]
-    local allowed = room(session, queue, settings(n))
-    if allowed > 0 then
-      sizes[number] = sizes[number] or try('ZCARD', line_key(lines.names[number])) or 0
-      if sizes[number] == 0 then return math.huge end
-      local jobs = math.min(try('LLEN', 'queue:' .. queue) or 0, allowed)
-      backlogs[number], backlog = (backlogs[number] or 0) + jobs, backlog + jobs
-      -- That is enough to fill them all.
-      if backlogs[number] > (most + session.threads) * (sizes[number] + 1) then break end
+    local line = by_number[number]
+    if not line then
+      line = { name = lines.names[number], backlog = 0, left = math.huge }
+      line.size, by_number[number] = try('ZCARD', line_key(line.name)) or 0, line
+      if line.size > 0 then contested[#contested + 1] = line elseif not lines.numbers then return nil end
+    end
+    batch.shares[queue] = line
+    -- Beyond that there is enough to fill them all.
+    if line.size > 0 and line.backlog <= (most + session.threads) * (line.size + 1) then
+      local allowed = room(session, queue, settings(n))
+      if allowed > 0 then line.backlog = line.backlog + math.min(try('LLEN', 'queue:' .. queue) or 0, allowed) end
     end
   end
-  for number, jobs in pairs(backlogs) do
-    local its_share, others = share_in_line(session, lines.names[number], sizes[number], jobs)
-    share = share + math.min(its_share, jobs)
+
+  -- What few others can take comes first.
+  table.sort(contested, function(a, b) return a.size < b.size end)
+  local mine, helpers = jobs_held(session), {}
+  for _, line in ipairs(contested) do
+    local share, others = share_in_line(session, line, mine)
+    if share < line.backlog then line.left = share end
+    mine = mine + share
     -- The first of them gets the watch, which brings it too.
-    for i = 2, math.min(#others, jobs - its_share) do helpers[others[i]] = true end
+    for i = 2, math.min(#others, line.backlog - share) do helpers[others[i]] = true end
   end
-  return share < backlog and share or math.huge, helpers
+  return helpers
 end
 

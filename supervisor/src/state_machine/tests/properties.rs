@@ -33,6 +33,8 @@ enum Step {
     /// Of a child whose plan has not taken force.
     CrashIncoming(Index),
     Freeze(Index),
+    Overrun(Index),
+    RestartWorker(u32),
     Signal(Signal),
     Scale(&'static str, u32),
     Configure(Option<Layout>),
@@ -86,6 +88,8 @@ fn anything() -> impl Strategy<Value = Step> {
         1 => (100..1000u64).prop_map(Step::Wait),
         3 => any::<Index>().prop_map(Step::Crash),
         1 => any::<Index>().prop_map(Step::Freeze),
+        2 => any::<Index>().prop_map(Step::Overrun),
+        1 => (0..4u32).prop_map(Step::RestartWorker),
         1 => any::<Index>().prop_map(|who| Step::Resize(who, HARD + 1)),
         1 => select(vec![SIGHUP, SIGUSR1, SIGUSR2, SIGTTIN]).prop_map(Step::Signal),
         1 => (select(&NAMES[..]), 0..5u32).prop_map(|(name, count)| Step::Scale(name, count)),
@@ -111,6 +115,8 @@ fn take(world: &mut World, step: &Step) {
         Step::Obey(who) => with(who, |p| p.got(SIGTERM) || p.got(SIGKILL), &World::end),
         Step::Crash(who) => with(who, |_| true, &World::end),
         Step::FinishJobs(who) => with(who, |p| p.busy, &World::finish_jobs),
+        Step::Overrun(who) => with(who, Process::is_fetching, &World::overrun),
+        Step::RestartWorker(worker_id) => world.restart_worker(*worker_id),
         Step::SetBusy(who) => {
             with(who, Process::is_fetching, &|w, pid| w.processes[pid].busy = true)
         }
@@ -252,6 +258,31 @@ proptest! {
                 prop_assert!(fetching.len() >= group.processes as usize);
             }
         }
+    }
+
+    #[test]
+    fn jobs_that_keep_overrunning_leave_no_gap_and_bring_few_processes(
+        size in 1..4u32,
+        steps in prop::collection::vec(prop_oneof![
+            2 => (1..=3u64).prop_map(Step::Wait),
+            3 => any::<Index>().prop_map(Step::Overrun),
+            3 => any::<Index>().prop_map(Step::SetBusy),
+            1 => any::<Index>().prop_map(Step::FinishJobs),
+        ], 0..150),
+    ) {
+        let mut world = World::running(vec![forked("a", size)], OnExit::Stop);
+        let began = world.now;
+        for step in &steps {
+            take(&mut world, step);
+            prop_assert!(!world.fetching().is_empty());
+            world.cooperate();
+            prop_assert!(world.pids(|p| p.alive && p.is_worker()).len() <= 2 * size as usize + 1);
+        }
+        let seconds = (world.now - began).as_secs() as usize;
+        prop_assert!(world.pids(Process::is_worker).len() <= size as usize * (seconds + 1));
+        heal(&mut world);
+        prop_assert_eq!(world.pids(|p| p.stuck && p.blamed != Some(false)), [0; 0]);
+        prop_assert_eq!(world.outcome, None);
     }
 
     #[test]

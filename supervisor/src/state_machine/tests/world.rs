@@ -32,6 +32,7 @@ pub(super) fn group(name: &str, processes: u32) -> Group {
         mold: None,
         launcher: None,
         ready: Ready::Notify,
+        must_show_time_limits: false,
         quiet_signal: Some(SIGTSTP as i32),
         boot_timeout: secs(300),
         hang_timeout: Some(secs(60)),
@@ -76,6 +77,8 @@ pub(super) struct Process {
     pub(super) alive: bool,
     pub(super) bytes: u64,
     pub(super) busy: bool,
+    /// It has a job that has overrun, besides any that makes it `busy`.
+    pub(super) stuck: bool,
     pub(super) frozen_at: Option<Instant>,
     pub(super) blamed: Option<bool>,
     /// False for a fork whose mold has yet to tell its pid.
@@ -264,6 +267,16 @@ impl World {
         self.send(Event::Nudged(self.processes[pid].id));
     }
 
+    pub(super) fn overrun(&mut self, pid: usize) {
+        self.processes[pid].stuck = true;
+        self.send(Event::Nudged(self.processes[pid].id));
+    }
+
+    pub(super) fn restart_worker(&mut self, worker_id: u32) {
+        let client = self.new_client();
+        self.send(Event::RestartWorker { client, worker_id });
+    }
+
     pub(super) fn finish_recovery(&mut self) {
         self.slow_recovery = false;
         for child in std::mem::take(&mut self.uncleared) {
@@ -387,6 +400,7 @@ impl World {
             alive: true,
             bytes: self.boot_bytes,
             busy: false,
+            stuck: false,
             frozen_at: None,
             blamed: None,
             announced: !(is_forked && self.stalled),
@@ -413,7 +427,11 @@ impl World {
             (signal, process.ready && process.is_worker(), process.term_at)
         {
             let own_timeout = process.role.group().unwrap().timeout;
-            assert!(self.now >= term_at + own_timeout, "killed within its own timeout");
+            let has_only_culprits = process.stuck && !process.busy;
+            assert!(
+                has_only_culprits || self.now >= term_at + own_timeout,
+                "killed within its own timeout"
+            );
         }
         process.term_at = process.term_at.or((signal == SIGTERM).then_some(self.now));
         process.signals.push(signal);
@@ -422,7 +440,11 @@ impl World {
     fn activity(&self, child: ChildId) -> Option<Activity> {
         let process = self.processes.iter().find(|process| process.id == child)?;
         let age = process.frozen_at.map_or(Duration::ZERO, |at| self.now - at);
-        let activity = Activity { age, drained: process.got(SIGTSTP) && !process.busy };
+        let (are_alone, are_last) = (!process.busy, process.got(SIGTSTP) && !process.busy);
+        let culprits =
+            process.stuck.then_some(Culprits { all_cancelled: false, are_alone, are_last });
+        let activity =
+            Activity { age, drained: are_last && !process.stuck, culprits, ..Activity::default() };
         (process.role.group()?.kind != WorkerKind::Command).then_some(activity)
     }
 }

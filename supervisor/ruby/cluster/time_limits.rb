@@ -1,0 +1,72 @@
+# frozen_string_literal: true
+
+module ClusterLauncher
+  # How long a job may run: by the config for its class, else its own option, else its class's,
+  # else its group's. In seconds, with 0 for ever.
+  class TimeLimits
+    OPTION = "cluster_timeout"
+    # As good as for ever.
+    LONGEST = 1e9
+    WHY = "a job can be ended safely only if it was claimed; add --reliable-fetch"
+
+    # Prepended to Sidekiq::JobRetry, the first to see a job's class loaded.
+    module OfClass
+      #: (untyped, String, String) { () -> void } -> void
+      def local(instance, *)
+        ClusterLauncher.reporter.limit_by_class(instance.class)
+        super
+      end
+    end
+
+    # The queue of each loaded class that has a limit, by the class's name.
+    #: () -> Hash[String, String]
+    def self.queues_of_classes
+      ObjectSpace.each_object(Sidekiq::Worker::Options::ClassMethods).filter_map do |job_class|
+        options = job_class.sidekiq_options_hash
+        next unless seconds(options&.[](OPTION))&.positive?
+
+        queue = job_class.respond_to?(:queue_name) ? job_class.queue_name : options["queue"]
+        [job_class.to_s, queue.is_a?(Proc) ? "default" : queue.to_s]
+      end.to_h
+    end
+
+    # For stock fetch.
+    #: (Hash[String, String]) -> void
+    def self.refuse_any(queues_of_classes)
+      served = Compat.running_capsules.flat_map(&:queues)
+      name, = queues_of_classes.find { |_, queue| served.include?(queue) }
+      raise Refusal, "the #{OPTION} of #{name} cannot hold, as #{WHY}" if name
+    end
+
+    # Nil for what is no number. An ActiveSupport::Duration reaches a job's JSON as a string.
+    #: (untyped) -> Float?
+    def self.seconds(value)
+      number = Float(value.to_s, exception: false) unless value.nil?
+      [number, LONGEST].min if number
+    end
+
+    #: (String?) -> void
+    def initialize(json)
+      @classes, @default = JSON.parse(json || "{}").values_at("classes", "default")
+    end
+
+    # Nil if that is for its class to say.
+    #: (Hash[String, untyped]) -> Float?
+    def own(job)
+      @classes&.[](job["wrapped"] || job["class"]) || TimeLimits.seconds(job[OPTION])
+    end
+
+    #: () -> Float
+    def default
+      @default || 0.0
+    end
+
+    #: (Class, untyped) -> Float?
+    def of_class(job_class, name)
+      job_class = Object.const_get(name) unless job_class.name == name
+      TimeLimits.seconds(job_class.get_sidekiq_options[OPTION]) if job_class.respond_to?(:get_sidekiq_options)
+    rescue StandardError
+      nil # `wrapped` may hold anything.
+    end
+  end
+end

@@ -1,0 +1,80 @@
+//! Replaces workers that run a culprit: a job that has passed its time limit, or was cancelled.
+//!
+//! A worker that can still report says so at once. For one that cannot, reports are read when a
+//! job could have overrun, and then all together. Without time limits none is ever read.
+
+use std::time::Instant;
+
+use super::child::Child;
+use super::lifecycle::{Input, Reason};
+use super::{Action, Activity, ChildId, Culprits, StateMachine};
+use crate::timeouts::{CULPRIT_CHECK, SHORTEST_LIFE};
+
+#[derive(Default)]
+pub(super) struct OverrunWatch {
+    pub(super) check_at: Option<Instant>,
+    culprits: Option<Culprits>,
+    /// The log has said that it must wait for others to drain.
+    is_waiting: bool,
+}
+
+impl Child {
+    fn is_leaving_for_a_culprit(&self) -> bool {
+        let reason = self.state.replaced_for();
+        self.state.is_working() && matches!(reason, Some(Reason::Timeout | Reason::Cancel))
+    }
+}
+
+impl StateMachine {
+    pub(super) fn look_for_overruns(&mut self) {
+        for (id, child) in self.children.iter_mut().filter(|(_, child)| child.state.is_working()) {
+            if let Some(check_at) = &mut child.overruns.check_at {
+                // In case that there is no report to read.
+                *check_at = self.now + SHORTEST_LIFE;
+                self.actions.push(Action::ReadReport(*id));
+            }
+        }
+    }
+
+    pub(super) fn note_culprits(&mut self, id: ChildId, activity: Activity) {
+        let Some(Child { overruns, .. }) = self.children.get_mut(&id) else { return };
+        let check_in = activity.culprits.map(|_| CULPRIT_CHECK).or(activity.check_in);
+        overruns.check_at = check_in.map(|time| self.now + time);
+        overruns.culprits = activity.culprits;
+        if activity.culprits.is_some_and(|culprits| culprits.are_last) {
+            self.apply(id, Input::OnlyCulprits);
+        }
+    }
+
+    /// A worker that has to wait goes on with the threads that it has left.
+    pub(super) fn advance_overruns(&mut self) {
+        let is_due = |child: &Child| {
+            let is_old_enough = child.ready_at.is_some_and(|at| at + SHORTEST_LIFE <= self.now);
+            let stays = child.state.is_fetching() && !child.state.is_urgent();
+            child.overruns.culprits.is_some() && stays && is_old_enough
+        };
+        for id in self.children_where(is_due) {
+            let child = &self.children[&id];
+            let (Some(culprits), Some(group)) = (child.overruns.culprits, child.worker()) else {
+                continue;
+            };
+            let reason = if culprits.all_cancelled { Reason::Cancel } else { Reason::Timeout };
+            let leaving = self.children.values().filter(|other| other.is_leaving_for_a_culprit());
+            let draining = leaving.filter(|other| other.role.works_in(&group.name)).count();
+            // Without neighbours it will not drain for long.
+            if culprits.are_alone || draining <= self.members(&group.name).count() {
+                let term_at = child.time_to_drain(reason).map(|time| self.now + time);
+                self.apply(id, Input::Replace { reason, term_at });
+            } else if let Some(child) = self.children.get_mut(&id)
+                && !std::mem::replace(&mut child.overruns.is_waiting, true)
+            {
+                log_child!(
+                    warn,
+                    child,
+                    draining,
+                    "too many workers are draining for stuck jobs; this one works on until one of them has ended"
+                );
+            }
+        }
+    }
+}
