@@ -16,6 +16,7 @@ declare_settings! {
             grace_time: Span, "How long a worker may be above the soft limit", default = 900;
             check_interval: Span, "How often workers are measured", default = 3;
             shutdown_wait: Span, "How long a recycled worker may finish its jobs", default = 30;
+            find_leaks: bool, "Estimate which Sidekiq job classes leak [default: with a limit]";
             legacy: bool, "Also check after jobs, and never cancel a recycle", default = false;
         }
     }

@@ -7,6 +7,7 @@ mod context;
 mod control;
 mod enqueue;
 mod jobs;
+mod memory;
 mod output;
 mod queues;
 mod servers;
@@ -68,6 +69,8 @@ enum Verb {
     },
     /// End a running job safely, and put it in the dead set
     Cancel { jid: String },
+    /// Show which job classes leak memory
+    Memory,
     /// Change the number of a group's workers
     Scale { group: String, processes: u32 },
     /// Put a job on a queue, and print its jid
@@ -93,6 +96,7 @@ pub fn main() -> ExitCode {
         Verb::Token(verb) => token::run(&context, verb),
         Verb::Quiet => control::send(&context, &Request::Quiet),
         Verb::Stop => control::send(&context, &Request::Stop),
+        Verb::Memory => memory::run(&context),
         Verb::Jobs => jobs::list(&context),
         Verb::Trace { name } => jobs::trace(&context, name.trim()),
         Verb::Cancel { jid } => jobs::cancel(&context, jid.trim()),

@@ -63,6 +63,10 @@ pub(crate) fn table<const N: usize>(
     rows.iter().map(render).collect::<Vec<String>>().join("\n")
 }
 
+pub(crate) fn megabytes(bytes: u64) -> String {
+    format!("{:.1} MB", bytes as f64 / f64::from(1 << 20))
+}
+
 /// A span of time in its two largest units.
 pub(crate) fn duration(seconds: f64) -> String {
     match seconds as u64 {

@@ -103,7 +103,7 @@ fn memory(pid: i32, measure: Measure) -> Option<String> {
         Measure::Pss => (usage::memory(pid)?.pss, " PSS"),
         Measure::Uss => (usage::memory(pid)?.uss, " USS"),
     };
-    Some(format!("{:.1} MB{label}", bytes as f64 / f64::from(1 << 20)))
+    Some(output::megabytes(bytes) + label)
 }
 
 fn or_dash(value: Option<impl ToString>) -> String {

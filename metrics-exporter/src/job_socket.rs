@@ -28,6 +28,10 @@ impl JobSocket {
         Ok(Self { state_dir: state_dir.clone(), socket })
     }
 
+    pub(crate) fn state_dir(&self) -> &StateDir {
+        &self.state_dir
+    }
+
     /// Hands each datagram to `take`, for ever, and binds again whenever the socket is deleted.
     pub(crate) fn receive(mut self, buffer: &mut [u8], mut take: impl FnMut(&[u8])) {
         let interval = Duration::from_millis(CHECK_INTERVAL_MILLISECONDS.into());

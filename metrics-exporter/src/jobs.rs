@@ -2,17 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::io;
-
 use std::sync::{Arc, Mutex};
 
 use cluster_protocol::control::Status;
 use cluster_protocol::job_metrics::{
     Batch, ClassMetrics, Histogram, MAX_DATAGRAM_BYTES, MAX_NAME_BYTES, OTHER, Runs,
 };
+use cluster_protocol::leaks::HeapSample;
 
 use crate::catalog::{self, Attributes};
 use crate::exposition::{Exposition, Labels, single};
 use crate::job_socket::JobSocket;
+use crate::leaks::LeakFinder;
 use crate::lock;
 
 /// How many pairs of queue and class get series of their own, besides the catalog's.
@@ -29,26 +30,31 @@ pub(crate) struct JobTotals {
 
 /// Adds up the workers' batches, for ever.
 pub(crate) fn receive(socket: JobSocket, totals: &Mutex<JobTotals>, catalog: &catalog::Source) {
+    let mut leak_finder = LeakFinder::new(socket.state_dir());
     socket.receive(&mut vec![0; MAX_DATAGRAM_BYTES], |datagram| {
         let attributes = catalog.current();
-        lock(totals).add(datagram, &attributes);
+        let sample = lock(totals).add(datagram, &attributes);
+        if let Some(sample) = sample {
+            leak_finder.add(sample);
+        }
     });
 }
 
 impl JobTotals {
-    fn add(&mut self, datagram: &[u8], attributes: &Attributes) {
-        match serde_json::from_slice::<Batch>(datagram) {
-            Ok(batch) => batch.jobs.iter().for_each(|entry| {
-                let (queue, class) = self.admit(&entry.queue, &entry.worker, attributes);
-                Arc::make_mut(self.open(queue, class)).merge(&entry.metrics);
-            }),
-            Err(error) => {
-                self.bad_batches += 1;
-                if self.bad_batches == 1 {
-                    tracing::warn!(%error, "discarding job metrics that cannot be read");
-                }
+    /// Returns what else the batch holds.
+    fn add(&mut self, datagram: &[u8], attributes: &Attributes) -> Option<HeapSample> {
+        let batch = serde_json::from_slice::<Batch>(datagram).inspect_err(|error| {
+            self.bad_batches += 1;
+            if self.bad_batches == 1 {
+                tracing::warn!(%error, "discarding job metrics that cannot be read");
             }
+        });
+        let Batch { jobs, heap } = batch.ok()?;
+        for entry in &jobs {
+            let (queue, class) = self.admit(&entry.queue, &entry.worker, attributes);
+            Arc::make_mut(self.open(queue, class)).merge(&entry.metrics);
         }
+        heap
     }
 
     /// The names that a job is counted under; the caller must [`open`](Self::open) them.

@@ -11,6 +11,7 @@ mod health;
 mod http;
 mod job_socket;
 mod jobs;
+mod leaks;
 mod processes;
 mod redis_metrics;
 mod redis_reader;

@@ -14,7 +14,7 @@ use crate::http::{self, Reply};
 use crate::jobs::JobTotals;
 use crate::redis_reader::{Pending, Redis};
 use crate::usage::UsageTracker;
-use crate::{catalog, lock, processes, sys};
+use crate::{catalog, leaks, lock, processes, sys};
 
 /// The parent never waits on anything, so a longer silence means that it is frozen.
 const PARENT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -88,6 +88,8 @@ impl Sources {
             let jobs = lock(&self.totals).snapshot(status.as_ref(), &attributes);
             drop(status);
             jobs.write(out)?;
+            let estimates = self.parent.as_ref().map(cluster_protocol::leaks::read);
+            leaks::write(out, &estimates.unwrap_or_default())?;
         }
         if let Some(answer) = redis.map(Pending::wait) {
             out.gauge(

@@ -26,6 +26,8 @@ pub const CONFIG: &str = "CLUSTER_CONFIG";
 pub const CATALOG_FILE: &str = "CLUSTER_CATALOG_FILE";
 /// As that catalog, but with only the queues that have limits or block. Unset if they are many.
 pub const LIMITS: &str = "CLUSTER_LIMITS";
+/// `1` asks a Sidekiq worker for [samples of its heap](crate::leaks::HeapSample).
+pub const FIND_LEAKS: &str = "CLUSTER_FIND_LEAKS";
 /// The [time limits](crate::time_limits) of jobs, as JSON; unset if there are none.
 pub const TIME_LIMITS: &str = "CLUSTER_TIME_LIMITS";
 /// `text` or `json`.

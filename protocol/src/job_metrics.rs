@@ -21,6 +21,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::is_default;
+use crate::leaks::HeapSample;
 
 /// The inclusive upper bounds of a histogram's buckets, in seconds. One more bucket has no bound.
 pub const BUCKET_BOUNDS: [f64; 10] = [0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 60.0, 300.0, 600.0];
@@ -47,6 +48,7 @@ const LAST_SEND_TIMEOUT: Duration = Duration::from_millis(250);
 #[derive(Debug, Default, PartialEq, Deserialize)]
 pub struct Batch {
     pub jobs: Vec<Entry>,
+    pub heap: Option<HeapSample>,
 }
 
 /// The metrics of one job class on one queue.

@@ -6,6 +6,7 @@ pub mod control;
 pub mod env;
 pub mod in_force;
 pub mod job_metrics;
+pub mod leaks;
 pub mod listener;
 pub mod mold;
 pub mod report;

@@ -19,6 +19,7 @@ pub struct StateDir(PathBuf);
 
 impl StateDir {
     pub const CONTROL_SOCKET: &str = "control.sock";
+    pub const LEAKS_FILE: &str = "leaks.json";
     pub const METRICS_SOCKET: &str = "metrics.sock";
     pub const REDIS_SOCKET: &str = "redis.sock";
 

@@ -192,6 +192,8 @@ pub(crate) struct Watchdog {
     pub(crate) limit: Option<MemoryLimit>,
     /// Whether the worker's subprocesses count towards the limit.
     pub(crate) subprocesses: bool,
+    /// Whether Sidekiq workers sample their heaps.
+    pub(crate) finds_leaks: bool,
     pub(crate) grace_time: Duration,
     /// Above zero.
     pub(crate) check_interval: Duration,

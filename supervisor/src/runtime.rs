@@ -178,7 +178,8 @@ impl Runtime {
             Action::Measure { child, watchdog } => self.measurements.request(child, watchdog),
             Action::LogBreach(child, breach) => {
                 if let Some(process) = self.children.get(&child) {
-                    memory::log_breach(process, &breach, self.resources.run_dir.report(child));
+                    let report = self.resources.run_dir.report(child);
+                    memory::log_breach(process, &breach, report, &self.host.state_dir);
                 }
             }
             Action::Clear { child, blame } => self.clear(child, blame),

@@ -26,6 +26,8 @@ const ROUTES: &[(&str, &str, &str, &str, u16)] = &[
     ("DELETE /queues/{name}/jobs/{id}", "/queues/team:a/jobs/JID", "", "delete_job", 200),
     ("DELETE /queues/{name}/jobs", "/queues/team:a/jobs", "", "delete_job", 200),
     ("GET /jobs/running", "/jobs/running", "", "read_job", 200),
+    ("GET /jobs/running/{jid}/trace", "/jobs/running/team:a/trace", "", "read_job", 409),
+    ("POST /jobs/running/{jid}/cancel", "/jobs/running/team:a/cancel", "", "cancel_job", 409),
     ("GET /jobs/{set}", "/jobs/dead", "", "read_job", 200),
     ("GET /jobs/{set}/{id}", "/jobs/dead/first", "", "read_job", 200),
     ("POST /jobs/{set}/{id}/retry", "/jobs/dead/first/retry", "", "retry_job", 200),
@@ -38,6 +40,8 @@ const ROUTES: &[(&str, &str, &str, &str, u16)] = &[
     ("GET /processes", "/processes", "", "read_worker", 200),
     ("POST /processes/{identity}/quiet", "/processes/far:7:a/quiet", "", "quiet_worker", 202),
     ("POST /processes/{identity}/stop", "/processes/far:7:a/stop", "", "stop_worker", 202),
+    ("GET /processes/{identity}/trace", "/processes/far:7:a/trace", "", "read_job", 409),
+    ("POST /processes/{identity}/restart", "/processes/far:7:a/restart", "", "restart_worker", 409),
     ("GET /workers", "/workers", "", "read_worker", 200),
     ("PATCH /groups/{group}", "/groups/all", r#"{"processes":2}"#, "scale_worker", 200),
     ("POST /workers/restart", "/workers/restart", "", "restart_worker", 200),
@@ -138,6 +142,8 @@ fn every_route_needs_its_own_permission_within_its_boundary() {
                     "{route}"
                 );
             }
+            // Its jobs are filtered like a list, which takes a process that answers to show.
+            "GET /processes/{identity}/trace" => assert_eq!(refused, 409),
             "POST /tokens" => assert!(hidden.contains("other@") && shown.contains("owner@")),
             "DELETE /tokens/{id}" => assert_eq!(refused, 404),
             _ => assert_eq!(refused, 403, "{route}: {hidden}"),

@@ -1,6 +1,6 @@
 //! The dashboard as a cluster's child, and the processes of other hosts.
 
-use cluster_test_support::{Admin, Redis, app, is_alive};
+use cluster_test_support::{Admin, Redis, app, eventually, is_alive, until};
 use serde_json::{Value, json};
 
 use crate::fixtures::{each, heartbeat, serve};
@@ -51,4 +51,31 @@ fn alone_it_shows_and_signals_the_processes_of_other_hosts() {
     admin.call(&token, "POST /processes/far:7:a/quiet").is(202);
     admin.call(&token, "POST /processes/gone/stop").is(404);
     assert_eq!(redis.cli(&["LRANGE", "far:7:a-signals", "0", "-1"]), "TSTP");
+}
+
+#[test]
+fn a_running_job_is_traced_and_cancelled_and_its_worker_replaced() {
+    let redis = Redis::start();
+    let config = "[job.Sleep]\ncommand = ['sleep', '600']";
+    let admin = Admin::supervised(app!(), &redis, config, &["mailers"]);
+    let (token, jid) = (admin.master_token(), redis.enqueue("mailers", "Sleep", json!([])));
+    // On a starved machine, a worker may answer too late.
+    let answer = |token: &str, line: &str, status| {
+        let sent = || Some(admin.call(token, line)).filter(|answer| answer.status == status);
+        eventually(line, sent).is(status)
+    };
+    let job = eventually("the command", || {
+        let job = answer(&token, &format!("GET /jobs/running/{jid}/trace"), 200);
+        job["backtrace"].to_string().contains("(sleep)").then_some(job)
+    });
+    let process = format!("/processes/{}", job["process"].as_str().unwrap());
+    assert_eq!(answer(&token, &format!("GET {process}/trace"), 200)["jobs"][0]["jid"], jid);
+    let outsider = admin.token("--service other --permission read_job --queue other");
+    assert_eq!(answer(&outsider, &format!("GET {process}/trace"), 200)["jobs"], json!([]));
+
+    admin.call(&token, "POST /jobs/running/nobody/cancel").refuses(404, "no such job");
+    answer(&token, &format!("POST /jobs/running/{jid}/cancel"), 202);
+    until("its death", || redis.cli(&["ZRANGE", "dead", "0", "0"]).contains("Cluster::Cancelled"));
+    answer(&token, &format!("POST {process}/restart"), 202);
+    assert_eq!(admin.process.wait_for_event("worker draining")["reason"], "request");
 }

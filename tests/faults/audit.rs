@@ -42,6 +42,11 @@ impl Fault {
             // What starts later was claimed from the new master.
             return attempt.start <= self.ended && self.is_near(attempt.start, attempt.last_seen);
         }
+        // Only a job that was held writes more than its start and its end.
+        let was_hanging = !attempt.is_done && attempt.last_seen > attempt.start;
+        if self.kind == Kind::HangingJobs && !was_hanging {
+            return false;
+        }
         let end = if attempt.is_done { attempt.last_seen } else { f64::INFINITY };
         self.victims.contains(&attempt.pid) && self.is_near(attempt.start, end)
     }

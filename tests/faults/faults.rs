@@ -3,6 +3,7 @@
 mod connections;
 mod deferral;
 mod disks;
+mod hangs;
 mod plans;
 mod processes;
 
@@ -38,9 +39,10 @@ pub(crate) enum Kind {
     FullDisk,
     FullPrivateRedis,
     DeferredAgain,
+    HangingJobs,
 }
 
-const KINDS: [(Kind, &str); 22] = [
+const KINDS: [(Kind, &str); 23] = [
     (Kind::KillWorker("ruby"), "killed Ruby worker"),
     (Kind::KillWorker("rust"), "killed Rust worker"),
     (Kind::KillParent, "killed parent"),
@@ -63,6 +65,7 @@ const KINDS: [(Kind, &str); 22] = [
     (Kind::FullDisk, "full disk"),
     (Kind::FullPrivateRedis, "full private Redis"),
     (Kind::DeferredAgain, "deferred again"),
+    (Kind::HangingJobs, "hanging jobs"),
 ];
 
 impl Kind {
@@ -85,7 +88,10 @@ impl Kind {
 
     /// Whether it replaces workers in an orderly way, and so would wait for a held job.
     fn drains(self) -> bool {
-        matches!(self, Self::RollingRestart | Self::ChangedPlan | Self::FullDisk)
+        matches!(
+            self,
+            Self::RollingRestart | Self::ChangedPlan | Self::FullDisk | Self::HangingJobs
+        )
     }
 }
 
@@ -157,6 +163,7 @@ fn strike(kind: Kind, fleet: &mut Fleet, at: usize, random: &mut fastrand::Rng) 
         Kind::LoweredTimeout => return plans::lower_the_timeout(fleet),
         Kind::FailedPlan => return plans::fail(fleet, host, random),
         Kind::DeletedStateDir => return disks::delete_state_dir(fleet, host),
+        Kind::HangingJobs => return hangs::overrun(fleet, host),
         Kind::KillParent => processes::kill_parent(&mut fleet.hosts[at]),
         Kind::KillExporter => processes::kill(host.services("exporter")[0]),
         Kind::RestartRedis => fleet.servers.restart(),

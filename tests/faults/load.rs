@@ -43,6 +43,13 @@ pub(crate) struct Job {
     pub is_forgotten: bool,
 }
 
+#[derive(Clone, Copy)]
+enum Manner {
+    Plain,
+    Scheduled,
+    Limited { seconds: u32 },
+}
+
 pub(crate) struct Producer(Arc<Mutex<State>>);
 
 #[derive(Default)]
@@ -74,23 +81,28 @@ impl Producer {
 
     /// Pushes a job that ends at once to each queue, and returns their numbers.
     pub(crate) fn push(&self, queues: &[String]) -> Vec<usize> {
-        self.0.lock().unwrap().push(&instant(queues), false)
+        self.0.lock().unwrap().push(&instant(queues), Manner::Plain)
     }
 
     /// The same, with jobs that run until their release.
     pub(crate) fn push_held(&self, queues: &[String]) -> Vec<usize> {
-        self.hold(queues, false)
+        self.hold(queues, Manner::Plain)
     }
 
     /// The same, with jobs in `schedule` that are due, and that are put off until their release.
     pub(crate) fn schedule_held(&self, queues: &[String]) -> Vec<usize> {
-        self.hold(queues, true)
+        self.hold(queues, Manner::Scheduled)
     }
 
-    fn hold(&self, queues: &[String], is_scheduled: bool) -> Vec<usize> {
+    /// The same, with jobs that have a time limit.
+    pub(crate) fn push_hanging(&self, queues: &[String], seconds: u32) -> Vec<usize> {
+        self.hold(queues, Manner::Limited { seconds })
+    }
+
+    fn hold(&self, queues: &[String], manner: Manner) -> Vec<usize> {
         let mut state = self.0.lock().unwrap();
         (state.jobs.len()..).take(queues.len()).for_each(journal::hold);
-        state.push(&instant(queues), is_scheduled)
+        state.push(&instant(queues), manner)
     }
 
     /// Numbers a job that `push` takes to a private Redis. Returns the number if that confirmed it.
@@ -126,20 +138,24 @@ impl State {
             self.short_jobs_to_add -= added;
             let parts = BURST.into_iter().chain([(OPEN, 0.0, added)]);
             let jobs = parts.flat_map(|(queue, seconds, count)| vec![(queue, seconds); count]);
-            self.push(&jobs.collect::<Vec<_>>(), false);
+            self.push(&jobs.collect::<Vec<_>>(), Manner::Plain);
         }
         !self.has_stopped
     }
 
-    fn push(&mut self, jobs: &[(&str, f64)], is_scheduled: bool) -> Vec<usize> {
+    fn push(&mut self, jobs: &[(&str, f64)], manner: Manner) -> Vec<usize> {
         let numbers = self.jobs.len()..self.jobs.len() + jobs.len();
         let mut words =
             ["EVAL", PUSH, "0", "", &numbers.end.to_string()].map(String::from).to_vec();
         for (number, (queue, seconds)) in numbers.clone().zip(jobs) {
-            let job = json!({
+            let mut job = json!({
                 "class": "NumberedJob", "args": [number, seconds], "queue": queue,
                 "jid": format!("{number:024x}"), "retry": true, "enqueued_at": cluster_store::now(),
             });
+            if let Manner::Limited { seconds } = manner {
+                job["cluster_timeout"] = seconds.into();
+            }
+            let is_scheduled = matches!(manner, Manner::Scheduled);
             let key = if is_scheduled { keys::SCHEDULE.to_owned() } else { keys::queue(queue) };
             words.extend([key, job.to_string()]);
         }

@@ -3,6 +3,7 @@
 mod catalog;
 mod fork;
 mod gems;
+mod leaks;
 mod lifecycle;
 mod limits;
 mod loading;

@@ -4,7 +4,7 @@
 //!
 //! - Ready: from the start of `cluster` to its `cluster ready`.
 //! - PSS: the sum over the workers and the mold, after 3 idle seconds and after 10,000 jobs that
-//!   each build a model, run a query and render JSON.
+//!   each build a model, run a query and render JSON. The warmed-up mold has run 200 of them.
 //! - Replacement: the median, over eight workers, from KILL to the next `worker ready`.
 //! - Partial loading: the idle RSS of the two groups of `examples/partial-loading`.
 
@@ -17,6 +17,9 @@ use cluster_test_support::{Cluster, Redis, Signal, signal, until};
 
 const WORKERS: usize = 8;
 const JOBS: usize = 10_000;
+const WARM_UP: &str = "Sidekiq.configure_server do |config|
+  config.on(:warmup) { 200.times { |number| StockJob.new.perform(number) } }
+end";
 const SETTLE: Duration = Duration::from_secs(3);
 
 struct Fleet {
@@ -27,7 +30,8 @@ struct Fleet {
 }
 
 fn main() {
-    let (spawned, forked) = (fleet("spawn"), fleet("fork"));
+    let (spawned, forked) = (fleet("spawn", ""), fleet("fork", ""));
+    let warmed = fleet("fork", WARM_UP);
     let share = |ours: f64, theirs: f64| (format!("{:.0}%", 100.0 * ours / theirs), ours / theirs);
     let seconds = |span: Duration| format!("{:.2} s", span.as_secs_f64());
 
@@ -40,6 +44,15 @@ fn main() {
     row(&[&"PSS, idle", &megabytes(spawned.idle), &megabytes(forked.idle), &text, &target]);
     let (text, _) = share(forked.used as f64, spawned.used as f64);
     row(&[&"PSS after 10,000 jobs", &megabytes(spawned.used), &megabytes(forked.used), &text, &""]);
+    let (text, ratio) = share(warmed.used as f64, spawned.used as f64);
+    let target = verdict("a third", ratio <= 1.0 / 3.0);
+    row(&[
+        &"With a warm-up hook",
+        &megabytes(spawned.used),
+        &megabytes(warmed.used),
+        &text,
+        &target,
+    ]);
     let (theirs, ours) = (spawned.replacement, forked.replacement);
     let (text, _) = share(ours.as_secs_f64(), theirs.as_secs_f64());
     let target = verdict("within 300 ms", ours <= Duration::from_millis(300));
@@ -50,9 +63,12 @@ fn main() {
     row(&[&"RSS", &megabytes(heavy), &megabytes(light), &megabytes(heavy.saturating_sub(light))]);
 }
 
-fn fleet(start: &str) -> Fleet {
+fn fleet(start: &str, initializer: &str) -> Fleet {
     let (app, redis) = (cluster_bench::app().with_rails(), Redis::start());
-    app.write("config/initializers/quiet.rb", "Sidekiq.logger.level = :warn");
+    app.write(
+        "config/initializers/quiet.rb",
+        format!("Sidekiq.logger.level = :warn\n{initializer}"),
+    );
     let (url, processes) = (redis.url(), WORKERS.to_string());
     let flags = ["--start", start, "--processes", &processes, "--redis-url", &url];
     let began = Instant::now();

@@ -1,6 +1,7 @@
 # frozen_string_literal: true
 
 require_relative "drain"
+require_relative "heap_sampler"
 require_relative "job_metrics"
 require_relative "redis_health"
 require_relative "report_file"
@@ -20,6 +21,7 @@ module ClusterLauncher
       @parent = parent
       @fetch = fetch
       @job_metrics = JobMetrics.new(parent) if parent.metrics_socket
+      @heap = HeapSampler.if_wanted(parent)
       @limits = TimeLimits.new(ENV.fetch("CLUSTER_TIME_LIMITS", nil))
       @running = RunningJobs.new(fetch && @limits)
       @claims = []
@@ -114,6 +116,7 @@ module ClusterLauncher
       @job_metrics&.count(run, outcome) if run.clock
       note do
         @running.remove
+        @heap&.count(run)
         @jobs_ended = true
       end
     end
@@ -156,6 +159,12 @@ module ClusterLauncher
         @wake.wait(@lock, time) unless @changed || @drain&.worth_polling? || time <= 0
       end
       publish
+      sample_heap
+    end
+
+    #: () -> void
+    def sample_heap
+      @lock.synchronize { @heap.sample_if_due(@running) } if @heap && !@drain
     end
 
     #: () -> void

@@ -19,8 +19,10 @@ pub(super) fn describe(settings: &Settings) -> Result<Watchdog> {
     let limit = MemoryLimit { measure: memory.measure(), soft_bytes, hard_bytes };
     let check_interval = Duration::from(memory.check_interval());
     ensure!(!check_interval.is_zero(), "the memory check interval must be above 0");
+    let limit = (enabled && soft_bytes.or(hard_bytes).is_some()).then_some(limit);
     Ok(Watchdog {
-        limit: (enabled && soft_bytes.or(hard_bytes).is_some()).then_some(limit),
+        limit,
+        finds_leaks: memory.find_leaks.unwrap_or(limit.is_some()),
         subprocesses: memory.subprocesses(),
         grace_time: memory.grace_time().into(),
         check_interval,

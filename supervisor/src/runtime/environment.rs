@@ -24,6 +24,7 @@ pub(super) const PRIVATE_VARIABLES: &[&str] = &[
     env::CATALOG_FILE,
     env::CONFIG,
     env::DYNAMIC_EXCEPT,
+    env::FIND_LEAKS,
     env::JOBS,
     env::HEALTH_FD,
     env::LAUNCH_FILE,
@@ -97,6 +98,9 @@ impl Environment<'_> {
         }
         if group.watchdog.check_after_jobs && group.watchdog.limit.is_some() {
             set(&mut variables, env::NUDGE_AFTER_JOBS, 1);
+        }
+        if group.watchdog.finds_leaks {
+            set(&mut variables, env::FIND_LEAKS, 1);
         }
         // Our own workers prove that they live by their report, which wakes nobody.
         let may_ping = group.kind == WorkerKind::Command && group.ready == Ready::Notify;

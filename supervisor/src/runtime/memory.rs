@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use cluster_protocol::control::{Measure, MemoryLimit};
 use cluster_protocol::report::Report;
-use cluster_protocol::usage;
+use cluster_protocol::{StateDir, leaks, usage};
 use serde_json::{Value, json};
 
 use super::Runtime;
@@ -93,7 +93,16 @@ fn total(pids: &[i32], limit: &MemoryLimit) -> Option<(u64, bool)> {
 }
 
 /// The message and fields are GitLab's, whatever the measure, so that its alerts keep working.
-pub(super) fn log_breach(process: &Process, breach: &Breach, report: Option<Report>) {
+pub(super) fn log_breach(
+    process: &Process,
+    breach: &Breach,
+    report: Option<Report>,
+    state_dir: &StateDir,
+) {
+    let group = process.role.group();
+    let estimate = group.and_then(|group| leaks::read(state_dir).remove(&group.name));
+    let estimate = estimate.unwrap_or_default();
+    let was_sought = group.is_some_and(|it| it.watchdog.finds_leaks && it.launcher.is_some());
     let jobs = report.unwrap_or_default().running.into_iter();
     let jobs: Value =
         jobs.map(|job| json!({"jid": job.jid, "worker_class": job.worker_class})).collect();
@@ -105,7 +114,7 @@ pub(super) fn log_breach(process: &Process, breach: &Breach, report: Option<Repo
     };
     tracing::warn!(
         worker_id = process.role.worker_name(),
-        group = process.role.group().map(|group| group.name.as_str()),
+        group = group.map(|group| group.name.as_str()),
         pid = process.pid,
         memwd_measure = breach.measure.name(),
         memwd_rss_bytes = breach.bytes,
@@ -114,6 +123,8 @@ pub(super) fn log_breach(process: &Process, breach: &Breach, report: Option<Repo
         memwd_max_strikes = breach.max_strikes,
         memwd_sleep_time_s.json = %interval,
         running_jobs.json = %jobs,
+        leak_evidence = was_sought.then(|| estimate.evidence.name()),
+        leaking_classes.json = was_sought.then(|| tracing::field::display(json!(estimate.classes))),
         "rss memory limit exceeded"
     );
 }

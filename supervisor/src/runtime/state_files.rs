@@ -104,9 +104,9 @@ impl StateFiles {
             return;
         }
         redis_record::remove_passwords(&self.state_dir);
-        let sockets = [StateDir::CONTROL_SOCKET, StateDir::METRICS_SOCKET];
-        let sockets = sockets.map(|name| self.state_dir.path().join(name));
-        for path in sockets.into_iter().chain(self.state_dir.alias()) {
+        let names = [StateDir::CONTROL_SOCKET, StateDir::METRICS_SOCKET, StateDir::LEAKS_FILE];
+        let paths = names.map(|name| self.state_dir.path().join(name));
+        for path in paths.into_iter().chain(self.state_dir.alias()) {
             let _ = fs::remove_file(path);
         }
     }

@@ -41,6 +41,7 @@ pub(super) fn group(name: &str, processes: u32) -> Group {
         watchdog: Watchdog {
             limit: Some(limit),
             subprocesses: false,
+            finds_leaks: false,
             grace_time: secs(900),
             check_interval: secs(3),
             shutdown_wait: secs(30),
