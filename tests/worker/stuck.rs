@@ -124,8 +124,11 @@ fn a_class_that_always_hangs_leaves_few_workers_draining(kind: Kind) {
     stage.push("low", "Note", &["served"]);
     stage.wait_for("end", 1);
 
+    // These leave it no thread, while the neighbours would drain for ten minutes.
     stage.push_many("low", "Stubborn", 8);
     stage.push("low", "Note", &["behind them"]);
+    assert_eq!(stage.wait_for("end", 2), ["served", "behind them"]);
+    cluster.wait_for_line("as another has no thread left");
     stage.release(Some("neighbour"));
     stage.wait_for_set("retry", 11);
     assert_eq!(stage.wait_for("end", 5).len(), 5);

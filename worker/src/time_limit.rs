@@ -53,8 +53,6 @@ pub(crate) fn of<'a>(
     configured: &TimeLimits,
     class: impl FnOnce() -> Option<&'a Options>,
 ) -> Option<Duration> {
-    // Ruby writes an ActiveSupport::Duration as a string.
-    let seconds = |value: &Value| value.as_f64().or_else(|| value.as_str()?.trim().parse().ok());
     let by_config = || {
         (!configured.classes.is_empty()).then(|| configured.classes.get(&*job.worker_class()))?
     };
@@ -63,6 +61,17 @@ pub(crate) fn of<'a>(
         .or_else(|| seconds(class()?.0.get(OPTION)?))
         .unwrap_or(configured.default);
     (limit > 0.0).then(|| Duration::from_secs_f64(limit.min(LONGEST_LIMIT)))
+}
+
+/// Ruby writes an ActiveSupport::Duration as a string.
+fn seconds(value: &Value) -> Option<f64> {
+    let with_unit = |text| humantime::parse_duration(text).ok().map(|time| time.as_secs_f64());
+    let text = value.as_str().map(str::trim);
+    let seconds = value.as_f64().or_else(|| text?.parse().ok()).or_else(|| with_unit(text?));
+    if seconds.is_none() && !matches!(value, Value::Null | Value::Bool(false)) {
+        tracing::error!("ignoring a job's {OPTION}; give seconds, or a time such as \"5m\"");
+    }
+    seconds
 }
 
 #[cfg(test)]
@@ -80,6 +89,7 @@ mod tests {
             (r#""class":"Wrapper","wrapped":"Set","cluster_timeout":2"#, &own, Some(1)),
             (r#""class":"Free","cluster_timeout":2"#, &own, None),
             (r#""class":"A","cluster_timeout":"2""#, &own, Some(2)),
+            (r#""class":"A","cluster_timeout":"2m""#, &own, Some(120)),
             (r#""class":"A","cluster_timeout":0"#, &own, None),
             (r#""class":"A","cluster_timeout":1e300"#, &own, Some(1_000_000_000)),
             (r#""class":"A","cluster_timeout":[]"#, &own, Some(3)),

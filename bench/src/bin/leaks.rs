@@ -3,7 +3,7 @@
 //! Each run is a cluster of four forked Sidekiq workers with ten threads each, on
 //! `tests/ruby/fixtures/leaks.rb`: ten classes in an even random mix, of which one keeps 50 KB a run
 //! or nothing, and another allocates up to 8 MB and keeps nothing. `clusterctl memory` is read after
-//! 150 samples. Runs go side by side; the argument is how many there are of each kind (10).
+//! 200 samples. Runs go side by side; the argument is how many there are of each kind (10).
 
 use std::thread::sleep;
 use std::time::Duration;
@@ -13,8 +13,8 @@ use cluster_protocol::leaks::{Estimate, Estimates};
 use cluster_test_support::{Redis, checkout};
 
 const LEAK: u64 = 50 << 10;
-const SAMPLES: usize = 150;
-const SIDE_BY_SIDE: usize = 5;
+const SAMPLES: usize = 200;
+const SIDE_BY_SIDE: usize = 10;
 
 fn main() {
     let runs: usize = std::env::args().nth(1).map_or(10, |runs| runs.parse().expect("a number"));

@@ -11,19 +11,19 @@ use cluster_protocol::leaks::{Estimate, Evidence, HeapSample, Leak};
 use super::regression::{Span, coefficient};
 
 const MIN_ROWS: usize = 20;
+const MIN_ROWS_FOR_NO_GROWTH: usize = 60;
 const MAX_COLUMNS: usize = 12;
 const MAX_CLASSES_NAMED: usize = 5;
 /// Less growth than this over all samples is of no interest.
 const MIN_BYTES: f64 = 1_048_576.0;
 
-// In standard errors: what shows that there is growth, that a column is worth having, and that a
-// class leaks. The last is high because it is the best of hundreds.
-const GROWTH_PROOF: f64 = 2.0;
+// In standard errors: what shows that a column is worth having, and that a class leaks. The second
+// is high because the class is the best of hundreds.
 const COLUMN_PROOF: f64 = 3.0;
 const LEAK_PROOF: f64 = 5.0;
 
 /// A row that is missed by this many times the median is a one-off, such as code being loaded.
-const ONE_OFF: f64 = 10.0;
+const ONE_OFF: f64 = 5.0;
 const MIN_ONE_OFF_BYTES: f64 = 262_144.0;
 const ROUNDS: usize = 3;
 
@@ -34,8 +34,9 @@ pub(super) fn from(samples: &[HeapSample]) -> Estimate {
 
 fn judge(samples: &[HeapSample]) -> (Evidence, Vec<Leak>) {
     let mut table = Table::new(samples, &[]);
-    if table.growth.len() >= MIN_ROWS && !table.shows_growth() {
-        return (Evidence::NoGrowth, Vec::new());
+    if lasting_growth(samples) < MIN_BYTES {
+        let is_sure = table.growth.len() >= MIN_ROWS_FOR_NO_GROWTH;
+        return (if is_sure { Evidence::NoGrowth } else { Evidence::TooThin }, Vec::new());
     }
     let mut avoided = Vec::new();
     while table.growth.len() >= MIN_ROWS {
@@ -53,6 +54,17 @@ fn judge(samples: &[HeapSample]) -> (Evidence, Vec<Leak>) {
         table = Table::new(samples, &avoided);
     }
     (Evidence::TooThin, Vec::new())
+}
+
+/// Running jobs only ever add to a heap, so this compares its lowest sizes, early and late.
+fn lasting_growth(samples: &[HeapSample]) -> f64 {
+    let mut sizes = BTreeMap::<&str, Vec<u64>>::new();
+    samples.iter().for_each(|it| sizes.entry(&it.process).or_default().push(it.bytes));
+    let growth = |sizes: &Vec<u64>| {
+        let (early, late) = sizes.split_at(sizes.len() / 2);
+        Some(*late.iter().min()? as f64 - *early.iter().min()? as f64)
+    };
+    sizes.values().filter_map(growth).sum()
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -129,17 +141,6 @@ impl<'a> Table<'a> {
             sum.iter_mut().zip(values).for_each(|(sum, value)| *sum += value);
         }
         sum
-    }
-
-    fn shows_growth(&self) -> bool {
-        let mut columns = self.choose();
-        columns.retain(|column| column.running_class().is_some());
-        let runs = self.other_runs(&[]);
-        let per_run =
-            coefficient(&[vec![&runs[..]], self.values(&columns)].concat(), 0, &self.growth);
-        per_run.is_some_and(|it| {
-            it.value > GROWTH_PROOF * it.error && it.value * runs.iter().sum::<f64>() >= MIN_BYTES
-        })
     }
 
     /// The columns that explain more than the number of all runs does, best first.
@@ -297,7 +298,11 @@ mod tests {
     #[test]
     fn nothing_is_named_on_thin_evidence() {
         for seed in 0..5 {
-            for app in [App { samples: 20, ..APP }, App { has_twin: true, ..APP }] {
+            for app in [
+                App { samples: 20, ..APP },
+                App { samples: 24, held: (0, 30_000_000), ..APP },
+                App { has_twin: true, ..APP },
+            ] {
                 assert_eq!(from(&samples(app, seed)).evidence, Evidence::TooThin, "{seed}");
             }
             let after_loading = &samples(App { leak: 0, ..APP }, seed)[6..];

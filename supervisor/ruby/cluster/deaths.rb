@@ -54,10 +54,20 @@ module ClusterLauncher
       return unless job
 
       error = Errors::BY_NAME.fetch(job["error_class"], Errors::ProcessDied).new(job["error_message"])
-      error.set_backtrace(caller)
+      error.set_backtrace(backtrace_of(job))
       Compat.config.death_handlers.each do |handler|
         guarded(job) { Compat.options[:reloader].call { handler.call(job, error) } }
       end
+    end
+
+    # A poison job's own is that of an earlier failure, if it has one.
+    #: (Hash[String, untyped]) -> Array[String]
+    def backtrace_of(job)
+      return caller unless job["error_class"] == Errors::Cancelled.name
+
+      JSON.parse(Zlib.inflate(job["error_backtrace"].unpack1("m"))).map(&:to_s)
+    rescue StandardError
+      caller
     end
 
     # Whatever escaped would have this process try the same job at every renewal.

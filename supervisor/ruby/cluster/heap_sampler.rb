@@ -57,12 +57,13 @@ module ClusterLauncher
       counts[fits && (counts.size < MAX_CLASSES || counts.key?(name)) ? name : JobMetrics::OTHER] += 1
     end
 
+    # Ruby counts a thread's stack at some times and not at others.
     #: () -> Integer
     def live_bytes
       priority = Thread.current.priority
       Thread.current.priority = PRIORITY
       GC.start
-      ObjectSpace.memsize_of_all
+      ObjectSpace.memsize_of_all - Thread.list.sum { |thread| ObjectSpace.memsize_of(thread) }
     ensure
       Thread.current.priority = priority
     end

@@ -7,6 +7,8 @@ module ClusterLauncher
     OPTION = "cluster_timeout"
     # As good as for ever.
     LONGEST = 1e9
+    UNITS = { "ms" => 0.001, "s" => 1, "m" => 60, "h" => 3600, "d" => 86_400 }.freeze
+    WITH_UNIT = /\A\s*(\d+(?:\.\d+)?)\s*(ms|s|m|h|d)\s*\z/.freeze
     WHY = "a job can be ended safely only if it was claimed; add --reliable-fetch"
 
     # Prepended to Sidekiq::JobRetry, the first to see a job's class loaded.
@@ -38,11 +40,17 @@ module ClusterLauncher
       raise Refusal, "the #{OPTION} of #{name} cannot hold, as #{WHY}" if name
     end
 
-    # Nil for what is no number. An ActiveSupport::Duration reaches a job's JSON as a string.
+    # Nil for what is no time. An ActiveSupport::Duration reaches a job's JSON as a string.
     #: (untyped) -> Float?
     def self.seconds(value)
-      number = Float(value.to_s, exception: false) unless value.nil?
-      [number, LONGEST].min if number
+      return unless value
+
+      text = ClusterLauncher.utf8(value)
+      number = WITH_UNIT.match(text) { |parts| parts[1].to_f * UNITS[parts[2]] } || Float(text, exception: false)
+      return [number, LONGEST].min if number
+
+      Sidekiq.logger.error("Ignoring the #{OPTION} #{text[0, 100].inspect}; give seconds, or a time such as \"5m\"")
+      nil
     end
 
     #: (String?) -> void

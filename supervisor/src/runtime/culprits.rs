@@ -45,11 +45,12 @@ impl Charges {
     fn culprits(&mut self, report: &Report, is_silent: bool) -> Option<Culprits> {
         self.has_unreported &= is_silent;
         let count = report.running.iter().filter(|job| self.has(job)).count();
-        let are_alone = count == report.running.len();
+        let neighbours = report.running.len() - count;
         (count > 0 || self.has_unreported).then(|| Culprits {
             all_cancelled: self.list.iter().all(|(_, it)| matches!(it, Charge::Cancelled { .. })),
-            are_alone,
-            are_last: are_alone && (is_silent || report.quiet && !report.unsettled),
+            count,
+            neighbours,
+            are_last: neighbours == 0 && (is_silent || report.quiet && !report.unsettled),
         })
     }
 }

@@ -102,9 +102,11 @@ pub(crate) struct Activity {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Culprits {
     pub(crate) all_cancelled: bool,
-    /// It runs no other job.
-    pub(crate) are_alone: bool,
-    /// Nor will it, and Redis knows of all that it has finished; or it has gone silent.
+    pub(crate) count: usize,
+    /// Its other running jobs.
+    pub(crate) neighbours: usize,
+    /// It has no other job and will get none, and Redis knows of all that it has finished; or it
+    /// has gone silent.
     pub(crate) are_last: bool,
 }
 

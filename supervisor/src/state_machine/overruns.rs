@@ -6,7 +6,7 @@
 use std::time::Instant;
 
 use super::child::Child;
-use super::lifecycle::{Input, Reason};
+use super::lifecycle::{Input, Reason, State};
 use super::{Action, Activity, ChildId, Culprits, StateMachine};
 use crate::timeouts::{CULPRIT_CHECK, SHORTEST_LIFE};
 
@@ -22,6 +22,13 @@ impl Child {
     fn is_leaving_for_a_culprit(&self) -> bool {
         let reason = self.state.replaced_for();
         self.state.is_working() && matches!(reason, Some(Reason::Timeout | Reason::Cancel))
+    }
+
+    /// It can take no job, and culprits are the main reason.
+    fn is_clogged(&self, culprits: Culprits) -> bool {
+        let planned = self.worker().map_or(0, |group| group.concurrency);
+        let threads = self.in_force.as_ref().map_or(planned, |it| it.concurrency()) as usize;
+        culprits.count >= culprits.neighbours && culprits.count + culprits.neighbours >= threads
     }
 }
 
@@ -59,11 +66,28 @@ impl StateMachine {
                 continue;
             };
             let reason = if culprits.all_cancelled { Reason::Cancel } else { Reason::Timeout };
-            let leaving = self.children.values().filter(|other| other.is_leaving_for_a_culprit());
-            let draining = leaving.filter(|other| other.role.works_in(&group.name)).count();
+            let leaving = self.children_where(|other| {
+                other.is_leaving_for_a_culprit() && other.role.works_in(&group.name)
+            });
+            let draining = leaving.len();
+            let is_draining =
+                |id: &&ChildId| matches!(self.children[id].state, State::Draining { .. });
+            // The latest, so that the long jobs of the others still get to finish.
+            let latest_draining =
+                leaving.iter().rfind(is_draining).filter(|_| child.is_clogged(culprits));
+            let has_room = draining <= self.members(&group.name).count();
+            let term_at = child.time_to_drain(reason).map(|time| self.now + time);
             // Without neighbours it will not drain for long.
-            if culprits.are_alone || draining <= self.members(&group.name).count() {
-                let term_at = child.time_to_drain(reason).map(|time| self.now + time);
+            if has_room || culprits.neighbours == 0 {
+                self.apply(id, Input::Replace { reason, term_at });
+            } else if let Some(latest) = latest_draining {
+                log_child!(
+                    warn,
+                    &self.children[latest],
+                    draining,
+                    "too many workers are draining for stuck jobs; this one ends now, as another has no thread left"
+                );
+                self.apply(*latest, Input::Deadline);
                 self.apply(id, Input::Replace { reason, term_at });
             } else if let Some(child) = self.children.get_mut(&id)
                 && !std::mem::replace(&mut child.overruns.is_waiting, true)

@@ -441,9 +441,13 @@ impl World {
     fn activity(&self, child: ChildId) -> Option<Activity> {
         let process = self.processes.iter().find(|process| process.id == child)?;
         let age = process.frozen_at.map_or(Duration::ZERO, |at| self.now - at);
-        let (are_alone, are_last) = (!process.busy, process.got(SIGTSTP) && !process.busy);
-        let culprits =
-            process.stuck.then_some(Culprits { all_cancelled: false, are_alone, are_last });
+        let (neighbours, are_last) = (process.busy.into(), process.got(SIGTSTP) && !process.busy);
+        let culprits = process.stuck.then_some(Culprits {
+            all_cancelled: false,
+            count: 1,
+            neighbours,
+            are_last,
+        });
         let activity =
             Activity { age, drained: are_last && !process.stuck, culprits, ..Activity::default() };
         (process.role.group()?.kind != WorkerKind::Command).then_some(activity)
