@@ -16,7 +16,7 @@ use std::time::Duration;
 use cluster_bench::{heading, millis, row, verdict};
 use cluster_protocol::report::monotonic_now;
 use cluster_test_support::{App, Cluster, Redis, Signal, signal, until};
-use cluster_worker::{Client, Context, Job, Outcome};
+use cluster_worker::{Client, Context, Job, Options, Outcome};
 
 const BOOT_TIME: Duration = Duration::from_millis(500);
 const REPLACEMENTS: usize = 5;
@@ -49,6 +49,23 @@ impl Job for Leak {
     }
 }
 
+/// Passes its time limit, and does not stop when asked.
+struct Hang;
+
+impl Job for Hang {
+    const CLASS: &str = "Hang";
+    type Args = ();
+
+    fn options() -> Options {
+        Options::new().cluster_timeout(Duration::from_millis(100)).no_retry()
+    }
+
+    fn perform(&self, (): (), _: &Context) -> Outcome {
+        sleep(Duration::MAX);
+        Ok(())
+    }
+}
+
 struct Stage {
     app: App,
     cluster: Cluster,
@@ -58,16 +75,18 @@ struct Stage {
 fn main() -> ExitCode {
     if std::env::var_os(cluster_protocol::env::ROLE).is_some() {
         sleep(BOOT_TIME);
-        return cluster_worker::main(|worker| Ok(worker.job(Record).job(Leak)));
+        return cluster_worker::main(|worker| Ok(worker.job(Record).job(Leak).job(Hang)));
     }
     let restart = |stage: &Stage| drop(stage.app.ctl(&["restart"]).succeeds());
     let leak = |stage: &Stage| drop(stage.client.enqueue::<Leak>(()).expect("Redis"));
+    let hang = |stage: &Stage| drop(stage.client.enqueue::<Hang>(()).expect("Redis"));
     let stop = |stage: &Stage| signal(stage.cluster.workers()[0], Signal::SIGTERM);
 
     heading(&["Replaced five times by", "Jobs", "Lost", "Longest wait", "Target"]);
     measure("A rolling restart", "", REPLACEMENTS, restart);
     measure("The soft memory limit", "soft_limit = '48MB'", REPLACEMENTS, leak);
     measure("The hard memory limit", "hard_limit = '48MB'", REPLACEMENTS, leak);
+    measure("A job's overrun", "", REPLACEMENTS, hang);
     // Only once: a second death so soon would be backed off from.
     measure("Peer: stop, then start (once)", "", 1, stop);
     ExitCode::SUCCESS
