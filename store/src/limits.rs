@@ -41,18 +41,39 @@ pub struct Controls {
 
 /// Stops all claims from a queue, for good or for a time.
 pub fn pause(connection: &mut Connection, queue: &str, time: Option<Duration>) -> Result<()> {
-    // Redis refuses an expiry that overflows; a thousand years are as good.
-    let millis = time.map(|time| time.as_millis().clamp(1, 1 << 45) as u64);
-    let expiry = millis.map(|millis| ("PX", millis));
-    Ok(redis::cmd("SET").arg(keys::pause(queue)).arg(1).arg(expiry).exec(connection)?)
+    pause_all(connection, &[queue], time)
 }
 
-/// Also ends a pause that was made through Sidekiq Pro, though Pro's processes are not told.
-pub fn unpause(connection: &mut Connection, queue: &str) -> Result<()> {
-    if paused_by_pro(connection, &[queue])? == [true] {
-        redis::Cmd::srem(keys::PRO_PAUSED, queue).exec(connection)?;
+/// In one round trip, since each may have to wait for a busy fleet.
+pub fn pause_all(
+    connection: &mut Connection,
+    queues: &[&str],
+    time: Option<Duration>,
+) -> Result<()> {
+    // Redis refuses an expiry that overflows; a thousand years are as good.
+    let millis = time.map(|time| time.as_millis().clamp(1, 1 << 45) as u64);
+    let (expiry, mut commands) = (millis.map(|millis| ("PX", millis)), redis::pipe());
+    for queue in queues {
+        commands.cmd("SET").arg(keys::pause(queue)).arg(1).arg(expiry);
     }
-    Ok(redis::cmd("DEL").arg(keys::pause(queue)).exec(connection)?)
+    Ok(commands.exec(connection)?)
+}
+
+pub fn unpause(connection: &mut Connection, queue: &str) -> Result<()> {
+    unpause_all(connection, &[queue]).map(drop)
+}
+
+/// Also ends pauses that were made through Sidekiq Pro, though Pro's processes are not told.
+/// Returns the queues that had such a pause.
+pub fn unpause_all<'a>(connection: &mut Connection, queues: &[&'a str]) -> Result<Vec<&'a str>> {
+    let by_pro = queues.iter().zip(paused_by_pro(connection, queues)?);
+    let by_pro = Vec::from_iter(by_pro.filter_map(|(queue, is_so)| is_so.then_some(*queue)));
+    if !by_pro.is_empty() {
+        redis::Cmd::srem(keys::PRO_PAUSED, &by_pro).exec(connection)?;
+    }
+    let pauses = Vec::from_iter(queues.iter().map(|queue| keys::pause(queue)));
+    redis::Cmd::del(pauses).exec(connection)?;
+    Ok(by_pro)
 }
 
 /// Whether each of one or more queues is in Sidekiq Pro's set of paused queues.

@@ -14,6 +14,8 @@ use crate::context::Context;
 use crate::output;
 use crate::servers::ServerQueues;
 
+const PAUSES_AT_ONCE: usize = 500;
+
 #[derive(Clone, Copy)]
 pub(crate) enum Limit {
     /// `None` lifts the limit.
@@ -41,13 +43,12 @@ pub(super) fn apply(
     // All changes come before any output, so that a closed stdout cannot leave some undone.
     let (mut done, all) = (0, servers.iter().map(|server| server.queues.len()).sum::<usize>());
     for ServerQueues { connection, serving, queues, .. } in servers {
-        for queue in &queues {
-            let progress = || format!("stopped at `{queue}`, after {done} of {all} queues");
-            if matches!(change, Change::Unpause) {
-                warn_if_paused_by_pro(connection, queue).with_context(progress)?;
-            }
-            change.make(connection, queue).with_context(progress)?;
-            done += 1;
+        let names = Vec::from_iter(queues.iter().map(String::as_str));
+        let is_batched = matches!(change, Change::Pause(_) | Change::Unpause);
+        for batch in names.chunks(if is_batched { PAUSES_AT_ONCE } else { 1 }) {
+            let progress = || format!("stopped at `{}`, after {done} of {all} queues", batch[0]);
+            change.make(connection, batch).with_context(progress)?;
+            done += batch.len();
         }
         if change.restricts() {
             warnings::if_ignored(serving, queues.iter());
@@ -64,20 +65,20 @@ pub(super) fn apply(
         .try_for_each(|queue| output::line(&output::printable(&format!("{queue}: {change}"))))
 }
 
-fn warn_if_paused_by_pro(redis: &mut Connection, queue: &str) -> cluster_store::Result<()> {
-    if limits::paused_by_pro(redis, &[queue])? == [true] {
-        output::warning(&format!(
-            "Sidekiq Pro's running processes keep `{queue}` paused until they restart"
-        ));
-    }
-    Ok(())
+fn warn_of_pro(queue: &str) {
+    output::warning(&format!(
+        "Sidekiq Pro's running processes keep `{queue}` paused until they restart"
+    ));
 }
 
 impl Change {
-    fn make(&self, redis: &mut Connection, queue: &str) -> cluster_store::Result<()> {
+    /// Only pauses come in batches of more than one.
+    fn make(&self, redis: &mut Connection, batch: &[&str]) -> cluster_store::Result<()> {
+        let queue = batch[0];
         match self {
-            Self::Pause(time) => limits::pause(redis, queue, *time),
-            Self::Unpause => limits::unpause(redis, queue),
+            Self::Pause(time) => limits::pause_all(redis, batch, *time),
+            Self::Unpause => limits::unpause_all(redis, batch)
+                .map(|paused_by_pro| paused_by_pro.into_iter().for_each(warn_of_pro)),
             Self::Limit(Limit::Set(limit)) => limits::set_limit(redis, queue, *limit),
             Self::Limit(Limit::Configured) => limits::reset(redis, queue, Setting::Limit),
             Self::ProcessLimit(Limit::Set(each)) => limits::set_process_limit(redis, queue, *each),
