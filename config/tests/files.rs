@@ -66,7 +66,7 @@ fn a_fault_in_the_config_is_named_with_its_line() {
         ("\ntimeout = 'soon'", "line 2: `timeout`: \"soon\" is not a duration"),
         ("processes = 0", "line 1: `processes`: \"0\" is neither `auto` nor a number"),
         ("quiet_signal = 'KILL'", "line 1: `quiet_signal`: KILL cannot be caught"),
-        ("[job.A]\nretry = 1", "line 1: missing key `command`"),
+        ("[[group]]\n[[group.capsule]]\nqueues = 'a'", "line 2: missing key `name`"),
         ("[job.A]\ncommand = []", "line 2: `command`: it is empty"),
         ("env = 'TOKEN=secret'", "line 1: `env`: found a string, expected a map"),
         ("redis_url = \"redis://:secret@host", "line 1: `redis_url`: "),
