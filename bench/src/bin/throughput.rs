@@ -89,7 +89,7 @@ fn beside_peers() {
         verdict(&format!("{part:.0}% of the line above; at least {least:.0}%"), part >= least)
     };
     let times = |n: f64| verdict(&format!("{n} times"), alone >= n * rusty);
-    line("cluster-worker", alone, format!("{}; {}", times(5.0), times(10.0)));
+    line("cluster-worker", alone, times(15.0));
     line("with a limit that is not reached", limited, share(limited, alone, 0.7));
     line("under `cluster`, with job metrics", supervised, String::new());
     line("rusty-sidekiq", rusty, String::new());

@@ -75,6 +75,8 @@ fn a_subscription_outlasts_silence_but_not_a_server_that_stops_answering() {
     let listener = std::thread::spawn(move || [subscription.receive(), subscription.receive()]);
     until("a ping", || redis.cli(&["CLIENT", "LIST"]).contains("cmd=ping"));
     redis.cli(&["PUBLISH", "cluster:events:0", "news"]);
+    // Redis may answer the publisher before it writes to the subscriber.
+    redis.cli(&["PING"]);
     signal(redis.pid(), Signal::SIGSTOP);
     let [first, second] = listener.join().unwrap();
     assert_eq!(first.unwrap(), b"news");
