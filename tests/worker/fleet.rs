@@ -57,6 +57,17 @@ fn watcher(stage: &Stage, line: &str) -> i32 {
     })
 }
 
+/// Threads run on after the signal until one of them has taken it, and could still claim a job.
+fn freeze(pid: i32) {
+    signal(pid, Signal::SIGSTOP);
+    until("every thread to stop", || {
+        std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten().all(|thread| {
+            let status = std::fs::read_to_string(thread.path().join("status"));
+            status.is_ok_and(|status| status.contains("State:\tT"))
+        })
+    });
+}
+
 fn a_job_wakes_one_process_although_their_queues_differ(kind: Kind) {
     const JOBS: usize = 100;
     let stage = Stage::new();
@@ -100,7 +111,7 @@ fn the_others_take_over_from_a_watcher_that_is_frozen_quiet_or_at_its_limit(kind
     let stage = Stage::new();
     let _cluster = start(&stage, kind);
     let line = eventually("the line", || common_line(&stage));
-    signal(watcher(&stage, &line), Signal::SIGSTOP);
+    freeze(watcher(&stage, &line));
     stage.push_many("low", "Note", 1);
     stage.wait_for("end", 1);
 
