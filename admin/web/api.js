@@ -16,8 +16,10 @@ import { ApiError, request } from "./http.js";
  *   retry_count: number | null, error_class: string | null, error_message: string | null,
  *   correlation_id: string | null}} Job
  * @typedef {{measure: string, soft_bytes: number | null, hard_bytes: number | null}} MemoryLimit
+ * @typedef {{min: number, max: number, pinned: boolean, wanted: number | null,
+ *   latency_seconds: number | null, target_seconds: number}} Scaling
  * @typedef {{name: string, queues: string[], processes: number, concurrency: number,
- *   memory_limit: MemoryLimit | null}} Group
+ *   memory_limit: MemoryLimit | null, scaling: Scaling | null}} Group
  * @typedef {{group: string, worker_id: number, pid: number | null, state: string,
  *   started_at: number | null, restarts: number, busy: number | null,
  *   memory_bytes: number | null, redis_lost_at: number | null}} Worker

@@ -3,7 +3,7 @@
 import { api, may, url } from "./api.js";
 import { meter } from "./chart.js";
 import { h } from "./dom.js";
-import { age, bytes, count, counted } from "./format.js";
+import { age, bytes, count, counted, duration } from "./format.js";
 import { live } from "./live.js";
 import {
   Remote, ask, badge, button, card, empty, field, guarded, notify, queueLink, table,
@@ -99,6 +99,27 @@ function scale({ name, processes }) {
   return ask({ title: `Scale ${name}`, verb: "Scale", body: field("Workers", number), submit });
 }
 
+/** @param {Group} group */
+const unpin = ({ name }) => send("PATCH", url`/groups/${name}`, { processes: "auto" });
+
+/** @param {Group} group */
+const sizeOf = ({ processes, scaling }) => [
+  scaling?.pinned && badge("Pinned", "warn"),
+  count(processes),
+  scaling && h("span.faint", {}, ` of ${scaling.min}..${scaling.max}`),
+];
+
+/** @param {Group} group */
+function latencyOf({ scaling }) {
+  if (!scaling) return "–";
+  const { latency_seconds: latency, target_seconds: target } = scaling;
+  const waited = latency === null ? "–" : duration(latency);
+  return [
+    latency !== null && latency > target ? badge(waited, "bad") : waited,
+    h("span.faint", {}, ` / ${duration(target)}`),
+  ];
+}
+
 /** @param {Group[]} groups */
 const groupTable = (groups) =>
   table(groups, (group) => group.name, [
@@ -106,10 +127,13 @@ const groupTable = (groups) =>
       h("span.name", {}, group.name),
       queueSummary(group.queues),
     ]],
-    ["Workers", ".number", (group) => count(group.processes)],
+    ["Workers", ".number", sizeOf],
+    ["Latency / target", ".number", latencyOf],
     ["Threads each", ".number.minor", (group) => count(group.concurrency)],
     ["", ".actions", (group) => [
       may("scale_worker") && button("Scale…", () => scale(group), { about: group.name }),
+      may("scale_worker") && group.scaling?.pinned &&
+        button("Auto", () => unpin(group), { about: group.name }),
       may("restart_worker") && button("Restart", () => restart(group.name), { about: group.name }),
     ]],
   ]);

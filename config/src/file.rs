@@ -32,6 +32,9 @@ declare_settings! {
                 "When a child dies: stop the rest, or replace it",
                 default = "stop",
                 arg(long, help_heading = "Supervision");
+            max_processes: NonZeroU32,
+                "The most workers that all groups may have together",
+                arg(long, value_name = "N", help_heading = "Supervision");
             pidfile: PathBuf,
                 "Write the parent's pid here, and refuse a second cluster",
                 arg(short = 'P', long, value_name = "FILE", help_heading = "Supervision");

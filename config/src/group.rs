@@ -40,6 +40,11 @@ pub struct Capsule {
     pub pool: Option<NonZeroU32>,
 }
 
+impl Capsule {
+    /// Without a `concurrency`.
+    pub const DEFAULT_THREADS: u32 = 5;
+}
+
 fn name<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
     let name = String::deserialize(deserializer)?.trim().to_owned();
     if !(1..=MAX_NAME_CHARS).contains(&name.chars().count()) || name.contains(char::is_control) {

@@ -17,6 +17,7 @@ declare_settings! {
             check_interval: Span, "How often workers are measured", default = 3;
             shutdown_wait: Span, "How long a recycled worker may finish its jobs", default = 30;
             find_leaks: bool, "Estimate which Sidekiq job classes leak [default: with a limit]";
+            budget: Size, "For all of the cluster's processes; 0 is none [default: the cgroup's]";
             legacy: bool, "Also check after jobs, and never cancel a recycle", default = false;
         }
     }

@@ -1,16 +1,13 @@
 //! How workers run: the keys that a `[[group]]` can set, and the top level for all groups.
 
-use std::num::NonZeroU32;
 use std::path::PathBuf;
-use std::str::FromStr;
 
 use clap::ValueEnum;
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 
 use crate::declare::declare_settings;
 use crate::units::Span;
-use crate::values::from_scalar;
-use crate::{Capsule, CommandLine, Environment, List, Memory, QueueSpec, Signal};
+use crate::{Capsule, CommandLine, Environment, List, Memory, Processes, QueueSpec, Signal};
 
 declare_settings! {
     /// One layer of settings: from the flags, the environment, a group or the top of the file.
@@ -31,9 +28,18 @@ declare_settings! {
                 default = 0,
                 arg(long, value_name = "N", help_heading = "Workers");
             processes: Processes,
-                "Workers per group, as SIDEKIQ_COUNT; auto is one for each usable CPU",
+                "Workers per group, as SIDEKIQ_COUNT; auto is one for each usable CPU, and a \
+                 range such as 0..8 follows the load",
                 default = 1,
-                arg(long, value_name = "N|auto", help_heading = "Workers");
+                arg(long, value_name = "N|auto|MIN..MAX", help_heading = "Workers");
+            latency: Span,
+                "How long a job may wait in a group with a range [default: by the queue's name, \
+                 else 10s if its urgency is high, else 60s]",
+                arg(long, value_name = "TIME", help_heading = "Workers");
+            scale_down_after: Span,
+                "How long a group with a range keeps workers that it no longer needs",
+                default = "5m",
+                arg(long, value_name = "TIME", help_heading = "Workers");
             environment: String,
                 "The app's environment, if not that of APP_ENV, RAILS_ENV or RACK_ENV",
                 default = "development",
@@ -127,35 +133,4 @@ pub enum Ready {
 pub enum QueueOrder {
     Weighted,
     Strict,
-}
-
-/// How many workers a group has.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Processes {
-    Count(NonZeroU32),
-    /// So many for each CPU that the cluster may use: 1 for `auto`, or sidekiqswarm's fraction.
-    PerCpu(f64),
-}
-
-impl Processes {
-    pub const MAX: u32 = 4096;
-}
-
-impl FromStr for Processes {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        match (text.trim().parse::<NonZeroU32>(), text.trim().parse::<f64>()) {
-            (Ok(count), _) if count.get() <= Self::MAX => Ok(Self::Count(count)),
-            (_, Ok(share)) if 0.0 < share && share < 1.0 => Ok(Self::PerCpu(share)),
-            _ if text.trim() == "auto" => Ok(Self::PerCpu(1.0)),
-            _ => Err(format!("{text:?} is neither `auto` nor a number from 1 to {}", Self::MAX)),
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for Processes {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        from_scalar(deserializer, "a number or \"auto\"", str::parse)
-    }
 }

@@ -1,10 +1,29 @@
 //! `quiet`, `stop`, `restart` and `scale`.
 
+use std::str::FromStr;
+
 use cluster_client::ask_parent;
 use cluster_protocol::control::{self, Reply, Request};
 
 use crate::context::Context;
 use crate::output;
+
+/// A number of workers; `None` for `auto`.
+#[derive(Clone, Copy)]
+pub(crate) struct Size(pub(crate) Option<u32>);
+
+impl FromStr for Size {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.trim() {
+            "auto" => Ok(Self(None)),
+            number => {
+                number.parse().map(Some).map(Self).or(Err("write a number of workers, or auto"))
+            }
+        }
+    }
+}
 
 /// Shows the request's progress, and returns when it has been carried out.
 pub(crate) fn send(context: &Context, request: &Request) -> anyhow::Result<()> {

@@ -71,8 +71,12 @@ enum Verb {
     Cancel { jid: String },
     /// Show which job classes leak memory
     Memory,
-    /// Change the number of a group's workers
-    Scale { group: String, processes: u32 },
+    /// Change the number of a group's workers, or with `auto` go by the config again
+    Scale {
+        group: String,
+        #[arg(value_name = "N|auto")]
+        processes: control::Size,
+    },
     /// Put a job on a queue, and print its jid
     Enqueue(enqueue::Args),
     #[command(flatten)]
@@ -105,7 +109,7 @@ pub fn main() -> ExitCode {
             control::send(&context, &Request::Restart { group })
         }
         Verb::Scale { group, processes } => {
-            control::send(&context, &Request::Scale { group, processes })
+            control::send(&context, &Request::scale(group, processes.0))
         }
     };
     match result {

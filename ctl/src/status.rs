@@ -4,7 +4,9 @@ use std::io::{self, IsTerminal};
 use std::time::Duration;
 
 use cluster_client::ask_parent;
-use cluster_protocol::control::{self, ChildState, Measure, ServiceStatus, Status, WorkerStatus};
+use cluster_protocol::control::{
+    self, ChildState, GroupStatus, Measure, ServiceStatus, Status, WorkerStatus,
+};
 use cluster_protocol::usage;
 use serde_json::{Value, json};
 
@@ -14,6 +16,7 @@ use crate::output;
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
+const RANGES_HEADING: [&str; 6] = ["GROUP", "RANGE", "WORKERS", "WANTED", "LATENCY", "TARGET"];
 const HEADING: [&str; 8] = ["GROUP", "ID", "PID", "STATE", "UPTIME", "MEMORY", "BUSY", "RESTARTS"];
 
 #[derive(clap::Args)]
@@ -55,7 +58,27 @@ fn as_table(status: &Status) -> String {
     let workers = status.workers.iter().map(|worker| worker_row(status, worker));
     let rows = workers.chain(status.services.iter().map(service_row));
     let (state, uptime) = (status.state.name(), output::duration(status.uptime_seconds));
-    format!("cluster {state}, pid {}, up {uptime}\n\n{}", status.pid, output::table(HEADING, rows))
+    let ranges = Vec::from_iter(status.groups.iter().filter_map(range_row));
+    let ranges = (!ranges.is_empty()).then(|| output::table(RANGES_HEADING, ranges));
+    let tables = Vec::from_iter(ranges.into_iter().chain([output::table(HEADING, rows)]));
+    format!("cluster {state}, pid {}, up {uptime}\n\n{}", status.pid, tables.join("\n\n"))
+}
+
+fn range_row(group: &GroupStatus) -> Option<[String; 6]> {
+    let scaling = group.scaling?;
+    let seconds = |seconds: f64| format!("{seconds}s");
+    Some([
+        group.name.clone(),
+        format!("{}..{}", scaling.min, scaling.max),
+        format!("{}{}", group.processes, if scaling.pinned { ", pinned" } else { "" }),
+        or_dash(scaling.wanted),
+        if scaling.redis_lost {
+            "no Redis".to_owned()
+        } else {
+            or_dash(scaling.latency_seconds.map(seconds))
+        },
+        seconds(scaling.target_seconds),
+    ])
 }
 
 fn worker_row(status: &Status, worker: &WorkerStatus) -> [String; 8] {

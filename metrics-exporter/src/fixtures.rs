@@ -26,6 +26,7 @@ pub(crate) fn status(state: ClusterState, workers: Vec<WorkerStatus>) -> Status 
         memory_limit: None,
         timeout_seconds: 25.0,
         capsules: Vec::new(),
+        scaling: None,
     };
     let mut groups: Vec<GroupStatus> = workers.iter().map(group).collect();
     groups.dedup();

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Mutex;
 
-use cluster_protocol::control::{ChildState, ClusterState, GroupStatus, Status, WorkerStatus};
+use cluster_protocol::control::{
+    ChildState, ClusterState, GroupStatus, ScalingStatus, Status, WorkerStatus,
+};
 use cluster_protocol::usage::Memory;
 
 use crate::exposition::{Exposition, Labels, single};
@@ -31,6 +33,7 @@ pub(crate) fn write(
 
     write_cluster(out, status)?;
     write_groups(out, &status.groups)?;
+    write_ranges(out, &status.groups)?;
     let workers: Vec<_> = workers.into_iter().map(|(member, all)| (labels(&member), all)).collect();
     write_workers(out, &workers)?;
     write_usage(out, "cluster_worker", of_workers)?;
@@ -90,6 +93,22 @@ fn write_groups(out: &mut Exposition<'_>, groups: &[GroupStatus]) -> io::Result<
         )
     });
     out.gauge("cluster_group_memory_limit_bytes", "The watchdog's limit on each worker.", limits)
+}
+
+fn write_ranges(out: &mut Exposition<'_>, groups: &[GroupStatus]) -> io::Result<()> {
+    let mut gauge = |name: &str, help: &str, value: fn(ScalingStatus) -> Option<f64>| {
+        let sample = |it: &GroupStatus| Some((Labels::one("group", &it.name), value(it.scaling?)?));
+        out.gauge(name, help, groups.iter().filter_map(sample))
+    };
+    gauge("cluster_group_processes_min", "The low end of the range.", |it| Some(it.min.into()))?;
+    gauge("cluster_group_processes_max", "The high end of the range.", |it| Some(it.max.into()))?;
+    let help = "This host's share of the workers that the load asks for, without any cap.";
+    gauge("cluster_group_processes_wanted", help, |it| it.wanted.map(f64::from))?;
+    let help = "The wait of the job that is nearest to missing its target.";
+    gauge("cluster_group_latency_seconds", help, |it| it.latency_seconds)?;
+    gauge("cluster_group_latency_target_seconds", "That job's target.", |it| {
+        Some(it.target_seconds)
+    })
 }
 
 fn write_workers(

@@ -44,6 +44,20 @@ pub enum Request {
         group: String,
         processes: u32,
     },
+    /// Undoes `Scale`: the group goes by its range, or its configured size, again.
+    Unpin {
+        group: String,
+    },
+}
+
+impl Request {
+    /// To so many workers, or with `None` as configured.
+    pub fn scale(group: String, processes: Option<u32>) -> Self {
+        match processes {
+            Some(processes) => Self::Scale { group, processes },
+            None => Self::Unpin { group },
+        }
+    }
 }
 
 /// Any number of `Progress` lines, then exactly one of the others.
@@ -64,7 +78,7 @@ pub struct Status {
     pub groups: Vec<GroupStatus>,
     /// A worker id has two entries while its worker is being replaced.
     pub workers: Vec<WorkerStatus>,
-    /// Molds, the exporter, the admin server, the private Redis and the guard.
+    /// Molds, the exporter, the scaler, the admin server, the private Redis and the guard.
     pub services: Vec<ServiceStatus>,
 }
 
@@ -90,6 +104,23 @@ pub struct GroupStatus {
     /// Empty until a Sidekiq worker has reported them.
     #[serde(default)]
     pub capsules: Vec<Capsule>,
+    /// Set if the group has a range.
+    #[serde(default)]
+    pub scaling: Option<ScalingStatus>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ScalingStatus {
+    pub min: u32,
+    pub max: u32,
+    /// `scale` has set the size.
+    pub pinned: bool,
+    /// The scaler cannot read the group's queues, so the size stays as it is.
+    pub redis_lost: bool,
+    /// As in a [`Reading`](crate::scaling::Reading); `None` while there is none.
+    pub wanted: Option<u32>,
+    pub latency_seconds: Option<f64>,
+    pub target_seconds: f64,
 }
 
 /// The watchdog's limits for a group.

@@ -39,6 +39,9 @@ pub struct Report {
     /// The worker has stopped fetching, and every job that it still holds is in `running`.
     pub quiet: bool,
     pub running: Vec<RunningJob>,
+    /// How many jobs it has run to their end, failed ones included.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub finished: Option<u64>,
     /// Listed before the first claim is made, and emptied once everything is requeued.
     pub claims: Vec<Claims>,
     /// Since when the worker has been unable to reach a Redis of its own, in seconds since the epoch.

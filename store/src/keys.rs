@@ -89,6 +89,9 @@ pub const WATCHERS: &str = "cluster:watchers";
 /// Hash of the digests of the lists of queues that each queue is in.
 pub const SERVED: &str = "cluster:served";
 
+/// Hash of what each host's scaler tells the others.
+pub const SCALERS: &str = "cluster:scalers";
+
 /// The channel on which an owner's sessions are told to watch or to claim.
 pub fn wakes(owner: &str) -> String {
     format!("cluster:wake:{owner}")

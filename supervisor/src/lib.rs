@@ -6,6 +6,7 @@
 //! Internal to `cluster`: the command line is stable, these types are not.
 
 mod args;
+mod cgroup;
 mod plan;
 mod planning;
 mod ruby;

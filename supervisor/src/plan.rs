@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use cluster_protocol::StateDir;
 use cluster_protocol::control::MemoryLimit;
+use cluster_protocol::scaling::{Pool, Range};
 use serde::{Deserialize, Serialize};
 
 use crate::state_machine::{Generation, PlanUpdate};
@@ -44,6 +45,10 @@ pub(crate) struct Policy {
     pub(crate) surge: u32,
     /// The number of the signal that starts a rolling restart instead of being forwarded.
     pub(crate) reload_signal: Option<i32>,
+    /// For all groups together. The surge comes on top.
+    pub(crate) max_processes: Option<u32>,
+    /// In bytes. Groups with a range stay within it.
+    pub(crate) memory_budget: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -92,7 +97,11 @@ pub(crate) struct Group {
     pub(crate) kind: WorkerKind,
     /// Each name once, in the order given to the worker.
     pub(crate) queues: Vec<String>,
+    /// With a `range`, the fewest.
     pub(crate) processes: u32,
+    pub(crate) range: Option<Range>,
+    /// Empty unless some group of the plan has a range.
+    pub(crate) pools: Vec<Pool>,
     pub(crate) concurrency: u32,
     /// The program and its arguments; only `{worker_id}` is still to be replaced.
     pub(crate) command: Vec<String>,
@@ -166,6 +175,8 @@ pub(crate) struct Launcher {
     pub(crate) overlaps: bool,
     /// The Sidekiq workers of all groups, counted when the worker starts.
     pub(crate) processes_in_cluster: u32,
+    /// Whether the group may be left without a worker.
+    pub(crate) scales_to_zero: bool,
 }
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,12 +8,14 @@ mod command;
 mod erb;
 mod explain;
 mod host;
+mod host_bounds;
 mod inspect;
 mod known;
 mod launch;
 mod launcher;
 mod origin;
 mod queues;
+mod ranges;
 mod redis;
 mod requests;
 mod source;
@@ -90,19 +92,23 @@ impl UncheckedPlan {
             StateDir::locate(args.cluster.state_dir.as_deref(), config.state_dir.as_deref());
         let state_dir = ORIGIN.pin(state_dir);
         let flagged = args.cluster.over(Config::default()).fill_from(&config);
-        let (policy, interval) = (policy(&flagged)?, Duration::from(flagged.interval()));
+        let (mut policy, interval) = (policy(&flagged)?, Duration::from(flagged.interval()));
         ensure!(!interval.is_zero(), "the interval must be above 0");
 
         let mut warnings = Vec::new();
         let mut requests = requests::gather(args, &config)?;
-        warnings.extend(requests.iter().flat_map(unused::settings));
+        let has_ranges = requests.iter().any(|request| request.settings.processes().is_range());
+        warnings.extend(requests.iter().flat_map(|request| unused::settings(request, has_ranges)));
         warnings.extend(time_limits::check(&requests, &config)?);
         let servers = Servers::assign(args, &config, &state_dir, &mut requests, &mut warnings)?;
         let mut known = KnownQueues::load(args, &config, &requests, purpose, &mut warnings)?;
         let assignments = queues::assign(requests, &mut known, &servers, &mut warnings)?;
         config.check_admin_files()?;
+        let mut groups = launch::groups(&assignments, &config, &known.catalog, &policy, interval)?;
+        ranges::add(&mut groups, &assignments, &known.catalog)?;
+        policy.memory_budget = host_bounds::check(&groups, &config, &policy, &mut warnings)?;
         let plan = Plan {
-            groups: launch::groups(&assignments, &config, &known.catalog, &policy, interval)?,
+            groups,
             policy,
             host: host::describe(args, &config, state_dir, &servers, &mut warnings),
             catalog_json: known.catalog.to_json(),
@@ -139,6 +145,8 @@ fn policy(config: &Config) -> Result<Policy> {
         },
         surge: config.surge(),
         reload_signal: reload_signal.map(|signal| signal as i32),
+        max_processes: config.max_processes.map(u32::from),
+        memory_budget: None,
     })
 }
 

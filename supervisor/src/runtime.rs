@@ -25,6 +25,7 @@ mod replanning;
 mod resources;
 mod restore;
 mod run_dir;
+mod scaler;
 mod sidekiq;
 mod state_files;
 mod sys;
@@ -153,6 +154,10 @@ impl Runtime {
                 return outcome;
             }
             let has_news = has_acted | self.measure_some() | self.start_clearing();
+            // Until the machine has come to rest, its state is half of one.
+            if !has_acted {
+                self.inform_scaler();
+            }
             self.systemd.keep_informed(|| self.machine.summary());
             self.wait(if has_news { Some(Instant::now()) } else { self.deadline() });
         }
@@ -308,7 +313,12 @@ impl Runtime {
                 self.control.reply(client, &reply);
             }
             Request::Scale { group, processes } => {
+                self.read_reports_of(&group);
                 self.tell_machine(Event::Scale { client, group, size: processes });
+            }
+            Request::Unpin { group } => {
+                self.read_reports_of(&group);
+                self.tell_machine(Event::Unpin { client, group });
             }
         }
     }

@@ -16,6 +16,7 @@
 //! | `instance` | When an instance gets a new process |
 //! | `replacement` | How a worker is replaced, whatever the reason |
 //! | `rollout`, `single_restarts`, `scaling`, `shutdown`, `signals` | What operators ask for |
+//! | `ranges` | What the scaler is told, and what becomes of its decisions |
 //! | `health`, `watchdog` | Which workers hang, and which are too large or too old |
 //! | `overruns` | When a worker with a stuck job is replaced |
 
@@ -28,6 +29,7 @@ mod instance;
 mod lifecycle;
 mod messages;
 mod overruns;
+mod ranges;
 mod replacement;
 mod role;
 mod rollout;
@@ -51,9 +53,10 @@ use self::child::Child;
 use self::instance::{Instance, InstanceId};
 use self::lifecycle::{Input, Reason};
 pub(crate) use self::messages::{
-    Action, Activity, Breach, ChildId, ClientId, Culprits, Event, ExitCause, Marker, Outcome,
+    Action, Activity, Breach, ChildId, ClientId, Culprits, Event, ExitCause, Load, Marker, Outcome,
     PlanUpdate,
 };
+use self::ranges::Ranges;
 pub(crate) use self::role::{Generation, GroupSpec, Role, Service};
 use self::rollout::Rollouts;
 use self::scaling::Scaling;
@@ -81,6 +84,7 @@ pub(crate) struct StateMachine {
     children: BTreeMap<ChildId, Child>,
     rollouts: Rollouts,
     scaling: Scaling,
+    ranges: Ranges,
     single_restarts: Vec<SingleRestart>,
     /// The longest timeout of the first plan, for as long as no worker runs.
     planned_timeout: Duration,
@@ -107,6 +111,7 @@ impl StateMachine {
             children: BTreeMap::new(),
             rollouts: Rollouts::default(),
             scaling: Scaling::default(),
+            ranges: Ranges::default(),
             single_restarts: Vec::new(),
             planned_timeout: plan.groups.iter().map(|g| g.timeout).max().unwrap_or_default(),
             last_id: 0,
@@ -138,6 +143,8 @@ impl StateMachine {
                 self.request_single_restart(client, worker_id)
             }
             Event::Scale { client, group, size } => self.request_size(client, group, size),
+            Event::Unpin { client, group } => self.unpin(client, &group),
+            Event::Scaler(message) => self.on_scaler(message),
             Event::Planned(plan) => self.on_planned(plan),
             Event::Started { child, pid } => self.on_started(child, pid),
             Event::Greeted(child) => self.apply(child, Input::Greeted),
@@ -214,6 +221,9 @@ impl StateMachine {
     }
 
     fn on_activity(&mut self, id: ChildId, activity: Activity) {
+        if let Some(child) = self.children.get_mut(&id) {
+            child.load = activity.load.or(child.load);
+        }
         self.note_culprits(id, activity);
         if activity.wants_restart {
             self.replace_on_request(id);

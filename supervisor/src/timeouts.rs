@@ -19,6 +19,8 @@ pub(crate) const RECYCLE_MARGIN: Duration = Duration::from_secs(2);
 pub(crate) const SERVICE_STOP_TIMEOUT: Duration = Duration::from_secs(5);
 /// Redis syncs its log before it exits.
 pub(crate) const REDIS_STOP_TIMEOUT: Duration = Duration::from_secs(30);
+/// For the last jobs of a worker that a group with a range has retired.
+pub(crate) const NEVER: Duration = Duration::from_secs(10 * 366 * 86_400);
 /// A process that survives KILL for this long is stuck in the kernel.
 pub(crate) const ABANDON_AFTER: Duration = Duration::from_secs(10);
 

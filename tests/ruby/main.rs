@@ -11,6 +11,7 @@ mod loss;
 mod poison;
 mod rails;
 mod reports;
+mod scaling;
 mod shop;
 mod signals;
 mod start;

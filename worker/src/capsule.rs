@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::Error;
 
-const DEFAULT_CONCURRENCY: usize = 5;
+const DEFAULT_CONCURRENCY: usize = cluster_config::Capsule::DEFAULT_THREADS as usize;
 const MAX_CONCURRENCY: usize = 10_000;
 
 type Admit = Arc<dyn Fn(&str) -> bool + Send + Sync>;

@@ -15,6 +15,7 @@ pub(crate) fn report_of(worker: &Worker) -> (Report, Option<Instant>) {
     let mut report = Report {
         beat: clock.1.as_secs_f64(),
         quiet: process.quiet.load(SeqCst),
+        finished: Some(worker.sessions().iter().map(|it| it.processed.load(SeqCst)).sum()),
         wants_restart: process.wants_restart.load(SeqCst),
         ..Report::default()
     };

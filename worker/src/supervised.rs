@@ -100,7 +100,6 @@ impl Supervisor {
                 file: self.report_file.as_deref().map(open).transpose()?,
                 exporter: self.metrics_socket.clone().map(Sender::new).transpose()?,
                 last: Report::default(),
-                last_runs: 0,
                 next_culprit_at: None,
             };
             despite_removal(|| reporter.write())?;
@@ -157,7 +156,6 @@ struct Reporter {
     file: Option<ReportWriter>,
     exporter: Option<Sender>,
     last: Report,
-    last_runs: u64,
     /// When a job will have outlasted its time to end by itself.
     next_culprit_at: Option<Instant>,
 }
@@ -199,7 +197,6 @@ impl Reporter {
         let Some(file) = &self.file else { return Ok(()) };
         let mut report;
         (report, self.next_culprit_at) = report_of(&self.worker);
-        let runs = self.worker.sessions().iter().map(|it| it.processed.load(SeqCst)).sum();
         file.write(&report)?;
         let last = &self.last;
         let needs_action = (report.time_limits, report.wants_restart)
@@ -210,13 +207,11 @@ impl Reporter {
                 .any(|job| job.cancelled || job.deadline.is_some_and(|at| at <= report.beat));
         report.beat = last.beat;
         let has_drained_more = report != *last && self.worker.process().quiet.load(SeqCst);
-        if needs_action
-            || has_drained_more
-            || (self.supervisor.nudge_after_jobs && runs != self.last_runs)
-        {
+        let has_run_more = report.finished.unwrap_or(0) != last.finished.unwrap_or(0);
+        if needs_action || has_drained_more || (self.supervisor.nudge_after_jobs && has_run_more) {
             self.supervisor.notify(report::NUDGE);
         }
-        (self.last, self.last_runs) = (report, runs);
+        self.last = report;
         Ok(())
     }
 }

@@ -118,7 +118,21 @@ struct Restart {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Scale {
-    processes: u32,
+    processes: Size,
+}
+
+/// A number of workers, or `auto` to go by the group's range or its configured size again.
+#[derive(Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "`processes` must be a number of workers, or \"auto\"")]
+enum Size {
+    Pinned(u32),
+    Auto(Auto),
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum Auto {
+    Auto,
 }
 
 fn restart_workers(call: &Call<'_>, Restart { group }: Restart) -> Result<ControlReply> {
@@ -135,7 +149,11 @@ fn stop_workers(call: &Call<'_>, _: Nothing) -> Result<ControlReply> {
 
 fn scale_group(call: &Call<'_>, Scale { processes }: Scale) -> Result<ControlReply> {
     let group = call.parameter("group").to_owned();
-    send_request(call, Request::Scale { group, processes }, "scaled", REPLY_TIME)
+    let processes = match processes {
+        Size::Pinned(count) => Some(count),
+        Size::Auto(Auto::Auto) => None,
+    };
+    send_request(call, Request::scale(group, processes), "scaled", REPLY_TIME)
 }
 
 fn send_request(

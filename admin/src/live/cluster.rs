@@ -27,6 +27,21 @@ struct Group {
     processes: u32,
     concurrency: u32,
     memory_limit: Option<MemoryLimit>,
+    /// Null unless the group has a range.
+    scaling: Option<Scaling>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+struct Scaling {
+    min: u32,
+    max: u32,
+    /// The size was set by hand.
+    pinned: bool,
+    /// This host's share of the workers that the load asks for. Null while Redis cannot be read.
+    wanted: Option<u32>,
+    /// The wait of the job that is nearest to missing its target.
+    latency_seconds: Option<f64>,
+    target_seconds: f64,
 }
 
 /// The watchdog's limits.
@@ -105,6 +120,14 @@ impl Group {
             processes,
             concurrency,
             memory_limit,
+            scaling: group.scaling.map(|it| Scaling {
+                min: it.min,
+                max: it.max,
+                pinned: it.pinned,
+                wanted: it.wanted,
+                latency_seconds: it.latency_seconds,
+                target_seconds: it.target_seconds,
+            }),
         }
     }
 }

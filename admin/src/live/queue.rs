@@ -109,7 +109,8 @@ impl QueueIndex {
         let of_groups = groups().flat_map(|group| &group.queues);
         let names = declared.chain(of_groups).chain(serving.by_queue.keys()).cloned();
         let names = names.chain(stored).collect();
-        let with_workers = groups().filter(|group| group.processes > 0);
+        let with_workers =
+            groups().filter(|it| it.processes > 0 || it.scaling.is_some_and(|it| !it.pinned));
         let served_here = with_workers.flat_map(|group| &group.queues).cloned().collect();
         Ok(Self { names, status, served_here, serving, busy })
     }

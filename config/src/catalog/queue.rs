@@ -6,6 +6,7 @@ use cluster_selector_grammar::{Attribute, Attributes};
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::List;
+use crate::units::Span;
 
 const MAX_NAME_BYTES: usize = 1024;
 
@@ -40,6 +41,9 @@ pub struct Queue {
     pub process_limit: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub blocking: Option<Blocking>,
+    /// How long a job may wait. Workers of the first release would refuse it in their catalog.
+    #[serde(skip_serializing)]
+    pub latency: Option<Span>,
     /// The label that external authorization is asked about.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub classification: Option<String>,
@@ -95,6 +99,7 @@ impl Queue {
             limit: newer.limit.or(old.limit),
             process_limit: newer.process_limit.or(old.process_limit),
             blocking: newer.blocking.or(old.blocking),
+            latency: newer.latency.or(old.latency),
             classification: newer.classification.or(old.classification),
         };
     }

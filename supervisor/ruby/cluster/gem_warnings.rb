@@ -8,7 +8,7 @@ module ClusterLauncher
     class << self
       #: (Plan) -> Array[String]
       def all(plan)
-        [sidekiq_alive(plan), unique_jobs, scheduler(plan)].compact
+        [sidekiq_alive(plan), unique_jobs, scheduler(plan), clock(plan)].compact
       end
 
       private
@@ -45,6 +45,14 @@ module ClusterLauncher
 
         "sidekiq-scheduler can fire #{names.join(", ")} once in each of the #{plan.processes_in_cluster} " \
           "workers, since each counts `every` from its own start; use `cron` instead"
+      end
+
+      #: (Plan) -> String?
+      def clock(plan)
+        gem = ("sidekiq-cron" if defined?(Sidekiq::Cron)) || ("sidekiq-scheduler" if defined?(SidekiqScheduler))
+        return unless gem && plan.scales_to_zero
+
+        "#{gem} is loaded, and fires nothing while no Sidekiq runs; let one group's `processes` begin at 1"
       end
 
       #: (untyped) -> bool

@@ -16,7 +16,7 @@ module ClusterLauncher
       "Sidekiq::Manager" => %i[quiet hard_shutdown workers],
       "Sidekiq::Processor" => %i[dispatch process job],
       "Sidekiq::RedisConnection.singleton_class" => %i[create determine_redis_provider],
-      "Sidekiq::Scheduled::Poller" => %i[process_count]
+      "Sidekiq::Scheduled::Poller" => %i[initial_wait process_count]
     }.freeze
 
     class << self

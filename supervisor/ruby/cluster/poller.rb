@@ -8,6 +8,12 @@ module ClusterLauncher
   module Poller
     private
 
+    # A worker that was started for a due job must not wait ten seconds before it looks for that.
+    #: () -> void
+    def initial_wait
+      super unless ClusterLauncher.parent.plan.scales_to_zero
+    end
+
     #: () -> Integer
     def process_count
       in_rust = Sidekiq.redis { |redis| redis.call("SINTER", "processes", "cluster:rust_processes") }

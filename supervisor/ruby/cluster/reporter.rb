@@ -199,7 +199,8 @@ module ClusterLauncher
       worth_a_nudge = progress? || wishes != (@wishes || {}) || runs.any? { |run| run.culprit?(now) }
       @changed = @jobs_ended = false
       @wishes = wishes
-      report = { beat: now, quiet: false, claims: @claims, redis_lost_at: RedisHealth.lost_at }
+      report = { beat: now, quiet: false, finished: @running.finished, claims: @claims,
+                 redis_lost_at: RedisHealth.lost_at }
       [report.merge(wishes, @drain.to_h).compact, runs, worth_a_nudge]
     end
 

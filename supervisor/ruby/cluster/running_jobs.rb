@@ -11,11 +11,13 @@ module ClusterLauncher
 
     # Nil until a job with a limit has begun.
     attr_reader :shortest_limit #: Float?
+    attr_reader :finished #: Integer
 
     #: (TimeLimits?) -> void
     def initialize(limits)
       @limits = limits
       @runs = {}.compare_by_identity
+      @finished = 0
       @seen_at = ClusterLauncher.now
     end
 
@@ -31,7 +33,7 @@ module ClusterLauncher
 
     #: () -> void
     def remove
-      @runs.delete(Thread.current)
+      @finished += 1 if @runs.delete(Thread.current)
     end
 
     #: () -> Run?

@@ -2,8 +2,11 @@
 
 use std::collections::HashSet;
 use std::io::{self, Write};
+use std::time::Duration;
 
 use cluster_config::{QueueOrder, Selection, Start};
+use cluster_protocol::latency::Origin;
+use cluster_protocol::scaling::Range;
 use cluster_store::RedisUrl;
 use humantime::format_duration;
 
@@ -13,7 +16,7 @@ use super::queues::{Assignment, LastWord, is_limited};
 use super::requests::Wanted;
 use super::source::Source;
 use super::{ORIGIN, UncheckedPlan, variable};
-use crate::plan::{Group, WorkerKind};
+use crate::plan::{Group, Policy, WorkerKind};
 
 type Row = (&'static str, String, String);
 
@@ -30,12 +33,14 @@ pub(super) fn explain(unchecked: &UncheckedPlan, out: &mut impl Write) -> io::Re
     let groups = || unchecked.plan.groups.iter().zip(&unchecked.assignments);
     groups().try_for_each(|(group, assignment)| queues(group, assignment, out))?;
     unserved(unchecked, out)?;
+    host_bounds(&unchecked.plan.policy, out)?;
     for (group, assignment) in groups() {
         writeln!(out, "\nSettings of group {}:", group.name)?;
         let rows = settings(group, assignment, unchecked);
         let width = rows.iter().map(|(_, value, _)| value.chars().count()).max().unwrap_or(0);
+        let indent = rows.iter().map(|(name, ..)| name.len()).fold(15, usize::max);
         for (name, value, source) in rows {
-            writeln!(out, "  {name:15} {value:width$}  from {source}")?;
+            writeln!(out, "  {name:indent$} {value:width$}  from {source}")?;
         }
     }
     if groups().any(|(_, assignment)| assignment.request.runs_sidekiq) {
@@ -58,15 +63,23 @@ fn queues(group: &Group, assignment: &Assignment, out: &mut impl Write) -> io::R
         out,
         "\nGroup {}: {} with {}, {}{}",
         group.name,
-        count(group.processes as usize, &worker),
+        match &group.range {
+            Some(range) => format!("{} to {}", range.min, count(range.max as usize, &worker)),
+            None => count(group.processes as usize, &worker),
+        },
         count(group.concurrency as usize, "thread"),
         count(kept.len(), "queue"),
         if is_strict { " in strict order" } else { "" },
     )?;
     for (name, weight) in assignment.weighted().filter(|(name, _)| kept.contains(name)) {
-        match weight {
-            2.. if !is_strict => writeln!(out, "  {name} (weight {weight})")?,
-            _ => writeln!(out, "  {name}")?,
+        let weight = (weight > 1 && !is_strict).then(|| format!("weight {weight}"));
+        let latency = group.range.as_ref().map(|range| {
+            let (target, source) = latency(range, name, assignment);
+            format!("latency {target} from {source}")
+        });
+        match Vec::from_iter(weight.into_iter().chain(latency)).join(", ") {
+            notes if notes.is_empty() => writeln!(out, "  {name}")?,
+            notes => writeln!(out, "  {name} ({notes})")?,
         }
     }
     if assignment.request.is_dynamic() {
@@ -81,6 +94,38 @@ fn queues(group: &Group, assignment: &Assignment, out: &mut impl Write) -> io::R
         writeln!(out, "  capsule {}{}: {queues}", capsule.name, threads.unwrap_or_default())?;
     }
     Ok(())
+}
+
+fn latency(range: &Range, queue: &str, assignment: &Assignment) -> (String, Source) {
+    let (seconds, origin) = range.targets.of(queue);
+    let source = match origin {
+        Origin::Queue => Source::Asked("its [[queue]]"),
+        Origin::Group => assignment.request.source("--latency", |layer| layer.latency.is_some()),
+        Origin::Name => Source::Default("the queue's name"),
+        Origin::Urgency => Source::Default("the queue's urgency"),
+        Origin::Default => Source::DEFAULT,
+    };
+    (format_duration(Duration::from_secs_f64(seconds)).to_string(), source)
+}
+
+/// The latency is the shortest among the group's queues.
+fn range_settings(range: &Range, assignment: &Assignment) -> [Row; 2] {
+    let (request, served) = (&assignment.request, assignment.served());
+    let by_target = |a: &&str, b: &&str| range.targets.of(a).0.total_cmp(&range.targets.of(b).0);
+    let (target, source) =
+        latency(range, served.names().min_by(by_target).unwrap_or(""), assignment);
+    let patience = format_duration(request.settings.scale_down_after().into()).to_string();
+    let stated = request.source("--scale-down-after", |layer| layer.scale_down_after.is_some());
+    [("latency", target, source.to_string()), ("scale_down_after", patience, stated.to_string())]
+}
+
+fn host_bounds(policy: &Policy, out: &mut impl Write) -> io::Result<()> {
+    let processes = policy.max_processes.map(|most| count(most as usize, "worker"));
+    let memory = policy.memory_budget.map(|bytes| format!("{} MB", bytes >> 20));
+    match Vec::from_iter(processes.into_iter().chain(memory)).join(" and ") {
+        bounds if bounds.is_empty() => Ok(()),
+        bounds => writeln!(out, "\nAll groups together stay within {bounds}."),
+    }
 }
 
 fn unserved(unchecked: &UncheckedPlan, out: &mut impl Write) -> io::Result<()> {
@@ -104,18 +149,21 @@ fn settings(group: &Group, assignment: &Assignment, unchecked: &UncheckedPlan) -
         Source::Config if variable("SIDEKIQ_COUNT").is_some() => Source::Asked("SIDEKIQ_COUNT"),
         source => source,
     };
+    let range = group.range.as_ref();
+    let size = range.map_or(group.processes.to_string(), |it| format!("{}..{}", it.min, it.max));
     let order_name = if order.value == QueueOrder::Strict { "strict" } else { "weighted" };
     let start = if request.settings.start() == Start::Fork { "fork" } else { "spawn" };
     let mut rows = vec![
         row("queues", &assignment.kept().names().count(), &queues_source(assignment, unchecked)),
         row("order", &order_name, &order.source),
         row("concurrency", &threads.value, &threads.source),
-        row("processes", &group.processes, &processes),
+        row("processes", &size, &processes),
         row("timeout", &format_duration(request.timeout.value), &request.timeout.source),
         row("environment", &request.environment.value, &request.environment.source),
         row("start", &start, &request.source("--start", |layer| layer.start.is_some())),
         redis(assignment, unchecked),
     ];
+    rows.extend(range.into_iter().flat_map(|range| range_settings(range, assignment)));
     if let Some(limit) = request.settings.job_timeout {
         let source = request.source("--job-timeout", |layer| layer.job_timeout.is_some());
         rows.push(row("job timeout", &format_duration(limit.into()), &source));

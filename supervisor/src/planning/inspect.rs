@@ -56,14 +56,19 @@ fn show(args: &Args, unchecked: &UncheckedPlan, out: &mut impl Write) -> io::Res
     }
     if !(args.explain || args.dryrun || args.list_queues) {
         let groups = &unchecked.plan.groups;
-        let workers = count(groups.iter().map(|group| group.processes as usize).sum(), "worker");
-        writeln!(out, "ok: {workers} in {}", count(groups.len(), "group"))?;
+        let fewest: u32 = groups.iter().map(|group| group.processes).sum();
+        let most =
+            groups.iter().map(|it| it.range.as_ref().map_or(it.processes, |range| range.max));
+        let most = most.sum::<u32>().min(unchecked.plan.policy.max_processes.unwrap_or(u32::MAX));
+        let from = if fewest < most { format!("{fewest} to ") } else { String::new() };
+        let workers = count(most as usize, "worker");
+        writeln!(out, "ok: {from}{workers} in {}", count(groups.len(), "group"))?;
     }
     out.flush()
 }
 
 fn commands(plan: &Plan, out: &mut impl Write) -> io::Result<()> {
-    let workers = plan.groups.iter().flat_map(|group| (0..group.processes).map(move |_| group));
+    let workers = plan.groups.iter().flat_map(|it| (0..it.processes.max(1)).map(move |_| it));
     for (worker_id, group) in (0..).zip(workers) {
         let words: Vec<String> = group.command_for(worker_id).iter().map(|w| quoted(w)).collect();
         writeln!(out, "{}", words.join(" "))?;

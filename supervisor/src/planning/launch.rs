@@ -1,11 +1,10 @@
 //! How each group's workers and molds are started.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::thread::available_parallelism;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use cluster_config::{Catalog, Config, Processes, QueueOrder, Settings, Signal, Start};
+use cluster_config::{Catalog, Config, QueueOrder, Settings, Signal, Start};
 use cluster_protocol::env;
 use nix::sys::signal::SIGTSTP;
 
@@ -97,7 +96,9 @@ fn group(
     Ok(Group {
         name: name.clone(),
         kind: *kind,
-        processes: processes(settings),
+        processes: settings.processes().bounds(cluster_scaler::usable_cpus()).0,
+        range: None,
+        pools: Vec::new(),
         concurrency,
         command: base.command(assignment, concurrency, flags),
         queues: assignment.queues.names().map(str::to_owned).collect(),
@@ -135,16 +136,6 @@ fn dead_set_bounds(assignments: &[Assignment], config: &Config) -> Variables {
     bounds.into_iter().filter_map(set).collect()
 }
 
-fn processes(settings: &Settings) -> u32 {
-    match settings.processes() {
-        Processes::Count(count) => count.get(),
-        // The standard library honours the affinity mask and the quotas of cgroups v1 and v2.
-        Processes::PerCpu(share) => {
-            (available_parallelism().map_or(1, usize::from) as f64 * share).max(1.0) as u32
-        }
-    }
-}
-
 fn own_variables(assignment: &Assignment) -> Result<Variables> {
     let request = &assignment.request;
     let weights =
@@ -156,8 +147,7 @@ fn own_variables(assignment: &Assignment) -> Result<Variables> {
         env.insert(env::WEIGHTS.to_owned(), weights.join(","));
     }
     if request.is_dynamic() {
-        let negated = request.queues.spec().into_iter().filter(|_| request.negate);
-        let except: Vec<_> = negated.chain(&request.settings.exclude).collect();
+        let except = Vec::from_iter(request.left_out());
         env.insert(env::DYNAMIC_EXCEPT.to_owned(), serde_json::to_string(&except)?);
     }
     if !request.capsules().is_empty() {

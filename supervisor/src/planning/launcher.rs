@@ -1,7 +1,7 @@
 //! Sidekiq's flags, and what the Ruby launcher is told.
 
 use anyhow::Result;
-use cluster_config::{Catalog, List, ListedQueue, QueueOrder, Ready, Start};
+use cluster_config::{Catalog, List, ListedQueue, Processes, QueueOrder, Ready, Start};
 
 use super::app::App;
 use super::queues::{Assignment, LastWord, is_limited};
@@ -186,6 +186,7 @@ impl<'a> Cluster<'a> {
             capsules_in_cluster: self.capsules.clone(),
             limited_queues: limited.collect(),
             overlaps: self.overlaps,
+            scales_to_zero: matches!(request.settings.processes(), Processes::Range { min: 0, .. }),
             ..boot
         })
     }
@@ -201,8 +202,7 @@ fn capsules(request: &GroupRequest) -> Option<Vec<String>> {
 fn discovery(assignment: &Assignment) -> Discovery {
     let Assignment { request, threads, .. } = assignment;
     let settings = &request.settings;
-    let negated = request.queues.spec().filter(|_| request.negate);
-    let except = negated.into_iter().chain(&settings.exclude).flat_map(|spec| spec.names());
+    let except = request.left_out().flat_map(|spec| spec.names());
     let is_fixed = settings.concurrency.is_some_and(|threads| threads > 0);
     let by_formula = threads.source == threads::FORMULA || threads.source.is_asked() && !is_fixed;
     Discovery {

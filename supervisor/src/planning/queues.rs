@@ -171,11 +171,8 @@ impl Assignment {
         let served: Vec<Selection> = all.iter().map(Self::served).collect();
         let served: HashSet<&str> =
             served.iter().chain([&self.queues]).flat_map(Selection::names).collect();
-        let spec = request.queues.spec().filter(|_| request.negate);
-        let is_left_out = |name: &str| {
-            let mut specs = spec.into_iter().chain(&request.settings.exclude);
-            specs.any(|spec| spec.covers(name, &request.app.catalog))
-        };
+        let is_left_out =
+            |name: &str| request.left_out().any(|spec| spec.covers(name, &request.app.catalog));
         let listed = request.app.catalog.queues().iter().map(|queue| &*queue.name);
         let missed = listed.filter(|name| !served.contains(name) && !is_left_out(name));
         let missed = Some(a_few(missed)).filter(|names| !names.is_empty())?;

@@ -250,6 +250,11 @@ impl GroupRequest {
         self.is_catch_all() || self.queues.spec().is_some_and(QueueSpec::is_selector)
     }
 
+    /// What it negates or excludes.
+    pub(super) fn left_out(&self) -> impl Iterator<Item = &QueueSpec> {
+        self.queues.spec().into_iter().filter(|_| self.negate).chain(&self.settings.exclude)
+    }
+
     pub(super) fn is_dynamic(&self) -> bool {
         self.settings.dynamic.unwrap_or(self.kind == WorkerKind::Builtin && self.is_catch_all())
     }

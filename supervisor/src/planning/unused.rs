@@ -5,7 +5,8 @@ use cluster_config::Ready;
 use super::requests::{GroupRequest, Wanted};
 use crate::plan::WorkerKind;
 
-pub(super) fn settings(request: &GroupRequest) -> Vec<String> {
+/// With `has_ranges` some group has a range, and the top of the file may be meant for that one.
+pub(super) fn settings(request: &GroupRequest, has_ranges: bool) -> Vec<String> {
     let GroupRequest { settings, kind, runs_sidekiq, .. } = request;
     let is_plain = *kind == WorkerKind::Command && !runs_sidekiq;
     let is_reliable = settings.reliable_fetch();
@@ -49,6 +50,14 @@ pub(super) fn settings(request: &GroupRequest) -> Vec<String> {
         *kind == WorkerKind::Command && *runs_sidekiq,
         "the command chooses its own queues; add --worker sidekiq to have them passed",
         &[("`order`", settings.order.is_some()), ("`exclude`", settings.exclude.is_some())],
+    );
+    ignore(
+        !settings.processes().is_range() && !has_ranges,
+        "`processes` is no range, such as \"0..8\"",
+        &[
+            ("`latency`", settings.latency.is_some()),
+            ("`scale_down_after`", settings.scale_down_after.is_some()),
+        ],
     );
     if is_plain && is_reliable {
         warnings.push(

@@ -14,13 +14,14 @@ use super::culprits::Charges;
 use super::descendants::Entry;
 use super::lock_holder;
 use super::recovery::Processes;
+use super::scaler::ScalerLink;
 use super::sidekiq::{self, Sidekiq};
 use super::{Runtime, sys};
 use crate::state_machine::{ChildId, Event, ExitCause, Role, Service};
 
 const MAX_MOLD_LINE_BYTES: usize = 64 << 10;
 /// A child that floods its sockets gets this many reads before the others have their turn.
-const MESSAGES_PER_TURN: usize = 1024;
+pub(super) const MESSAGES_PER_TURN: usize = 1024;
 
 /// The runtime's side of a child that has not ended yet.
 pub(super) struct Process {
@@ -31,6 +32,7 @@ pub(super) struct Process {
     pub(super) notify: Option<UnixDatagram>,
     /// A mold's end of the protocol, until it hangs up.
     pub(super) requests: Option<Channel>,
+    pub(super) scaler: Option<ScalerLink>,
     pub(super) sidekiq: Sidekiq,
     /// The parent has sent it KILL.
     pub(super) is_killed: bool,
@@ -48,6 +50,7 @@ impl Process {
             origin,
             notify: None,
             requests: None,
+            scaler: None,
             sidekiq: Sidekiq::default(),
             is_killed: false,
             is_measured_by_rss: false,
@@ -60,13 +63,15 @@ impl Process {
         let requests = self.requests.as_ref().and_then(|channel| channel.interest(true));
         let notify =
             self.notify.iter().map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN));
-        requests.into_iter().chain(notify)
+        let scaler = self.scaler.as_ref().and_then(ScalerLink::interest);
+        requests.into_iter().chain(scaler).chain(notify)
     }
 }
 
 impl Runtime {
     pub(super) fn listen_to(&mut self, id: ChildId) {
         self.listen_to_mold(id);
+        self.listen_to_scaler(id);
         let mut datagram = [0; 4096];
         for _ in 0..MESSAGES_PER_TURN {
             let Some(process) = self.children.get(&id) else { return };

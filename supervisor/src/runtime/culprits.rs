@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::verdict::{judge, seconds};
 use super::{Runtime, helpers, recovery};
-use crate::state_machine::{Activity, ChildId, Culprits, Event};
+use crate::state_machine::{Activity, ChildId, Culprits, Event, Load};
 use crate::timeouts::{RECOVERY_TIMEOUT, SILENT_AFTER};
 
 /// What is held against a worker's claims.
@@ -89,6 +89,8 @@ impl Runtime {
             wants_restart: report.wants_restart,
             culprits: None,
             check_in: verdict.check_in,
+            load: (report.finished)
+                .map(|_| Load { is_fetching: !report.quiet, jobs: report.running.len() }),
         };
         let Some(charges) = self.children.get_mut(&child).map(|it| &mut it.charges) else {
             return activity;

@@ -14,6 +14,7 @@ use nix::sys::signal::Signal;
 use super::channel::Channel;
 use super::children::Process;
 use super::environment::{Environment, PRIVATE_VARIABLES, Variables};
+use super::scaler::ScalerLink;
 use super::sidekiq::Sidekiq;
 use super::sys::{self, SpawnOptions};
 use super::{Runtime, guard, title};
@@ -52,6 +53,11 @@ impl Runtime {
             Role::Mold(spec) => self.spawn_mold(id, &spec, process)?,
             Role::Service(Service::Guard) => {
                 guard::fork(&self.child_list, &self.host.state_dir, run_dir)?
+            }
+            Role::Service(Service::Scaler) => {
+                let pid;
+                (pid, process.scaler) = ScalerLink::fork().map(|(pid, link)| (pid, Some(link)))?;
+                pid
             }
             Role::Service(Service::Redis) => {
                 let program =

@@ -1,10 +1,10 @@
 //! Tells whether the kernel has killed a child for lack of memory.
 
 use std::fs;
-use std::path::PathBuf;
 
 use nix::sys::signal::Signal;
 
+use crate::cgroup;
 use crate::state_machine::ExitCause;
 
 const KILL: i32 = Signal::SIGKILL as i32;
@@ -29,21 +29,9 @@ impl OomKills {
     }
 }
 
-/// That of our cgroup, in version 1 or 2, or else of the whole machine.
+/// That of our cgroup, or else of the whole machine.
 fn count() -> Option<u64> {
-    let cgroups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-    let files = cgroups.lines().flat_map(|line| {
-        let [_, controllers, own] = line.splitn(3, ':').collect::<Vec<_>>()[..] else {
-            return Vec::new();
-        };
-        let (root, name) = match controllers {
-            "" => ("/sys/fs/cgroup", "memory.events"),
-            "memory" => ("/sys/fs/cgroup/memory", "memory.oom_control"),
-            _ => return Vec::new(),
-        };
-        // A container may have its own cgroup mounted as the root.
-        vec![PathBuf::from(format!("{root}{own}/{name}")), PathBuf::from(format!("{root}/{name}"))]
-    });
+    let files = cgroup::files("memory.events", "memory.oom_control").into_iter();
     files.chain(["/proc/vmstat".into()]).find_map(|file| {
         let text = fs::read_to_string(file).ok()?;
         text.lines().find_map(|line| line.strip_prefix("oom_kill ")?.parse().ok())

@@ -114,7 +114,7 @@ impl Runtime {
             }
             return;
         };
-        if let Some(url) = in_force.redis_url.take() {
+        if let Some(url) = in_force.redis_url.clone() {
             in_force
                 .warnings
                 .extend(self.resources.state_files.redis.report(&self.host, spec, &url));

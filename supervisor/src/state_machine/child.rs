@@ -7,13 +7,13 @@ use std::time::{Duration, Instant};
 use cluster_protocol::in_force::InForce;
 use nix::sys::signal::Signal;
 
-use super::Role;
 use super::health::Health;
 use super::instance::InstanceId;
 use super::lifecycle::State;
 use super::overruns::OverrunWatch;
 use super::watchdog::MemoryWatch;
-use crate::plan::Group;
+use super::{Load, Role};
+use crate::plan::{Group, WorkerKind};
 
 /// Logs an event about a child, naming it the same way every time.
 macro_rules! log_child {
@@ -40,6 +40,8 @@ pub(super) struct Child {
     pub(super) held_signals: Vec<Signal>,
     /// What a Sidekiq worker really runs with, once it has said so.
     pub(super) in_force: Option<Rc<InForce>>,
+    /// As of the last time that its report was read.
+    pub(super) load: Option<Load>,
     pub(super) health: Option<Health>,
     pub(super) memory: MemoryWatch,
     pub(super) overruns: OverrunWatch,
@@ -56,6 +58,7 @@ impl Child {
             ready_at: None,
             held_signals: Vec::new(),
             in_force: None,
+            load: None,
             health: None,
             memory: MemoryWatch::default(),
             overruns: OverrunWatch::default(),
@@ -65,6 +68,12 @@ impl Child {
     /// Its group, if it is a worker.
     pub(super) fn worker(&self) -> Option<&Group> {
         self.role.spec().map(|spec| &spec.group)
+    }
+
+    /// Whether it is a worker of ours, which knows TSTP and says when it has no job left.
+    pub(super) fn reports_its_jobs(&self) -> bool {
+        let is_builtin = self.worker().is_some_and(|group| group.kind == WorkerKind::Builtin);
+        is_builtin || self.in_force.is_some() || self.load.is_some()
     }
 
     /// How long a worker gives its jobs after TERM.

@@ -8,7 +8,7 @@ use nix::sys::signal::Signal;
 
 use super::child::Child;
 use super::lifecycle::{Effect, Input, Reason, step};
-use super::{Action, ChildId, ExitCause, Outcome, Phase, StateMachine};
+use super::{Action, ChildId, ExitCause, Outcome, Phase, Service, StateMachine};
 use crate::plan::OnExit;
 
 impl StateMachine {
@@ -55,9 +55,12 @@ impl StateMachine {
             }
         }
         let mut known = self.children.values().filter_map(|child| child.in_force.clone());
-        let shared = known.find(|known| **known == in_force);
+        let earlier = spec.described.take().filter(|earlier| **earlier == in_force);
+        let shared = earlier.or_else(|| known.find(|known| **known == in_force));
+        let shared = Some(shared.unwrap_or_else(|| Rc::new(in_force)));
+        spec.described.replace(shared.clone());
         if let Some(child) = self.children.get_mut(&id) {
-            child.in_force = Some(shared.unwrap_or_else(|| Rc::new(in_force)));
+            child.in_force = shared;
         }
     }
 
@@ -101,6 +104,7 @@ impl StateMachine {
             let progress = format!("{child} is ready");
             self.send_progress_of(id, progress);
         }
+        self.note_boot(id);
         self.deliver_held_signals(id);
         self.schedule_memory_check(id);
         self.take_over_instance(id);
@@ -140,7 +144,9 @@ impl StateMachine {
         let child = &self.children[&id];
         let Some(instance) = self.instances.get(&child.instance) else { return };
         let is_new = self.phase == Phase::Running && !instance.was_ready;
-        let is_restarted = instance.was_ready && self.generation.policy.on_exit == OnExit::Restart;
+        // Without the scaler, sizes merely stay as they are.
+        let is_restarted = child.role.is(Service::Scaler)
+            || instance.was_ready && self.generation.policy.on_exit == OnExit::Restart;
         let explanation = format!("{child} {cause}");
         if (was_successor || !is_restarted) && self.rollouts.brings(&child.role) {
             return self.abort_rollout(&explanation);

@@ -2,9 +2,11 @@
 //!
 //! Starts, restarts, rollbacks and `scale` only change what is desired; all of them end up here.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
+use super::child::Child;
 use super::instance::InstanceId;
 use super::lifecycle::Reason;
 use super::{Generation, GroupSpec, Role, StateMachine};
@@ -27,6 +29,7 @@ impl StateMachine {
             });
             specs.push(GroupSpec::new(group, generation, mold));
         }
+        self.prepare_ranges(&specs, &generation.policy);
         specs
     }
 
@@ -65,7 +68,10 @@ impl StateMachine {
             let members = spare.entry(spec.name().to_owned()).or_default();
             members.sort_by_key(|id| {
                 let instance = &self.instances[id];
-                (!instance.was_ready, !instance.target().has_spec(&spec))
+                // A group of a fixed size keeps its lowest worker ids.
+                let holder = instance.holder.filter(|_| spec.has_range());
+                let load = holder.and_then(|id| self.children[&id].load);
+                (!instance.was_ready, !instance.target().has_spec(&spec), Reverse(load))
             });
             missing
                 .extend(std::iter::repeat_n(Rc::clone(&spec), size.saturating_sub(members.len())));
@@ -78,6 +84,7 @@ impl StateMachine {
         self.add_missing(missing, &mut spare);
         self.remove_spare(spare);
         self.remove_unused_molds();
+        self.reconcile_scaler();
     }
 
     fn put_on_plan(&mut self, id: InstanceId, spec: &Rc<GroupSpec>) {
@@ -94,8 +101,8 @@ impl StateMachine {
             return;
         }
         // Without a surge, two processes never share a worker id.
-        let draining =
-            self.children.values().filter(|child| child.state.is_alive() && self.surge() == 0);
+        let holds_id = |child: &&Child| self.surge() == 0 || child.is_retiring();
+        let draining = self.children.values().filter(|it| it.state.is_alive()).filter(holds_id);
         let roles = self.instances.values().map(|one| &one.role).chain(draining.map(|c| &c.role));
         let taken: BTreeSet<u32> = roles.filter_map(Role::worker_id).collect();
         let mut free_ids = (0..).filter(|id| !taken.contains(id));

@@ -67,6 +67,11 @@ impl Instance {
         delay
     }
 
+    /// Its processes keep dying before they are ready.
+    pub(super) fn cannot_boot(&self) -> bool {
+        !self.was_ready && self.failures > 0
+    }
+
     fn lacks_a_process(&self) -> bool {
         self.replacement.as_ref().map_or(self.holder, |one| one.successor).is_none()
     }
@@ -128,7 +133,8 @@ impl StateMachine {
             let mold = role.mold().map(|mold| self.ready_holder(mold));
             let must_wait = mold == Some(None)
                 || recovering.contains(&id)
-                || self.would_fetch_while_quiet(&role);
+                || self.would_fetch_while_quiet(&role)
+                || self.would_exceed_max_processes(id);
             if !must_wait && self.make_room(id, &mut surge) {
                 self.start(id, role, mold.flatten());
             }

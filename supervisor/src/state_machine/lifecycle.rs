@@ -218,6 +218,10 @@ pub(super) fn step(child: &Child, input: Input, now: Instant) -> Step {
         (Input::Stop(_), Outgoing { reason, term_at: Some(_) }) => stop(reason),
         (Input::Stop(reason), booting!() | Ready | Outgoing { .. }) => stop(reason),
         (Input::Fail(reason, cause), booting!() | Ready | Outgoing { .. }) => fail(reason, cause, stop(reason)),
+        // One that was retired may have been given all the time that it wants.
+        (Input::Stop(why), Stopping { reason: reason @ Reason::Resize, kill_at }) => {
+            (Stopping { reason, kill_at: kill_at.min(now + child.time_to_stop(why)) }, Vec::new())
+        }
         (Input::Stop(_) | Input::Fail(..), stopping!() | over!()) => stay,
 
         (Input::Deadline, Greeting { .. }) => fail(Reason::Hung, never_greeted(child), stop(Reason::Hung)),
@@ -329,7 +333,8 @@ impl Reason {
             Self::Timeout => "timeout",
             Self::Cancel => "cancel",
             Self::Request => "request",
-            Self::Deploy | Self::Rollback | Self::Resize => "deploy",
+            Self::Deploy | Self::Rollback => "deploy",
+            Self::Resize => "resize",
             Self::Shutdown => "shutdown",
         }
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use cluster_protocol::control::{Measure, Reply};
 use cluster_protocol::in_force::InForce;
+use cluster_protocol::scaling::FromScaler;
 use nix::sys::signal::Signal;
 
 use super::{Generation, Role};
@@ -46,6 +47,11 @@ pub(crate) enum Event {
         group: String,
         size: u32,
     },
+    Unpin {
+        client: ClientId,
+        group: String,
+    },
+    Scaler(FromScaler),
     /// Answers [`Action::Plan`].
     Planned(Result<PlanUpdate, String>),
     /// Answers [`Action::Start`], as does an `Ended`.
@@ -96,6 +102,15 @@ pub(crate) struct Activity {
     pub(crate) culprits: Option<Culprits>,
     /// When one of its jobs could have overrun; `None` if it has no time limits.
     pub(crate) check_in: Option<Duration>,
+    /// `None` unless it counts its jobs, as our own workers do.
+    pub(crate) load: Option<Load>,
+}
+
+/// The least is the first to be retired.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Load {
+    pub(crate) is_fetching: bool,
+    pub(crate) jobs: usize,
 }
 
 /// A worker's running jobs that have overrun or were cancelled.

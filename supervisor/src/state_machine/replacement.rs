@@ -9,6 +9,7 @@ use super::child::Child;
 use super::instance::{Instance, InstanceId};
 use super::lifecycle::{Input, Reason, State};
 use super::{ChildId, Role, StateMachine};
+use crate::plan::Policy;
 
 pub(super) struct Replacement {
     pub(super) reason: Reason,
@@ -114,10 +115,14 @@ impl StateMachine {
         self.surge().saturating_sub(extra)
     }
 
-    /// Of all policy, only this is taken from a plan before it is in force.
     pub(super) fn surge(&self) -> usize {
+        self.wanted_policy().surge as usize
+    }
+
+    /// Only its bounds on the processes are taken from a plan before that is in force.
+    pub(super) fn wanted_policy(&self) -> &Policy {
         let incoming = self.rollouts.incoming().map(|incoming| &incoming.generation);
-        incoming.unwrap_or(&self.generation).policy.surge as usize
+        &incoming.unwrap_or(&self.generation).policy
     }
 
     fn has_fetching_sibling(&self, id: ChildId) -> bool {

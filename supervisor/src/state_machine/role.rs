@@ -1,11 +1,14 @@
 //! What a child is for, and the plan that it was started with.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::rc::Rc;
 
+use cluster_protocol::in_force::InForce;
+
 use super::instance::InstanceId;
+use super::ranges::Probe;
 use crate::plan::{Group, Policy, Ready};
 
 /// What all groups of one plan share. A child keeps its generation for life.
@@ -27,6 +30,9 @@ pub(crate) struct GroupSpec {
     pub(super) mold: Option<InstanceId>,
     /// What its workers have warned of, so that each warning is logged once.
     pub(super) warned: RefCell<BTreeSet<String>>,
+    /// What the latest of them has said that it runs with.
+    pub(super) described: RefCell<Option<Rc<InForce>>>,
+    pub(super) probe: Cell<Probe>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +42,8 @@ pub(crate) enum Service {
     Redis,
     Exporter,
     Admin,
+    /// Reads Redis, and says what size the groups with a range should have.
+    Scaler,
 }
 
 #[derive(Clone)]
@@ -55,15 +63,22 @@ impl GroupSpec {
         generation: &Rc<Generation>,
         mold: Option<InstanceId>,
     ) -> Rc<Self> {
-        Rc::new(Self { group, generation: Rc::clone(generation), mold, warned: RefCell::default() })
+        let (warned, described, probe) = Default::default();
+        Rc::new(Self { group, generation: Rc::clone(generation), mold, warned, described, probe })
     }
 
     pub(super) fn name(&self) -> &str {
         &self.group.name
     }
 
-    pub(super) fn processes(&self) -> usize {
-        self.group.processes as usize
+    /// The fewest and the most workers that it is planned to have.
+    pub(super) fn bounds(&self) -> (usize, usize) {
+        let Group { processes, range, .. } = &self.group;
+        (*processes as usize, range.as_ref().map_or(*processes, |range| range.max) as usize)
+    }
+
+    pub(super) fn has_range(&self) -> bool {
+        self.group.range.is_some()
     }
 
     /// Whether a worker of the other would be started in just the same way.
@@ -82,6 +97,7 @@ impl Role {
             Self::Service(Service::Redis) => "redis",
             Self::Service(Service::Exporter) => "exporter",
             Self::Service(Service::Admin) => "admin",
+            Self::Service(Service::Scaler) => "scaler",
         }
     }
 
@@ -123,7 +139,7 @@ impl Role {
         }
     }
 
-    pub(super) fn works_in(&self, group: &str) -> bool {
+    pub(crate) fn works_in(&self, group: &str) -> bool {
         self.spec().is_some_and(|spec| spec.name() == group)
     }
 
@@ -137,6 +153,7 @@ impl Role {
 
     /// Whether the process says nothing about being ready.
     pub(super) fn is_ready_once_started(&self) -> bool {
-        self.is(Service::Guard) || self.spec().is_some_and(|s| s.group.ready == Ready::Started)
+        let is_silent = self.is(Service::Guard) || self.is(Service::Scaler);
+        is_silent || self.spec().is_some_and(|s| s.group.ready == Ready::Started)
     }
 }

@@ -40,7 +40,7 @@ impl Scaling {
 
     pub(super) fn note_new_plan(&mut self, old: &[Rc<GroupSpec>], new: &[Rc<GroupSpec>]) {
         let is_same =
-            |a: &GroupSpec, b: &GroupSpec| (a.name(), a.processes()) == (b.name(), b.processes());
+            |a: &GroupSpec, b: &GroupSpec| (a.name(), a.bounds()) == (b.name(), b.bounds());
         let changed = new.iter().filter(|spec| !old.iter().any(|old| is_same(old, spec)));
         self.reconfigured = changed.map(|spec| spec.name().to_owned()).collect();
     }
@@ -54,12 +54,15 @@ impl Scaling {
 
 impl StateMachine {
     pub(super) fn desired_size(&self, spec: &GroupSpec) -> usize {
+        self.pinned_size(spec).unwrap_or_else(|| self.unpinned_size(spec))
+    }
+
+    pub(super) fn pinned_size(&self, spec: &GroupSpec) -> Option<usize> {
         let incoming = self.rollouts.incoming();
         let is_incoming =
             incoming.is_some_and(|plan| Rc::ptr_eq(&plan.generation, &spec.generation));
         let is_outdated = is_incoming && self.scaling.reconfigured.contains(spec.name());
-        let by_hand = self.scaling.overrides.get(spec.name()).filter(|_| !is_outdated);
-        by_hand.copied().unwrap_or(spec.processes())
+        self.scaling.overrides.get(spec.name()).filter(|_| !is_outdated).copied()
     }
 
     pub(super) fn request_size(&mut self, client: ClientId, group: String, size: u32) {
@@ -70,7 +73,7 @@ impl StateMachine {
                 Some(failure(&format!("a group can have at most {} processes", Processes::MAX)))
             }
             Err(unknown) if is_planned => Some(failure(&unknown)),
-            _ => None,
+            _ => self.lack_of_room(&group, size as usize).map(|why| failure(&why)),
         };
         if let Some(refusal) = refusal {
             return self.answer(Some(client), Err(refusal));
@@ -86,6 +89,39 @@ impl StateMachine {
             let message = format!("group {group} is now scaled to {size} by a later request");
             self.answer(Some(earlier.client), Ok(message));
         }
+    }
+
+    /// Groups with a range make way, down to their minimum.
+    fn lack_of_room(&self, group: &str, size: usize) -> Option<String> {
+        let most = self.wanted_policy().max_processes? as usize;
+        let others = self.wanted_groups().iter().filter(|spec| spec.name() != group);
+        let taken: usize = others.map(|it| self.pinned_size(it).unwrap_or(it.bounds().0)).sum();
+        (taken + size > most)
+            .then(|| format!("`max_processes` is {most}, and the other groups need {taken}"))
+    }
+
+    pub(super) fn unpin(&mut self, client: ClientId, group: &str) {
+        let spec = match self.wanted_group(group) {
+            _ if self.phase != Phase::Running => Err("the cluster is starting or stopping".into()),
+            found => found.cloned(),
+        };
+        let result = spec.map(|spec| {
+            if let Some(earlier) = self.scaling.waiting.remove(group) {
+                let message = format!("group {group} was let go by a later request");
+                self.answer(Some(earlier.client), Ok(message));
+            }
+            if let Some(size) = self.scaling.overrides.remove(group) {
+                self.ranges.go_on_from(group, size);
+            }
+            self.reconcile_groups();
+            match spec.bounds() {
+                (min, max) if spec.has_range() => {
+                    format!("group {group} follows its load again, from {min} to {max} workers")
+                }
+                (size, _) => format!("group {group} has no range, and goes back to {size}"),
+            }
+        });
+        self.answer(Some(client), result.map_err(|why| failure(&why)));
     }
 
     pub(super) fn refuse_all_scaling(&mut self, why: &str) {
@@ -114,7 +150,10 @@ impl StateMachine {
     }
 
     fn advance_size(&mut self, group: &str) -> Result<(), String> {
-        self.wanted_group(group)?;
+        let pin = match self.wanted_group(group)?.has_range() {
+            true => ", and stays so until it is scaled to `auto`",
+            false => "",
+        };
         let Some(request) = self.scaling.waiting.get_mut(group) else { return Ok(()) };
         let (client, size) = (request.client, request.size);
         if !std::mem::replace(&mut request.is_set, true) {
@@ -130,7 +169,7 @@ impl StateMachine {
         });
         if booting.next().is_none() && !is_draining {
             self.scaling.waiting.remove(group);
-            self.answer(Some(client), Ok(format!("group {group} scaled to {size}")));
+            self.answer(Some(client), Ok(format!("group {group} scaled to {size}{pin}")));
         }
         Ok(())
     }
@@ -141,7 +180,7 @@ impl StateMachine {
         self.reconcile_groups();
     }
 
-    fn wanted_group(&self, name: &str) -> Result<&Rc<GroupSpec>, String> {
+    pub(super) fn wanted_group(&self, name: &str) -> Result<&Rc<GroupSpec>, String> {
         let groups = self.wanted_groups();
         let found = groups.iter().find(|spec| spec.name() == name);
         found.ok_or_else(|| no_such_group(name, groups.iter().map(|spec| spec.name())))

@@ -8,7 +8,7 @@ use super::{Action, Outcome, Phase, Role, Service, StateMachine};
 fn tier(role: &Role) -> u8 {
     match role {
         Role::Worker { .. } => 0,
-        Role::Mold(_) | Role::Service(Service::Exporter | Service::Admin) => 1,
+        Role::Mold(_) | Role::Service(Service::Exporter | Service::Admin | Service::Scaler) => 1,
         Role::Service(Service::Redis) => 2,
         Role::Service(Service::Guard) => 3,
     }

@@ -87,15 +87,20 @@ impl StateMachine {
         let workers = self.children.values().filter(|child| child.role.works_in(&group.name));
         let reporting = workers.filter(|child| child.in_force.is_some());
         let newest = reporting.max_by_key(|child| child.state.left_for().is_none());
-        let in_force = newest.and_then(|child| child.in_force.as_deref());
+        let described = spec.described.borrow();
+        let in_force = newest.and_then(|child| child.in_force.as_deref()).or(described.as_deref());
         GroupStatus {
             name: group.name.clone(),
             queues: in_force.map_or_else(|| group.queues.clone(), InForce::queues),
             processes: processes as u32,
             concurrency: in_force.map_or(group.concurrency, InForce::concurrency),
             memory_limit: group.watchdog.limit,
-            timeout_seconds: newest.map_or(group.timeout, Child::timeout).as_secs_f64(),
+            timeout_seconds: in_force
+                .and_then(InForce::timeout)
+                .unwrap_or(group.timeout)
+                .as_secs_f64(),
             capsules: in_force.map(|in_force| in_force.capsules.clone()).unwrap_or_default(),
+            scaling: self.scaling_status(spec),
         }
     }
 }

@@ -6,8 +6,8 @@ use super::child::Child;
 use super::lifecycle::{Input, Reason, State};
 use super::{ChildId, Role, Service, StateMachine};
 use crate::timeouts::{
-    ABANDON_AFTER, RECYCLE_MARGIN, REDIS_BOOT_TIMEOUT, REDIS_STOP_TIMEOUT, SERVICE_BOOT_TIMEOUT,
-    SERVICE_STOP_TIMEOUT, STOP_MARGIN,
+    ABANDON_AFTER, NEVER, RECYCLE_MARGIN, REDIS_BOOT_TIMEOUT, REDIS_STOP_TIMEOUT,
+    SERVICE_BOOT_TIMEOUT, SERVICE_STOP_TIMEOUT, STOP_MARGIN,
 };
 
 /// A child's timers, in the order in which they fire. An instance has one more, its back-off.
@@ -36,6 +36,9 @@ impl Role {
 impl Child {
     /// From quiet to TERM; `None` if it cannot be made quiet.
     pub(super) fn time_to_drain(&self, reason: Reason) -> Option<Duration> {
+        if self.may_take_its_time(reason) && self.reports_its_jobs() {
+            return Some(NEVER);
+        }
         // Only our own workers name a culprit, and they know TSTP.
         let has_culprit = matches!(reason, Reason::Timeout | Reason::Cancel);
         let group = self.worker().filter(|group| has_culprit || group.quiet_signal.is_some())?;
@@ -54,6 +57,7 @@ impl Child {
     /// From TERM to KILL.
     pub(super) fn time_to_stop(&self, reason: Reason) -> Duration {
         match (&self.role, reason) {
+            _ if self.may_take_its_time(reason) && !self.reports_its_jobs() => NEVER,
             (Role::Worker { .. }, Reason::SoftLimit | Reason::HardLimit | Reason::Age) => {
                 self.timeout() + RECYCLE_MARGIN
             }
@@ -61,6 +65,16 @@ impl Child {
             (Role::Service(Service::Redis), _) => REDIS_STOP_TIMEOUT,
             (Role::Mold(_) | Role::Service(_), _) => SERVICE_STOP_TIMEOUT,
         }
+    }
+
+    /// A group with a range interrupts no job by shrinking.
+    fn may_take_its_time(&self, reason: Reason) -> bool {
+        reason == Reason::Resize && self.worker().is_some_and(|group| group.range.is_some())
+    }
+
+    /// It is leaving a group with a range, which has shrunk.
+    pub(super) fn is_retiring(&self) -> bool {
+        self.state.left_for().is_some_and(|reason| self.may_take_its_time(reason))
     }
 
     fn due(&self, timer: Timer) -> Option<Instant> {

@@ -17,7 +17,7 @@ use crate::state_machine::{Event, Outcome, Service};
 const SERVICES: &[Service] = &[Service::Guard, Service::Redis, Service::Exporter];
 const NAMES: [&str; 3] = ["a", "b", "c"];
 
-/// For each group: how it is started, its processes, and its timeout.
+/// For each group: how it is started and sized, its processes, and its timeout.
 type Layout = Vec<(u8, u32, u64)>;
 
 #[derive(Clone, Debug)]
@@ -37,6 +37,8 @@ enum Step {
     RestartWorker(u32),
     Signal(Signal),
     Scale(&'static str, u32),
+    Decide(&'static str, u32),
+    Unpin(&'static str),
     Configure(Option<Layout>),
     SetPolicy(OnExit, u32),
     SlowRecovery(bool),
@@ -46,9 +48,10 @@ enum Step {
 }
 
 fn groups(layout: &Layout) -> Vec<Group> {
-    let make = |(name, (kind, count, timeout)): (&str, &(u8, u32, u64))| Group {
-        timeout: secs(*timeout),
-        ..[group, forked, plain][*kind as usize](name, *count)
+    let make = |(name, (kind, count, timeout)): (&str, &(u8, u32, u64))| {
+        let fixed = [group, forked, plain][*kind as usize % 3](name, *count);
+        let fixed = Group { timeout: secs(*timeout), ..fixed };
+        if *kind < 3 { fixed } else { ranged(fixed, count + 2) }
     };
     // So that a changed plan also renames and reorders groups.
     let first = layout[0].2 as usize;
@@ -56,7 +59,7 @@ fn groups(layout: &Layout) -> Vec<Group> {
 }
 
 fn layout() -> impl Strategy<Value = Layout> {
-    prop::collection::vec((0..3u8, 1..4u32, 1..=TIMEOUT), 1..=3)
+    prop::collection::vec((0..6u8, 1..4u32, 1..=TIMEOUT), 1..=3)
 }
 
 fn config() -> ProptestConfig {
@@ -93,6 +96,8 @@ fn anything() -> impl Strategy<Value = Step> {
         1 => any::<Index>().prop_map(|who| Step::Resize(who, HARD + 1)),
         1 => select(vec![SIGHUP, SIGUSR1, SIGUSR2, SIGTTIN]).prop_map(Step::Signal),
         1 => (select(&NAMES[..]), 0..5u32).prop_map(|(name, count)| Step::Scale(name, count)),
+        3 => (select(&NAMES[..]), 0..6u32).prop_map(|(name, count)| Step::Decide(name, count)),
+        1 => select(&NAMES[..]).prop_map(Step::Unpin),
         2 => prop::option::weighted(0.8, layout()).prop_map(Step::Configure),
         1 => (0..3u32).prop_map(|surge| Step::SetPolicy(OnExit::Restart, surge)),
         1 => any::<bool>().prop_map(Step::Stall),
@@ -137,6 +142,8 @@ fn take(world: &mut World, step: &Step) {
         Step::Signal(signal) => world.send(Event::Signal(*signal)),
         Step::Restart(group) => world.restart_group(*group),
         Step::Scale(group, size) => world.scale(group, *size),
+        Step::Decide(group, size) => world.decide(group, *size),
+        Step::Unpin(group) => world.unpin(group),
         Step::SetPolicy(on_exit, surge) => {
             (world.policy.on_exit, world.policy.surge) = (*on_exit, *surge)
         }

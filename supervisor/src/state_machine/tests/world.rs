@@ -5,6 +5,8 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use cluster_protocol::control::{Measure, MemoryLimit, Reply};
+use cluster_protocol::latency::Targets;
+use cluster_protocol::scaling::{FromScaler, Range};
 use nix::sys::signal::Signal::{self, *};
 
 use crate::plan::{Group, Mold, OnExit, Policy, Ready, Watchdog, WorkerKind};
@@ -26,6 +28,8 @@ pub(super) fn group(name: &str, processes: u32) -> Group {
         kind: WorkerKind::Sidekiq,
         queues: vec![name.to_owned()],
         processes,
+        range: None,
+        pools: Vec::new(),
         concurrency: 2,
         command: vec!["work".to_owned()],
         env: BTreeMap::new(),
@@ -68,6 +72,13 @@ pub(super) fn plain(name: &str, processes: u32) -> Group {
         watchdog,
         ..group
     }
+}
+
+/// From its `processes` to `max`.
+pub(super) fn ranged(group: Group, max: u32) -> Group {
+    let range =
+        Range { min: group.processes, max, scale_down_after: 300.0, targets: Targets::NONE };
+    Group { range: Some(range), ..group }
 }
 
 pub(super) struct Process {
@@ -145,7 +156,13 @@ fn update(groups: Vec<Group>, policy: &Policy, catalog: &str, number: u64) -> Pl
 
 impl World {
     pub(super) fn new(groups: Vec<Group>, on_exit: OnExit, services: &[Service]) -> Self {
-        let policy = Policy { on_exit, surge: 1, reload_signal: None };
+        let policy = Policy {
+            on_exit,
+            surge: 1,
+            reload_signal: None,
+            max_processes: None,
+            memory_budget: None,
+        };
         let now = Instant::now();
         let mut world = Self {
             machine: StateMachine::new(
@@ -213,6 +230,20 @@ impl World {
     pub(super) fn scale(&mut self, group: &str, size: u32) {
         let client = self.new_client();
         self.send(Event::Scale { client, group: group.to_owned(), size });
+    }
+
+    /// As the scaler does it, after the runtime has read the reports.
+    pub(super) fn decide(&mut self, group: &str, size: u32) {
+        for pid in self.fetching() {
+            self.send(Event::Nudged(self.processes[pid].id));
+        }
+        let (group, reason) = (group.to_owned(), String::new());
+        self.send(Event::Scaler(FromScaler::Resize { group, size, reason }));
+    }
+
+    pub(super) fn unpin(&mut self, group: &str) {
+        let client = self.new_client();
+        self.send(Event::Unpin { client, group: group.to_owned() });
     }
 
     fn new_client(&mut self) -> ClientId {
@@ -448,8 +479,9 @@ impl World {
             neighbours,
             are_last,
         });
-        let activity =
-            Activity { age, drained: are_last && !process.stuck, culprits, ..Activity::default() };
+        let load = Some(Load { is_fetching: process.is_fetching(), jobs: neighbours });
+        let drained = are_last && !process.stuck;
+        let activity = Activity { age, drained, culprits, load, ..Activity::default() };
         (process.role.group()?.kind != WorkerKind::Command).then_some(activity)
     }
 }

@@ -1,0 +1,100 @@
+//! Reads what waits in the queues of one Redis, and which of it is held back.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Instant;
+
+use cluster_store::inspect::{self, Queue};
+use cluster_store::{Connection, Result, keys, redis};
+
+use crate::due::DueJobs;
+
+/// One pool's queues, as far as reading them goes.
+pub(crate) struct Watched<'a> {
+    pub(crate) queues: &'a [String],
+    pub(crate) strict: bool,
+    /// It has no worker to move due jobs.
+    pub(crate) is_idle: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Backlogs {
+    /// Those with jobs, due ones included, and those that could block them.
+    queues: BTreeMap<String, Queue>,
+    due: BTreeSet<String>,
+    due_jobs: DueJobs,
+    /// For jobs that do not say when they came: each queue's length, and since when it has not shrunk.
+    undated: BTreeMap<String, (u64, Instant)>,
+}
+
+impl Backlogs {
+    pub(crate) fn read(
+        &mut self,
+        connection: &mut Connection,
+        pools: &[Watched<'_>],
+    ) -> Result<()> {
+        self.due = match pools.iter().any(|pool| pool.is_idle) {
+            true => self.due_jobs.queues(connection)?,
+            false => BTreeSet::new(),
+        };
+        let all = BTreeSet::from_iter(pools.iter().flat_map(|pool| pool.queues));
+        let with_jobs = with_jobs(connection, &Vec::from_iter(all))?;
+        let mut wanted = BTreeSet::new();
+        for pool in pools {
+            let waits =
+                |name: &String| with_jobs.contains(name) || pool.is_idle && self.due.contains(name);
+            let end = pool.queues.iter().rposition(waits).map_or(0, |last| last + 1);
+            wanted.extend(pool.queues[..end].iter().filter(|name| pool.strict || waits(name)));
+        }
+        let mut queues = inspect::queues(connection, &Vec::from_iter(wanted))?;
+        self.date(&mut queues);
+        self.queues = queues.into_iter().map(|queue| (queue.name.clone(), queue)).collect();
+        Ok(())
+    }
+
+    fn date(&mut self, queues: &mut [Queue]) {
+        let earlier = std::mem::take(&mut self.undated);
+        for queue in queues.iter_mut().filter(|queue| queue.size > 0 && queue.latency == 0.0) {
+            let unchanged = earlier.get(&queue.name).filter(|(size, _)| *size <= queue.size);
+            let since = unchanged.map_or_else(Instant::now, |(_, since)| *since);
+            queue.latency = since.elapsed().as_secs_f64();
+            self.undated.insert(queue.name.clone(), (queue.size, since));
+        }
+    }
+
+    /// The pool's queues from which a job could start, but for their limits, and how many wait.
+    pub(crate) fn of<'a>(&'a self, pool: &Watched<'_>) -> Vec<(&'a Queue, u64)> {
+        let (mut open, mut exemptions) = (Vec::new(), Vec::<&[String]>::new());
+        for queue in pool.queues.iter().filter_map(|name| self.queues.get(name)) {
+            let jobs = queue.size.max((pool.is_idle && self.due.contains(&queue.name)).into());
+            let is_blocked = exemptions.iter().any(|exempt| !exempt.contains(&queue.name));
+            if jobs > 0 && !queue.paused && !is_blocked && queue.process_limit != Some(0) {
+                open.push((queue, jobs));
+            }
+            exemptions.extend(queue.blocking.as_deref().filter(|_| pool.strict && queue.busy > 0));
+        }
+        open
+    }
+}
+
+/// By halving, so that any number of empty queues costs one command.
+fn with_jobs<'a>(
+    connection: &mut Connection,
+    queues: &[&'a String],
+) -> Result<BTreeSet<&'a String>> {
+    let (mut found, mut parts) = (BTreeSet::new(), Vec::from_iter(queues.chunks(1000)));
+    while !parts.is_empty() {
+        let mut pipeline = redis::pipe();
+        for part in &parts {
+            pipeline.exists(Vec::from_iter(part.iter().map(|name| keys::queue(name))));
+        }
+        let counts: Vec<usize> = pipeline.query(connection)?;
+        for (part, count) in std::mem::take(&mut parts).into_iter().zip(counts) {
+            if count == part.len() {
+                found.extend(part);
+            } else if count > 0 {
+                parts.extend(<[_; 2]>::from(part.split_at(part.len() / 2)));
+            }
+        }
+    }
+    Ok(found)
+}

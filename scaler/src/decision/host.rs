@@ -1,0 +1,119 @@
+//! Shares one host's processes and memory among its groups, when they wish for more than it has.
+
+use super::Backlog;
+
+/// A worker that runs has this much more of a claim to its place, so that places seldom change.
+const INCUMBENCY: f64 = 1.5;
+/// For the same reason, new workers must leave this share of the memory free.
+const SPARE_MEMORY: f64 = 0.05;
+/// A group that is late counts as having this share of its target left.
+const LEAST_TIME: f64 = 0.1;
+/// The seconds over which a group's urgency fades, once it has been given what it needs.
+const URGENCY_MEMORY: f64 = 60.0;
+
+/// What the groups may use between them.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Room {
+    pub(crate) processes: u32,
+    pub(crate) bytes: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Request {
+    /// It keeps so many, whatever room there is.
+    pub(crate) min: u32,
+    pub(crate) size: u32,
+    /// As in its [`Wish`](super::Wish).
+    pub(crate) needed: u32,
+    pub(crate) wished: u32,
+    /// Workers that it has given up, and that are about to end.
+    pub(crate) retiring: u32,
+    pub(crate) bytes_each: f64,
+    pub(crate) urgency: Urgency,
+}
+
+/// How near a group is to missing its target.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Urgency {
+    /// One over the seconds that are left.
+    weight: f64,
+    /// The wait over the target.
+    lateness: f64,
+}
+
+impl Urgency {
+    /// `seconds` later, with this most urgent backlog or an empty one.
+    pub(crate) fn then(self, seconds: f64, backlog: &Backlog) -> Self {
+        let weight = 1.0 / backlog.time_to_miss().max(backlog.target * LEAST_TIME);
+        let faded = self.weight * (-seconds / URGENCY_MEMORY).exp();
+        Self { weight: weight.max(faded), lateness: backlog.age / backlog.target }
+    }
+}
+
+impl Request {
+    /// Its claim to one more than `granted`. Claims are met by rank, and then by weight: first one
+    /// worker for each group that is late, then those that are needed, then those that are idle.
+    fn claim(&self, granted: u32) -> (u8, f64) {
+        let bonus = if granted < self.size { INCUMBENCY } else { 1.0 };
+        let each = bonus * self.urgency.weight / f64::from(granted + 1);
+        match granted < self.needed {
+            true if granted == 0 && self.urgency.lateness >= 1.0 => {
+                (2, bonus * self.urgency.lateness)
+            }
+            true => (1, each),
+            false => (0, each),
+        }
+    }
+}
+
+impl Room {
+    pub(crate) fn take(&mut self, request: &Request, workers: u32) {
+        self.processes = self.processes.saturating_sub(workers);
+        self.bytes -= request.bytes_each * f64::from(workers);
+    }
+
+    fn fits(&self, request: &Request, spare_bytes: f64) -> bool {
+        self.processes > 0 && request.bytes_each + spare_bytes <= self.bytes
+    }
+}
+
+/// The size of each group.
+pub(crate) fn grant(requests: &[Request], room: Room) -> Vec<u32> {
+    let spare = if room.bytes.is_finite() { room.bytes.max(0.0) * SPARE_MEMORY } else { 0.0 };
+    let mins = requests.iter().map(|it| (it.min, it.min, it.wished));
+    let due = fill(
+        requests,
+        mins.collect(),
+        room,
+        |it, granted| if granted < it.size { 0.0 } else { spare },
+    );
+    // What one group gives up is free for another only once those workers have ended.
+    let present = requests.iter().zip(due).map(|(it, due)| {
+        let kept = due.min(it.size).max(it.min);
+        (kept, kept.max(it.size) + it.retiring, due)
+    });
+    fill(requests, present.collect(), room, |_, _| 0.0)
+}
+
+/// Each group begins as (its workers, those that take up room, the most that it may get).
+fn fill(
+    requests: &[Request],
+    start: Vec<(u32, u32, u32)>,
+    mut room: Room,
+    spare_bytes: impl Fn(&Request, u32) -> f64,
+) -> Vec<u32> {
+    requests.iter().zip(&start).for_each(|(request, (_, taken, _))| room.take(request, *taken));
+    let mut granted = Vec::from_iter(start.iter().map(|(workers, ..)| *workers));
+    loop {
+        let is_open = |at: &usize| {
+            let request = &requests[*at];
+            granted[*at] < start[*at].2 && room.fits(request, spare_bytes(request, granted[*at]))
+        };
+        let claims =
+            (0..requests.len()).filter(is_open).map(|at| (requests[at].claim(granted[at]), at));
+        let best = claims.max_by(|((a, x), _), ((b, y), _)| a.cmp(b).then(x.total_cmp(y)));
+        let Some((_, at)) = best else { return granted };
+        room.take(&requests[at], 1);
+        granted[at] += 1;
+    }
+}

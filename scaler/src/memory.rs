@@ -1,0 +1,73 @@
+//! What a worker of each group costs in memory, and what the rest of the cluster takes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use cluster_protocol::scaling::{Stage, State};
+use cluster_protocol::usage::{self, Memory};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// A fresh fork has almost no memory of its own, and soon has about this share of what it maps.
+const UNSHARED: f64 = 0.5;
+
+#[derive(Default)]
+pub(crate) struct Usage {
+    /// What ending one worker would free, by group. It is remembered while a group has none.
+    pub(crate) bytes_each: BTreeMap<String, f64>,
+    /// What would be in use without the workers that fetch or retire.
+    pub(crate) base_bytes: f64,
+    measured: Option<(State, Instant)>,
+}
+
+impl Usage {
+    /// The kernel walks every page table for this, so it is done only now and then.
+    pub(crate) fn measure_if_due<'a>(
+        &mut self,
+        state: &State,
+        names: impl Iterator<Item = &'a String>,
+    ) {
+        if self.measured.as_ref().is_some_and(|(of, at)| of == state && at.elapsed() < INTERVAL) {
+            return;
+        }
+        let workers = state.groups.iter().flat_map(|group| &group.workers).map(|worker| worker.pid);
+        let by_child =
+            with_subprocesses(&workers.chain(state.other_pids.iter().copied()).collect());
+        self.base_bytes = by_child.values().map(|memory| memory.pss as f64).sum();
+        for (name, group) in names.zip(&state.groups) {
+            let own = group.workers.iter().filter(|worker| worker.stage != Stage::Quiet);
+            let own = Vec::from_iter(own.filter_map(|it| Some((it.stage, by_child.get(&it.pid)?))));
+            self.base_bytes -= own.iter().map(|(_, memory)| memory.uss as f64).sum::<f64>();
+            let booted = own.iter().filter(|(stage, _)| *stage != Stage::Booting);
+            let costs = booted.map(|(_, it)| (it.uss as f64).max(it.rss as f64 * UNSHARED));
+            let costs = Vec::from_iter(costs);
+            if !costs.is_empty() {
+                self.bytes_each
+                    .insert(name.clone(), costs.iter().sum::<f64>() / costs.len() as f64);
+            }
+        }
+        self.measured = Some((state.clone(), Instant::now()));
+    }
+}
+
+/// Each child of the parent leads a session, which holds what it has started.
+fn with_subprocesses(pids: &BTreeSet<i32>) -> BTreeMap<i32, Memory> {
+    let (mut totals, parent) = (BTreeMap::<i32, Memory>::new(), nix::unistd::getppid().as_raw());
+    let processes = procfs::process::all_processes().into_iter().flatten().flatten();
+    for stat in processes.filter_map(|process| process.stat().ok()) {
+        let leader = Some(stat.session).filter(|leader| *leader != parent);
+        let Some(owner) =
+            [Some(stat.pid), leader].into_iter().flatten().find(|it| pids.contains(it))
+        else {
+            continue;
+        };
+        let rss = stat.rss * procfs::page_size();
+        let memory = usage::memory(stat.pid).unwrap_or(Memory { rss, pss: rss, uss: rss });
+        let total = totals.entry(owner).or_default();
+        *total = Memory {
+            rss: total.rss + memory.rss,
+            pss: total.pss + memory.pss,
+            uss: total.uss + memory.uss,
+        };
+    }
+    totals
+}

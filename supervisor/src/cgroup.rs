@@ -1,0 +1,30 @@
+//! The memory controller of this process's cgroup, in version 1 or 2.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+/// Version 1 has no word for "no limit", only a number near the largest.
+const UNLIMITED_FROM: u64 = 1 << 60;
+
+/// A file of the controller by its two names: that of our cgroup, and then of each above it. A
+/// container may have its own cgroup mounted as the root, so not all of them exist.
+pub(crate) fn files(version_2: &str, version_1: &str) -> Vec<PathBuf> {
+    let mut files = Vec::new();
+    for line in fs::read_to_string("/proc/self/cgroup").unwrap_or_default().lines() {
+        let (root, name, own) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+            [_, "", own] => ("/sys/fs/cgroup", version_2, own),
+            [_, "memory", own] => ("/sys/fs/cgroup/memory", version_1, own),
+            _ => continue,
+        };
+        let above = Path::new(own).ancestors();
+        files.extend(above.map(|group| format!("{root}{}/{name}", group.display()).into()));
+    }
+    files
+}
+
+/// The lowest limit that applies, in bytes.
+pub(crate) fn memory_limit() -> Option<u64> {
+    let read = |file: PathBuf| fs::read_to_string(file).ok()?.trim().parse().ok();
+    let limits = files("memory.max", "memory.limit_in_bytes").into_iter().filter_map(read);
+    limits.filter(|bytes| *bytes < UNLIMITED_FROM).min()
+}
