@@ -14,6 +14,15 @@ permissions:
   pause_queue:
     description: Pause and unpause a queue
     boundaries: [instance, namespace, queue]
+  read_class:
+    description: List job classes, with their rules and their numbers of jobs
+    boundaries: [instance, namespace, queue]
+  update_class:
+    description: Change a class's limit, rate, route or pause, which hold on every queue
+    boundaries: [instance]
+  pause_class:
+    description: Pause and unpause a class on every queue
+    boundaries: [instance]
   create_job:
     description: Enqueue a job
     boundaries: [instance, namespace, queue]
@@ -70,11 +79,15 @@ bundles:
   queue_reader:
     description: Read queues and their jobs
     boundaries: [instance, namespace, queue]
-    permissions: [read_queue, read_job]
+    permissions: [read_queue, read_class, read_job]
   queue_operator:
     description: Do everything with queues and their jobs
     boundaries: [instance, namespace, queue]
-    permissions: [read_queue, update_queue, pause_queue, create_job, read_job, retry_job, delete_job, cancel_job]
+    permissions: [read_queue, update_queue, pause_queue, read_class, create_job, read_job, retry_job, delete_job, cancel_job]
+  class_operator:
+    description: Do everything with the rules of job classes
+    boundaries: [instance]
+    permissions: [read_class, update_class, pause_class]
   worker_operator:
     description: Do everything with workers
     boundaries: [instance]

@@ -1,6 +1,8 @@
 //! The API under `/api/v1`.
 
+mod classes;
 mod events;
+mod held;
 mod job;
 mod jobs;
 mod listing;
@@ -36,6 +38,8 @@ impl Registry {
     fn complete() -> Self {
         let parts = [
             queues::routes,
+            classes::routes,
+            held::routes,
             running::routes,
             jobs::routes,
             workers::routes,

@@ -93,6 +93,11 @@ impl Redis {
         Ok(Arc::clone(state.pool.insert(pool)))
     }
 
+    /// The cluster's servers besides the one that is shown.
+    pub(crate) fn others(&self) -> Vec<String> {
+        lock(&self.state).choice.servers.iter().skip(1).map(|other| other.url.to_string()).collect()
+    }
+
     /// Another server on which `serves` finds a group, if it finds none on the one that is shown.
     fn only_elsewhere(&self, serves: impl Fn(&Server) -> bool) -> Option<String> {
         let state = lock(&self.state);

@@ -5,8 +5,8 @@ import { ApiError, request } from "./http.js";
 /**
  * @typedef {{permission: string, boundary: string, name?: string}} Grant
  * @typedef {{name: string, grants: Grant[], csrf_token: string}} User
- * @typedef {{name: string, size: number, latency_seconds: number, busy: number,
- *   limit: number | null, process_limit: number | null, paused: boolean,
+ * @typedef {{name: string, size: number, latency_seconds: number, busy: number, held: number,
+ *   limit: number | null, process_limit: number | null, rate: string | null, paused: boolean,
  *   paused_until: number | null, blocking: boolean, block_except: string[], served: boolean,
  *   controls_ignored: boolean, classification: string | null, urgency: string | null}} Queue
  * @typedef {{processed: number, failed: number, scheduled: number, retry: number,

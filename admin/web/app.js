@@ -3,6 +3,7 @@
 import { may, signOut, user } from "./api.js";
 import { h, patchChildren, redraw } from "./dom.js";
 import { compact } from "./format.js";
+import { heldPage } from "./held.js";
 import { jobPage, setPage } from "./jobs.js";
 import { follow, live } from "./live.js";
 import { overviewPage } from "./overview.js";
@@ -34,8 +35,11 @@ const THEMES = ["system", "light", "dark"];
  * @param {AbortSignal} left Aborted when the page is left.
  * @returns {Page}
  */
-function pageAt([section, name, id], left) {
+function pageAt([section, name, id, held, heldId], left) {
   if (section === "") return overviewPage();
+  if (section === "queues" && id === "held" && held) {
+    return heldId ? jobPage({ queue: name, held }, heldId) : heldPage(name, held, left);
+  }
   if (section === "queues" && id) return jobPage({ queue: name }, id);
   if (section === "queues") return name ? queuePage(name, left) : queuesPage();
   if (section === "workers") return workersPage(left);

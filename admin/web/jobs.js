@@ -12,7 +12,8 @@ import {
  * @typedef {import("./api.js").Job} Job
  * @typedef {import("./parts.js").Page} Page
  * @typedef {"scheduled" | "retry" | "dead"} JobSet
- * @typedef {{queue: string, set?: undefined} | {set: JobSet}} Place
+ * @typedef {{queue: string, held?: string, set?: undefined} | {set: JobSet}} Place
+ *   `held` names a class, for its jobs that a rule has set aside from the queue.
  */
 
 const PAGE_SIZE = 25;
@@ -24,11 +25,14 @@ const WORDS = {
   dead: { title: "Dead", time: "Died", retry: "Retry" },
 };
 
-/** @param {Place} place */
-const apiPath = (place) => (place.set ? `/jobs/${place.set}` : url`/queues/${place.queue}/jobs`);
+/** @param {{queue: string, held?: string}} place */
+const listPath = ({ queue, held }) => url`/queues/${queue}` + (held ? url`/held/${held}` : "");
 
 /** @param {Place} place */
-const address = (place) => (place.set ? `#/${place.set}` : url`#/queues/${place.queue}`);
+export const apiPath = (place) => (place.set ? `/jobs/${place.set}` : `${listPath(place)}/jobs`);
+
+/** @param {Place} place */
+export const address = (place) => (place.set ? `#/${place.set}` : `#${listPath(place)}`);
 
 /**
  * @param {Place} place

@@ -3,6 +3,7 @@
 import { api, may, url } from "./api.js";
 import { h } from "./dom.js";
 import { count, counted, duration } from "./format.js";
+import { heldClasses } from "./held.js";
 import { JobList } from "./jobs.js";
 import { latency, live, remember } from "./live.js";
 import { Remote, ask, button, field, guarded, stats } from "./parts.js";
@@ -21,6 +22,8 @@ function editLimits(queue) {
   const body = [
     limit("Limit", "limit", "Jobs at once, over all processes and hosts."),
     limit("Process limit", "process_limit", "Jobs at once in each process."),
+    field("Rate", { name: "rate", value: queue.rate, placeholder: "None" },
+      "Starts in any such period, as in 100/1m."),
     h("label.check", {},
       h("input", { name: "blocking", type: "checkbox", checked: queue.blocking }),
       "Block lower queues while one of its jobs runs"),
@@ -40,9 +43,11 @@ function editLimits(queue) {
     /** @param {"limit" | "process_limit"} name */
     const changed = (name) =>
       numberIn(form, name) !== queue[name] && { [name]: numberIn(form, name) };
+    const rate = String(form.get("rate")).trim() || null;
+    const limits = { ...changed("limit"), ...changed("process_limit") };
     const update = form.has("reset")
-      ? { reset: ["limit", "process_limit", "blocking"] }
-      : { ...changed("limit"), ...changed("process_limit"), ...(!sameBlock && block) };
+      ? { reset: ["limit", "process_limit", "rate", "blocking"] }
+      : { ...limits, ...(rate !== queue.rate && { rate }), ...(!sameBlock && block) };
     remember(await api("PATCH", url`/queues/${queue.name}`, update));
   };
   return ask({ title: `Limits of ${queue.name}`, verb: "Save", body, submit });
@@ -89,6 +94,7 @@ export function queuePage(name, left) {
   /** @type {Remote<Queue>} */
   const fetched = new Remote(() => url`/queues/${name}`);
   const jobs = may("read_job", name) && new JobList({ queue: name }, left);
+  const held = may("read_job", name) && heldClasses(name, left);
   const current = () => live.queues.get(name) ?? fetched.data;
   const clear = async () => {
     const { deleted } = await api("DELETE", url`/queues/${name}/jobs`);
@@ -118,7 +124,9 @@ export function queuePage(name, left) {
           ["Busy", count(queue.busy)],
           ["Limit", queue.limit === null ? "None" : count(queue.limit)],
           ["Process limit", queue.process_limit === null ? "None" : count(queue.process_limit)],
+          ["Rate", queue.rate ?? "None"],
         ]),
+        held && held(),
         jobs && jobs.view(),
       ];
     });

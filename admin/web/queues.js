@@ -12,12 +12,12 @@ const PAGE_SIZE = 50;
 const EXAMPLE = "urgency=high&resource_boundary!=cpu";
 
 export const IGNORED =
-  "A process that serves this queue ignores pauses, limits and blocks. " +
+  "A process that serves this queue ignores pauses, limits, rates and blocks. " +
   "Start Sidekiq workers with --reliable-fetch.";
 
 /** @param {Queue} queue */
-export const isIgnored = ({ controls_ignored, paused, blocking, limit, process_limit }) =>
-  controls_ignored && (paused || blocking || (limit ?? process_limit) !== null);
+export const isIgnored = ({ controls_ignored, paused, blocking, limit, process_limit, rate }) =>
+  controls_ignored && (paused || blocking || (limit ?? process_limit ?? rate) !== null);
 
 /** @param {Queue} queue */
 export function queueBadges(queue) {
@@ -25,6 +25,7 @@ export function queueBadges(queue) {
     queue.paused_until && h("span.minor", {}, `, resumes ${relative(queue.paused_until)}`);
   const badges = [
     queue.paused && h("span.badge.warn", {}, "Paused", until),
+    queue.held > 0 && badge(`${count(queue.held)} held`, "warn"),
     queue.blocking && badge("Blocking", "violet"),
     isIgnored(queue) && h("span.badge.bad", { title: IGNORED }, "Not obeyed"),
     !queue.served && badge("Unserved", "bad"),

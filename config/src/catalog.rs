@@ -10,13 +10,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use cluster_protocol::StateDir;
+use cluster_protocol::rules::Fields;
 use cluster_selector_grammar::{Attribute, Selector};
 use serde::{Deserialize, Serialize};
 
 use self::index::{Index, Positions};
-pub(crate) use self::queue::optional_queue_name;
 pub use self::queue::{Blocking, Queue, check_queue_name};
-use crate::{Error, text};
+pub(crate) use self::queue::{optional_queue_name, queue_name};
+use crate::{Error, List, text};
 
 /// The version of the JSON form.
 const VERSION: u32 = 1;
@@ -27,12 +28,16 @@ pub struct Catalog {
     queues: Vec<Queue>,
     positions: BTreeMap<String, usize>,
     index: Index,
+    /// What [`Config::rules`](crate::Config::rules) has made of it, for workers to bring to Redis.
+    pub rules: Fields,
 }
 
 #[derive(Serialize, Deserialize)]
 struct Stored<Queues> {
     version: u32,
     queues: Queues,
+    #[serde(default, skip_serializing_if = "Fields::is_empty")]
+    rules: Fields,
 }
 
 impl Catalog {
@@ -77,6 +82,19 @@ impl Catalog {
         candidates
     }
 
+    /// An entry for each class and queue, with the class as its only `worker_name`.
+    pub fn classes(&self) -> Vec<Queue> {
+        let entries =
+            self.queues.iter().flat_map(|it| it.classes.iter().cloned().chain(it.other_classes()));
+        let one_each = entries.flat_map(|mut entry| {
+            let List(names) = std::mem::take(&mut entry.worker_name);
+            names
+                .into_iter()
+                .map(move |name| Queue { worker_name: List(vec![name]), ..entry.clone() })
+        });
+        one_each.collect()
+    }
+
     /// The queues named `namespace:*`, in the catalog's order.
     pub fn in_namespace(&self, namespace: &str) -> Vec<&Queue> {
         // `;` is the character after `:`.
@@ -116,12 +134,13 @@ impl Catalog {
     }
 
     pub fn from_json(text: &str) -> Result<Self, Error> {
-        let Stored::<&serde_json::value::RawValue> { version, queues } =
+        let Stored::<&serde_json::value::RawValue> { version, queues, rules } =
             serde_json::from_str(text).map_err(Error::new)?;
         if version > VERSION {
             return Err(Error::new("was written by a newer version of cluster; upgrade this one"));
         }
-        serde_json::from_str::<Vec<Queue>>(queues.get()).map(Self::from_iter).map_err(Error::new)
+        let queues: Vec<Queue> = serde_json::from_str(queues.get()).map_err(Error::new)?;
+        Ok(Self { rules, ..Self::from_iter(queues) })
     }
 
     /// What a worker needs that selects no queues itself.
@@ -132,12 +151,13 @@ impl Catalog {
             let has_any = limit.or(process_limit).is_some() || blocking.is_some();
             has_any.then(|| Queue { limit, process_limit, blocking, ..Queue::named(&queue.name) })
         };
-        self.queues.iter().filter_map(limits_of).collect()
+        Self { rules: self.rules.clone(), ..self.queues.iter().filter_map(limits_of).collect() }
     }
 
-    /// `{"version": 1, "queues": [...]}`, each queue with the keys of a `[[queue]]` that are set.
+    /// `{"version": 1, "queues": [...], "rules": {...}}`, each queue with the keys of a `[[queue]]`
+    /// that are set.
     pub fn to_json(&self) -> String {
-        let stored = Stored { version: VERSION, queues: &self.queues };
+        let stored = Stored { version: VERSION, queues: &self.queues, rules: self.rules.clone() };
         serde_json::to_string(&stored).expect("strings and numbers always serialize")
     }
 }

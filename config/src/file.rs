@@ -13,7 +13,8 @@ use crate::admin::Admin;
 use crate::declare::declare_settings;
 use crate::units::Span;
 use crate::{
-    Catalog, CommandLine, Error, Group, Job, List, Metrics, Queue, Settings, Signal, reader, text,
+    Catalog, CommandLine, Error, Group, Job, List, Metrics, Queue, Route, Settings, Signal, reader,
+    text,
 };
 
 declare_settings! {
@@ -66,6 +67,8 @@ declare_settings! {
             queues: Vec<Queue>;
             #[serde(rename = "job")]
             jobs: BTreeMap<String, Job>;
+            #[serde(rename = "route")]
+            routes: Vec<Route>;
             metrics: Metrics;
             admin: Admin;
         }
@@ -155,8 +158,10 @@ impl Config {
         TimeLimits { classes: self.jobs.iter().filter_map(limit).collect(), default }
     }
 
-    /// The catalog that the file declares: its `catalog` files, then its `[[queue]]`s.
+    /// The catalog that the file declares: its `catalog` files, its `[[queue]]`s and its rules.
     pub fn catalog(&self) -> Result<Catalog, Error> {
-        Ok(Catalog::merge(self, &[])?.0)
+        let mut catalog = Catalog::merge(self, &[])?.0;
+        catalog.rules = self.rules(&catalog)?;
+        Ok(catalog)
     }
 }

@@ -1,9 +1,11 @@
 //! `[job.NAME]`: a job class of any worker.
 
+use cluster_protocol::rules::Rate;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::CommandLine;
 use crate::catalog::optional_queue_name;
+use crate::rules::optional_rate;
 use crate::units::Span;
 use crate::values::from_scalar;
 
@@ -21,6 +23,17 @@ pub struct Job {
     /// Where `clusterctl enqueue` puts it.
     #[serde(default, deserialize_with = "optional_queue_name", skip_serializing)]
     pub queue: Option<String>,
+    /// The most jobs that run at once, over all hosts.
+    #[serde(skip_serializing)]
+    pub limit: Option<u32>,
+    #[serde(default, deserialize_with = "optional_rate", skip_serializing)]
+    pub rate: Option<Rate>,
+}
+
+impl Job {
+    pub(crate) fn has_rules(&self) -> bool {
+        self.limit.is_some() || self.rate.is_some()
+    }
 }
 
 /// Sidekiq's `retry` option.

@@ -116,6 +116,14 @@ impl QueueSpec {
         }
     }
 
+    /// Whether it is `*`, or a selector that matches the entry.
+    pub(crate) fn selects(&self, entry: &Queue) -> bool {
+        match &self.kind {
+            Kind::Selector(selector) => selector.matches(entry),
+            kind => *kind == Kind::Everything,
+        }
+    }
+
     /// The queues that it stands for. A name stands for itself and for its namespace.
     pub fn select(&self, catalog: &Catalog) -> Selection {
         let all = catalog.queues().iter();

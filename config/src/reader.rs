@@ -40,7 +40,7 @@ fn with_plain_spaces(text: &str) -> String {
 }
 
 fn interpret(text: &str, mut root: Spanned<DeTable<'_>>) -> Result<Config, Error> {
-    check_names(text, root.get_ref(), &["group", "queue", "capsule"])?;
+    check_names(text, root.get_ref(), &["group", "queue", "capsule", "route"])?;
     if let Some(DeValue::Array(groups)) = root.get_mut().get_mut("group").map(Spanned::get_mut) {
         for group in groups.iter_mut() {
             if let DeValue::Table(group) = group.get_mut() {

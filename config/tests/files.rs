@@ -168,7 +168,7 @@ proptest! {
     fn a_damaged_catalog_is_read_or_refused_with_a_line(at in 0..GITLAB.len(), junk in "[ -~\n]{1,4}") {
         let text = format!("{}{junk}{}", &GITLAB[..at], &GITLAB[at..]);
         match Catalog::from_yaml(&text) {
-            Ok(catalog) => prop_assert_eq!(Catalog::from_json(&catalog.to_json()), Ok(catalog)),
+            Ok(catalog) => prop_assert_eq!(Catalog::from_json(&catalog.to_json()).map(|it| it.to_json()), Ok(catalog.to_json())),
             Err(error) => prop_assert!(error.line.is_some()),
         }
     }

@@ -41,7 +41,7 @@ struct Class {
 /// What the classes on one queue say about it.
 #[derive(Default)]
 struct Entry<'a> {
-    classes: BTreeSet<&'a str>,
+    classes: BTreeMap<&'a str, &'a Class>,
     tags: BTreeSet<&'a str>,
     /// For each attribute, its values and the classes that give each.
     attributes: BTreeMap<&'a str, BTreeMap<&'a str, BTreeSet<&'a str>>>,
@@ -98,7 +98,7 @@ fn ruby_for(app: &Path) -> Command {
 fn describe(classes: &[Class]) -> (String, Vec<String>) {
     let mut warnings = Vec::new();
     let mut queues = BTreeMap::<&str, Entry>::new();
-    for Class { name, queue, tags, attributes } in classes {
+    for class @ Class { name, queue, tags, attributes } in classes {
         let Some(queue) = queue else {
             warnings
                 .push(format!("{name} chooses its queue at run time; add those queues by hand"));
@@ -109,7 +109,7 @@ fn describe(classes: &[Class]) -> (String, Vec<String>) {
             continue;
         }
         let entry = queues.entry(queue).or_default();
-        entry.classes.insert(name);
+        entry.classes.insert(name, class);
         entry.tags.extend(tags.iter().map(String::as_str));
         for (attribute, value) in attributes {
             entry.attributes.entry(attribute).or_default().entry(value).or_default().insert(name);
@@ -125,8 +125,11 @@ fn describe(classes: &[Class]) -> (String, Vec<String>) {
 impl Entry<'_> {
     /// Values are written as JSON, which YAML reads as text whatever they hold.
     fn to_yaml(&self, queue: &str, warnings: &mut Vec<String>) -> String {
-        let mut yaml =
-            format!("- name: {}\n  worker_name: {}\n", json!(queue), json!(self.classes));
+        let mut yaml = format!(
+            "- name: {}\n  worker_name: {}\n",
+            json!(queue),
+            json!(Vec::from_iter(self.classes.keys()))
+        );
         for (attribute, values) in &self.attributes {
             if let [value] = Vec::from_iter(values.keys())[..] {
                 yaml += &format!("  {attribute}: {}\n", json!(value));
@@ -142,6 +145,25 @@ impl Entry<'_> {
         }
         if !self.tags.is_empty() {
             yaml += &format!("  tags: {}\n", json!(self.tags));
+        }
+        let kinds = self.classes.values().map(|class| (&class.attributes, &class.tags));
+        if BTreeSet::from_iter(kinds).len() > 1 {
+            yaml += "  classes:\n";
+            yaml.extend(self.classes.values().map(|class| class.to_yaml()));
+        }
+        yaml
+    }
+}
+
+impl Class {
+    /// What routes go by, where the classes of a queue differ.
+    fn to_yaml(&self) -> String {
+        let mut yaml = format!("  - worker_name: {}\n", json!(self.name));
+        for (attribute, value) in &self.attributes {
+            yaml += &format!("    {attribute}: {}\n", json!(value));
+        }
+        if !self.tags.is_empty() {
+            yaml += &format!("    tags: {}\n", json!(self.tags));
         }
         yaml
     }

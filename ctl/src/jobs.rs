@@ -8,7 +8,7 @@ use cluster_store::{Connection, SHORT_TIMEOUT};
 use serde_json::{Value, json};
 
 use crate::context::Context;
-use crate::output;
+use crate::{output, servers};
 
 const HEADING: [&str; 7] = ["JID", "CLASS", "QUEUE", "AGE", "HOST", "PID", "WORKER"];
 
@@ -17,16 +17,12 @@ struct Fleet(Vec<(Connection, Vec<Worker>)>);
 
 impl Fleet {
     fn read(context: &Context) -> Result<Self> {
-        let choice = context.redis()?;
-        let urls = match &choice.servers[..] {
-            [] => vec![choice.parse()?],
-            several => several.iter().map(|server| server.url.clone()).collect(),
+        let read = |connection: Result<Connection>| -> Result<_> {
+            let mut connection = connection?;
+            Ok(running::workers(&mut connection).map(|workers| (connection, workers))?)
         };
-        let read = |url| {
-            let mut connection = Connection::open(url, SHORT_TIMEOUT)?;
-            running::workers(&mut connection).map(|workers| (connection, workers))
-        };
-        let (servers, failures): (Vec<_>, Vec<_>) = urls.iter().map(read).partition(Result::is_ok);
+        let (servers, failures): (Vec<_>, Vec<_>) =
+            servers::connections(context)?.into_iter().map(read).partition(Result::is_ok);
         for error in failures.into_iter().filter_map(Result::err) {
             ensure!(!servers.is_empty(), error);
             output::warning(&error.to_string());

@@ -3,9 +3,11 @@
 //! Internal to `cluster`: the command line in `docs/clusterctl.md` is stable, these types are not.
 
 mod catalog;
+mod classes;
 mod context;
 mod control;
 mod enqueue;
+mod held;
 mod jobs;
 mod memory;
 mod output;
@@ -13,6 +15,7 @@ mod queues;
 mod servers;
 mod status;
 mod token;
+mod wish;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -22,6 +25,7 @@ use clap::{Parser, Subcommand};
 use cluster_protocol::control::Request;
 
 use crate::context::Context;
+use crate::wish::Wish;
 
 /// Control a running cluster and its queues
 #[derive(Parser)]
@@ -81,6 +85,22 @@ enum Verb {
     Enqueue(enqueue::Args),
     #[command(flatten)]
     Queue(queues::Verb),
+    /// Send the jobs of a class to another queue
+    Route {
+        /// The job class; for Active Job, the wrapped one
+        #[arg(long, value_parser = classes::class_name)]
+        class: String,
+        /// A queue, none for no route, or default to go back to the config
+        #[arg(value_name = "QUEUE|none|default", value_parser = wish::queue, required_unless_present = "to")]
+        queue: Option<Wish<String>>,
+        /// The queue, also if it is named none or default
+        #[arg(long, value_name = "QUEUE", value_parser = wish::queue_name, conflicts_with = "queue")]
+        to: Option<String>,
+    },
+    /// Show each job class's rules, and its running, held and waiting jobs
+    Classes,
+    /// List, delete or release the jobs that rules have set aside
+    Held(held::Args),
     /// Write a queue catalog from the job classes of a Ruby app
     Catalog(catalog::Args),
     /// Create, list and revoke the tokens of the API and the dashboard
@@ -96,6 +116,12 @@ pub fn main() -> ExitCode {
         Verb::Status(args) => status::run(&context, &args),
         Verb::Enqueue(args) => enqueue::run(&context, &args),
         Verb::Queue(verb) => queues::run(&context, &verb),
+        Verb::Route { class, queue, to } => {
+            let wish = to.map(Wish::Set).or(queue).unwrap_or(Wish::Configured);
+            classes::change(&context, &class, &classes::Change::Route(wish))
+        }
+        Verb::Classes => classes::list(&context),
+        Verb::Held(args) => held::run(&context, &args),
         Verb::Catalog(args) => catalog::run(&context, &args),
         Verb::Token(verb) => token::run(&context, verb),
         Verb::Quiet => control::send(&context, &Request::Quiet),

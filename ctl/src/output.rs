@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::io::{self, Write};
+use std::time::Duration;
 
 use serde::Serialize;
 
@@ -61,6 +62,23 @@ pub(crate) fn table<const N: usize>(
         padded.collect::<String>().trim_end().to_owned()
     };
     rows.iter().map(render).collect::<Vec<String>>().join("\n")
+}
+
+pub(crate) fn or_dash(value: Option<impl fmt::Display>) -> String {
+    value.map_or("-".to_owned(), |value| value.to_string())
+}
+
+/// A name with the address of its Redis, if there are several.
+pub(crate) fn labelled(name: &str, redis: Option<&str>) -> String {
+    redis.map_or(name.to_owned(), |redis| format!("{name} ({redis})"))
+}
+
+pub(crate) fn pause(is_paused: bool, left: Option<Duration>) -> String {
+    match (is_paused, left) {
+        (false, _) => "-".to_owned(),
+        (true, None) => "paused".to_owned(),
+        (true, Some(left)) => format!("paused for {}", duration(left.as_secs_f64().ceil())),
+    }
 }
 
 pub(crate) fn megabytes(bytes: u64) -> String {

@@ -7,40 +7,52 @@ mod warnings;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{Context as _, ensure};
 use cluster_config::units::parse_duration;
 use cluster_config::{Catalog, Config, Queue, QueueSpec};
+use cluster_store::rules::Rate;
 
-use self::change::{Change, Limit};
+use self::change::Change;
 use crate::context::Context;
-use crate::output;
 use crate::servers::Servers;
+use crate::wish::{self, Wish};
+use crate::{classes, output};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Verb {
-    /// Show each queue's size, latency, busy jobs, limits, pause and blocking
+    /// Show each queue's size, latency, busy and held jobs, limits, rate, pause and blocking
     #[command(mut_arg("queues", |queues| queues.required(false).default_value("*")))]
     Queues(Target),
-    /// Let no worker take another job from a queue
+    /// Let no worker take another job from a queue, or of a class
     Pause {
         #[command(flatten)]
-        target: Target,
+        subject: Subject,
         /// Resume after this time, in seconds or as in 10m
         #[arg(long = "for", value_name = "TIME", value_parser = parse_duration)]
         time: Option<Duration>,
     },
     /// End a pause
-    Unpause(Target),
-    /// Set how many jobs of a queue may run at once, over all hosts
+    Unpause(Subject),
+    /// Set how many jobs of a queue or a class may run at once, over all hosts
+    #[command(allow_missing_positional = true)]
     Limit {
         #[command(flatten)]
-        target: Target,
+        subject: Subject,
         /// A number, none for no limit, or default to go back to the config
-        #[arg(value_name = "N|none|default")]
-        limit: Limit,
+        #[arg(value_name = "N|none|default", value_parser = wish::limit)]
+        limit: Wish<u32>,
         /// Limit each process instead
-        #[arg(long)]
+        #[arg(long, conflicts_with = "class")]
         process: bool,
+    },
+    /// Set how many jobs of a queue or a class may start in any period, over all hosts
+    #[command(allow_missing_positional = true)]
+    Rate {
+        #[command(flatten)]
+        subject: Subject,
+        /// Starts and a period as in 100/1m, none for no rate, or default to go back to the config
+        #[arg(value_name = "N/TIME|none|default", value_parser = wish::rate)]
+        rate: Wish<Rate>,
     },
     /// While a job of this queue runs, start none from lower queues
     Block {
@@ -63,29 +75,59 @@ pub(crate) enum Verb {
 #[derive(clap::Args)]
 pub(crate) struct Target {
     /// Names (each with its namespace), a selector or *
-    #[arg(value_name = "QUEUE")]
-    queues: QueueSpec,
+    #[arg(value_name = "QUEUE", required = true)]
+    queues: Option<QueueSpec>,
     /// A catalog for the selector [default: the cluster's]
     #[arg(long, value_name = "FILE")]
     catalog: Vec<PathBuf>,
 }
 
+// Queues, or a class. A doc comment would become the help of each verb that takes it.
+#[derive(clap::Args)]
+#[command(mut_arg("queues", |queues| queues.required(false).required_unless_present("class")))]
+pub(crate) struct Subject {
+    #[command(flatten)]
+    target: Target,
+    /// A job class instead of queues; for Active Job, the wrapped one
+    #[arg(long, value_parser = classes::class_name, conflicts_with_all = ["queues", "catalog"])]
+    class: Option<String>,
+}
+
+impl Verb {
+    fn on_a_class(&self) -> Option<(&str, classes::Change)> {
+        let (subject, change) = match self {
+            Self::Pause { subject, time } => (subject, classes::Change::Pause(*time)),
+            Self::Unpause(subject) => (subject, classes::Change::Unpause),
+            Self::Limit { subject, limit, .. } => (subject, classes::Change::Limit(*limit)),
+            Self::Rate { subject, rate } => (subject, classes::Change::Rate(*rate)),
+            Self::Queues(_) | Self::Block { .. } | Self::Unblock { .. } => return None,
+        };
+        Some((subject.class.as_deref()?, change))
+    }
+}
+
 pub(crate) fn run(context: &Context, verb: &Verb) -> anyhow::Result<()> {
+    if let Some((class, change)) = verb.on_a_class() {
+        return classes::change(context, class, &change);
+    }
     let (Verb::Queues(target)
-    | Verb::Unpause(target)
-    | Verb::Pause { target, .. }
-    | Verb::Limit { target, .. }
+    | Verb::Unpause(Subject { target, .. })
+    | Verb::Pause { subject: Subject { target, .. }, .. }
+    | Verb::Limit { subject: Subject { target, .. }, .. }
+    | Verb::Rate { subject: Subject { target, .. }, .. }
     | Verb::Block { target, .. }
     | Verb::Unblock { target, .. }) = verb;
+    let spec = target.queues.as_ref().context("name a queue")?;
     let mut servers = Servers::open(context.redis()?)?;
     let catalog = known_queues(context, target, &servers)?;
-    let queues = select(&target.queues, &catalog)?;
+    let queues = select(spec, &catalog)?;
     let change = match verb {
         Verb::Queues(_) => return list::show(context, servers.by_server(&queues, &catalog)?),
         Verb::Pause { time, .. } => Change::Pause(*time),
         Verb::Unpause(_) => Change::Unpause,
         Verb::Limit { limit, process: false, .. } => Change::Limit(*limit),
         Verb::Limit { limit, process: true, .. } => Change::ProcessLimit(*limit),
+        Verb::Rate { rate, .. } => Change::Rate(*rate),
         Verb::Block { except: None, .. } => Change::Block(Vec::new()),
         Verb::Block { except: Some(except), .. } => Change::Block(select(except, &catalog)?),
         Verb::Unblock { default: false, .. } => Change::Unblock,
@@ -100,7 +142,10 @@ fn known_queues(context: &Context, target: &Target, servers: &Servers) -> anyhow
     let mut catalog = match declared(context, target) {
         Ok(catalog) => catalog,
         // A broken file must not keep anyone from pausing a queue by name.
-        Err(error) if !target.queues.is_selector() && target.catalog.is_empty() => {
+        Err(error)
+            if !target.queues.as_ref().is_some_and(QueueSpec::is_selector)
+                && target.catalog.is_empty() =>
+        {
             output::warning(&format!("{error:#}"));
             Catalog::default()
         }

@@ -6,7 +6,36 @@ use cluster_config::Catalog;
 use cluster_store::inspect::Serving;
 use cluster_store::{Connection, RedisUrl, SHORT_TIMEOUT, queue_names};
 
+use crate::context::Context;
 use crate::output;
+
+/// A connection to each server, or why there is none.
+pub(crate) fn connections(context: &Context) -> anyhow::Result<Vec<anyhow::Result<Connection>>> {
+    let choice = context.redis()?;
+    let urls = match &choice.servers[..] {
+        [] => vec![choice.parse()?],
+        several => several.iter().map(|server| server.url.clone()).collect(),
+    };
+    Ok(urls.iter().map(|url| Ok(Connection::open(url, SHORT_TIMEOUT)?)).collect())
+}
+
+/// The servers that answer, each with its address if there are several. It warns of the others.
+pub(crate) fn reachable(context: &Context) -> anyhow::Result<Vec<(Connection, Option<String>)>> {
+    let all = connections(context)?;
+    let (has_several, has_any) = (all.len() > 1, all.iter().any(Result::is_ok));
+    let mut reachable = Vec::new();
+    for connection in all {
+        match connection {
+            Ok(connection) => {
+                let label = has_several.then(|| connection.url().to_string());
+                reachable.push((connection, label));
+            }
+            Err(error) if has_any => output::warning(&format!("{error:#}")),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(reachable)
+}
 
 pub(crate) struct Servers {
     /// Empty if there is only one.

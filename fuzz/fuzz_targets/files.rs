@@ -13,6 +13,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         SidekiqFile::parse(&text, "production").map(|file| file.catalog()),
     ];
     for catalog in catalogs.into_iter().flatten() {
-        assert_eq!(Catalog::from_json(&catalog.to_json()), Ok(catalog));
+        let json = catalog.to_json();
+        assert_eq!(Catalog::from_json(&json).map(|read| read.to_json()), Ok(json));
     }
 });

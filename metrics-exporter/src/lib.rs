@@ -4,6 +4,7 @@
 //! It is linked into the parent, to be forked, so it uses plain threads and no runtime.
 
 mod catalog;
+mod class_metrics;
 mod exposition;
 #[cfg(test)]
 mod fixtures;

@@ -8,6 +8,7 @@ use cluster_store::inspect::{self, Capacity, Queue, Serving, Stats};
 use cluster_store::{Connection, Result};
 
 use crate::catalog::Attributes;
+use crate::class_metrics::ClassMetrics;
 use crate::exposition::{Exposition, Labels, single};
 
 /// How many queues get series of their own, besides the catalog's.
@@ -20,6 +21,7 @@ pub(crate) struct RedisMetrics {
     queues: BTreeMap<String, Row>,
     unlisted_queues: usize,
     folded_queues: usize,
+    classes: ClassMetrics,
 }
 
 #[derive(Default)]
@@ -28,6 +30,7 @@ struct Row {
     latency: f64,
     longest_run: f64,
     busy: f64,
+    held: f64,
     paused: bool,
     blocking: bool,
     limit: Option<u64>,
@@ -41,6 +44,7 @@ impl RedisMetrics {
         let mut metrics = Self { stats: inspect::stats(connection)?, queues, ..Self::default() };
         metrics.read_processes(connection)?;
         metrics.read_queues(connection)?;
+        metrics.classes = ClassMetrics::read(connection)?;
         Ok(metrics)
     }
 
@@ -120,6 +124,7 @@ impl RedisMetrics {
         ] {
             out.gauge(name, help, single(value))?;
         }
+        self.classes.write(out)?;
         self.write_queues(out, attributes)
     }
 
@@ -144,6 +149,7 @@ impl Row {
 
     fn add_backlog(&mut self, queue: &Queue) {
         self.size += queue.size as f64;
+        self.held += queue.held as f64;
         self.busy += queue.busy as f64;
         self.latency = self.latency.max(queue.latency);
     }
@@ -152,7 +158,7 @@ impl Row {
 /// A name, its help, and its value where it has one.
 type QueueGauge = (&'static str, &'static str, fn(&Row) -> Option<f64>);
 
-const QUEUE_GAUGES: [QueueGauge; 12] = [
+const QUEUE_GAUGES: [QueueGauge; 13] = [
     ("sidekiq_queue_enqueued_jobs", "Jobs on the queue.", |row| Some(row.size)),
     ("sidekiq_queue_latency_seconds", "Wait of its oldest job.", |row| Some(row.latency)),
     ("sidekiq_queue_max_processing_time_seconds", "Age of its longest run.", |row| {
@@ -169,6 +175,7 @@ const QUEUE_GAUGES: [QueueGauge; 12] = [
         Some(row.capacity.fetching as f64)
     }),
     ("cluster_queue_busy", "Its running jobs that count against a limit.", |row| Some(row.busy)),
+    ("cluster_queue_held_jobs", "Its jobs that a rule has set aside.", |row| Some(row.held)),
     ("cluster_queue_paused", "1 if it is paused.", |row| Some(row.paused.into())),
     ("cluster_queue_blocking", "1 if it blocks lower queues.", |row| Some(row.blocking.into())),
     ("cluster_queue_limit", "Most of its jobs that may run at once.", |row| {

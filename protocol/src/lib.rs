@@ -11,6 +11,7 @@ pub mod leaks;
 pub mod listener;
 pub mod mold;
 pub mod report;
+pub mod rules;
 pub mod scaling;
 pub mod state_dir;
 pub mod time_limits;

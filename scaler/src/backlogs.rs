@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 use cluster_store::inspect::{self, Queue};
-use cluster_store::{Connection, Result, keys, redis};
+use cluster_store::rules::{self, ClassRules};
+use cluster_store::{Connection, Result, held, keys, redis};
 
 use crate::due::DueJobs;
 
@@ -46,6 +47,7 @@ impl Backlogs {
             wanted.extend(pool.queues[..end].iter().filter(|name| pool.strict || waits(name)));
         }
         let mut queues = inspect::queues(connection, &Vec::from_iter(wanted))?;
+        apply_rules(connection, &mut queues)?;
         self.date(&mut queues);
         self.queues = queues.into_iter().map(|queue| (queue.name.clone(), queue)).collect();
         Ok(())
@@ -74,6 +76,23 @@ impl Backlogs {
         }
         open
     }
+}
+
+/// Held jobs count once their class is free again. A queue that has spent its rate is as good as paused.
+fn apply_rules(connection: &mut Connection, queues: &mut [Queue]) -> Result<()> {
+    let (mut lists, mut classes) = (Vec::new(), BTreeMap::new());
+    if queues.iter().any(|queue| queue.held > 0) {
+        (lists, classes) = (held::lists(connection)?, rules::of_classes(connection)?);
+    }
+    lists.retain(|list| !classes.get(&list.class).is_some_and(ClassRules::restrain));
+    for queue in queues {
+        queue.size +=
+            lists.iter().filter(|it| it.queue == queue.name).map(|it| it.jobs).sum::<u64>();
+        if let Some(rate) = queue.rate {
+            queue.paused |= rules::is_spent(connection, &queue.name, rate)?;
+        }
+    }
+    Ok(())
 }
 
 /// By halving, so that any number of empty queues costs one command.

@@ -1,18 +1,23 @@
 //! The scaler's lease in one Redis. It claims no job, but renewing does what any worker's renewal
-//! does: it recovers the claims of dead hosts, and keeps the configured limits in force.
+//! does: it recovers the claims of dead hosts, and keeps the configured limits and rules in force.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use cluster_config::Catalog;
 use cluster_protocol::env;
+use cluster_protocol::rules::Fields;
 use cluster_store::limits::block_value;
 use cluster_store::owner::{Configured, Profile};
 use cluster_store::{Connection, Owner, Recovered, Result};
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(30);
 
-pub(crate) type Limits = BTreeMap<String, Configured>;
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Limits {
+    queues: BTreeMap<String, Configured>,
+    rules: Fields,
+}
 
 pub(crate) struct Lease {
     owner: Owner,
@@ -25,7 +30,7 @@ impl Lease {
         let stated = env::value(env::HEARTBEAT_LIFETIME);
         let stated = stated.and_then(|text| cluster_config::units::parse_duration(&text).ok());
         let mut profile = Profile::new(stated.unwrap_or(DEFAULT_LIFETIME));
-        profile.queues = limits.clone();
+        (profile.queues, profile.rules) = (limits.queues.clone(), limits.rules.clone());
         let name = format!("{host}:scaler:{}", cluster_store::random_hex(4));
         Self { owner: Owner::new(&name, &profile), limits, renew_at: Instant::now() }
     }
@@ -55,5 +60,6 @@ pub(crate) fn limits_in(catalog: &Catalog) -> Limits {
         let (limit, process_limit) = (queue.limit, queue.process_limit);
         (queue.name.clone(), Configured { limit, process_limit, block })
     });
-    limits.filter(|(_, limits)| *limits != Configured::default()).collect()
+    let queues = limits.filter(|(_, limits)| *limits != Configured::default()).collect();
+    Limits { queues, rules: catalog.rules.clone() }
 }

@@ -63,7 +63,7 @@ impl Scaler {
             groups: Vec::new(),
             servers: BTreeMap::new(),
             catalog: Catalog::default(),
-            limits: Limits::new(),
+            limits: Limits::default(),
             max_processes: None,
             memory_budget: None,
             memory: Usage::default(),

@@ -89,6 +89,8 @@ pub enum ClaimStatus {
     Reserved,
     /// There are more jobs, which are left to less busy sessions.
     Shared,
+    /// The call has spent its time on jobs that rules hold or route, and more may follow them.
+    Sifting,
     /// Nothing was claimed, since the lines have to be cut again.
     Outdated,
     /// Redis does not know the owner and did nothing: renew, reconcile and try again.
@@ -99,7 +101,7 @@ pub enum ClaimStatus {
 pub struct ClaimReply {
     pub status: ClaimStatus,
     pub jobs: Vec<(ClaimId, Vec<u8>)>,
-    /// Queues whose jobs are held back by a pause, a limit or a block.
+    /// Queues whose jobs are held back by a pause, a limit, a block or the queue's rate.
     pub stalled: Vec<String>,
     /// Queues whose running jobs block others.
     pub blocking: Vec<String>,
@@ -107,7 +109,8 @@ pub struct ClaimReply {
     pub watch: Vec<String>,
     /// When to claim again although no key has changed.
     pub retry_in: Option<Duration>,
-    /// Those of the stalled queues from which other sessions may be able to claim.
+    /// Those of the stalled queues from which other sessions may be able to claim, and the queues
+    /// that `retry_in` is for. The next claim has to name them.
     pub barred: Vec<String>,
     /// `None` if the session waits in no line.
     pub standing: Option<Standing>,
@@ -214,6 +217,7 @@ fn parse_reply(reply: Vec<Value>) -> Option<ClaimReply> {
         "suspect" => ClaimStatus::Suspect,
         "reserved" => ClaimStatus::Reserved,
         "shared" => ClaimStatus::Shared,
+        "sifting" => ClaimStatus::Sifting,
         "outdated" => ClaimStatus::Outdated,
         "unknown" => ClaimStatus::Unknown,
         _ => return None,

@@ -3,6 +3,7 @@
 //! Other programs write this data too, so a value of the wrong shape reads as a missing one. No
 //! single command's cost grows with the number of jobs, except deleting from a queue.
 
+mod classes;
 mod jobs;
 mod processes;
 mod queues;
@@ -11,6 +12,7 @@ mod serving;
 
 use redis::{ConnectionLike, FromRedisValue, Value};
 
+pub use self::classes::{Class, Counts, classes};
 pub use self::jobs::{Entry, Page, Place, Set, clear, delete, find, len, page, retry, search};
 pub use self::processes::{
     Process, Running, Signal, for_each_process, processes, running_jobs, signal,

@@ -92,6 +92,27 @@ pub const SERVED: &str = "cluster:served";
 /// Hash of what each host's scaler tells the others.
 pub const SCALERS: &str = "cluster:scalers";
 
+/// Hash of the [rules](crate::rules) in force.
+pub const RULES: &str = "cluster:rules";
+
+/// Hash of each queue's classes that have held jobs, with spaces between them.
+pub const HOLDING: &str = "cluster:holding";
+
+/// The list of a class's held jobs from one queue; the oldest is on the right.
+pub fn held(queue: &str, class: &str) -> String {
+    format!("cluster:held:{class} {queue}")
+}
+
+/// The list of the latest starts under the rate in this field of [`RULES`], the newest first.
+pub fn starts(field: &str) -> String {
+    format!("cluster:starts:{field}")
+}
+
+/// The hash of an owner's profile and sessions.
+pub fn owner(owner: &str) -> String {
+    format!("cluster:owner:{owner}")
+}
+
 /// The channel on which an owner's sessions are told to watch or to claim.
 pub fn wakes(owner: &str) -> String {
     format!("cluster:wake:{owner}")

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use cluster_protocol::rules::Fields;
 use serde::Serialize;
 
 use crate::dead::{Bounds, Deaths};
@@ -27,6 +28,8 @@ pub struct Profile {
     language: &'static str,
     pub death_handlers: bool,
     pub queues: BTreeMap<String, Configured>,
+    #[serde(skip)]
+    pub rules: Fields,
 }
 
 /// What the config says about one queue.
@@ -50,6 +53,7 @@ impl Profile {
             language: LANGUAGE,
             death_handlers: false,
             queues: BTreeMap::new(),
+            rules: Fields::new(),
         }
     }
 }
@@ -58,6 +62,7 @@ impl Profile {
 pub struct Owner {
     name: String,
     profile: String,
+    rules: String,
     was_registered: Arc<AtomicBool>,
 }
 
@@ -98,6 +103,7 @@ impl Owner {
         Self {
             name: name.to_owned(),
             profile: crate::json(profile),
+            rules: crate::json(&profile.rules),
             was_registered: Arc::default(),
         }
     }
@@ -106,12 +112,12 @@ impl Owner {
         &self.name
     }
 
-    /// Renews the lease, keeps configured limits in force and recovers the jobs of dead owners.
+    /// Renews the lease, keeps configured limits and rules in force, and recovers the jobs of dead owners.
     pub fn renew(&self, connection: &mut Connection) -> Result<Renewal> {
         let was_registered = u8::from(self.was_registered.load(SeqCst));
         let (joined, rows, overridden, deaths, millis, problems): (_, _, _, Vec<String>, _, _) =
             RENEW.run(connection, |call| {
-                call.arg(&self.name).arg(&self.profile).arg(was_registered)
+                call.arg(&self.name).arg(&self.profile).arg(was_registered).arg(&self.rules)
             })?;
         self.was_registered.store(true, SeqCst);
         let deaths = deaths.into_iter().map(Deaths).collect();

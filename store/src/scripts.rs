@@ -20,6 +20,7 @@ macro_rules! script {
 pub(crate) static RENEW: Script = script!("renew");
 pub(crate) static CHARGE: Script = script!("charge");
 pub(crate) static DUE_AFTER: Script = script!("due_after");
+pub(crate) static EDIT_HELD: Script = script!("edit_held");
 pub(crate) static EVICT: Script = script!("evict");
 pub(crate) static EXCHANGE: Script = script!("exchange");
 pub(crate) static LINES: Script = script!("lines");
@@ -29,6 +30,7 @@ pub(crate) static PUBLISH_BOUNDS: Script = script!("publish_bounds");
 pub(crate) static RECONCILE: Script = script!("reconcile");
 pub(crate) static RECOVER: Script = script!("recover");
 pub(crate) static SET_OVERRIDE: Script = script!("set_override");
+pub(crate) static SET_RULE: Script = script!("set_rule");
 
 /// The file name and whole source of each script that a worker in another language needs.
 pub static SCRIPTS: &[(&str, &str)] = &[

@@ -18,6 +18,7 @@ mod queues;
 mod ranges;
 mod redis;
 mod requests;
+mod rules;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -103,6 +104,8 @@ impl UncheckedPlan {
         let servers = Servers::assign(args, &config, &state_dir, &mut requests, &mut warnings)?;
         let mut known = KnownQueues::load(args, &config, &requests, purpose, &mut warnings)?;
         let assignments = queues::assign(requests, &mut known, &servers, &mut warnings)?;
+        known.catalog.rules = config.rules(&known.catalog)?;
+        warnings.extend(rules::warnings(&config, &known.catalog, &assignments));
         config.check_admin_files()?;
         let mut groups = launch::groups(&assignments, &config, &known.catalog, &policy, interval)?;
         ranges::add(&mut groups, &assignments, &known.catalog)?;

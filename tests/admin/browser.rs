@@ -3,7 +3,7 @@
 use cluster_test_support::{Admin, Browser, Redis, app, until};
 use serde_json::json;
 
-use crate::fixtures::{PASSWORD, heartbeat, serve, set_aside, user};
+use crate::fixtures::{PASSWORD, heartbeat, hold, serve, set_aside, user};
 use crate::policy::{LABELLED, Service};
 use crate::queues::CATALOG;
 use crate::workers::GROUP;
@@ -191,4 +191,23 @@ done
     assert!(!browser.text().contains("Ready"));
     admin.app.write("lost-at", "null");
     browser.sees("Ready");
+}
+
+#[test]
+fn held_jobs_show_on_their_queue_and_can_be_read_and_deleted() {
+    let (admin, redis) = serve("");
+    hold(&redis, "q", "Flood", &["first", "second"]);
+    let browser = follow_link(&admin, &admin.master_token());
+    browser.click("Queues");
+    browser.sees("2 held");
+    browser.click("q");
+    browser.sees("Held by a rule");
+    browser.click("Flood");
+    browser.sees("2 jobs");
+    browser.click("Flood");
+    browser.sees(r#""jid": "second""#);
+    browser.click("Delete job second");
+    browser.click("Delete");
+    browser.sees("1 job");
+    assert_eq!(redis.count(&["LLEN", "cluster:held:Flood q"]), 1);
 }

@@ -40,6 +40,19 @@ pub(crate) fn set_aside(redis: &Redis, set: &str, queue: &str, jid: &str) {
     redis.cli(&["ZADD", set, "4000000000.5", &job.to_string()]);
 }
 
+/// Sets jobs aside as a worker does for a paused class.
+pub(crate) fn hold(redis: &Redis, queue: &str, class: &str, jids: &[&str]) {
+    redis.cli(&["SADD", "queues", queue]);
+    redis.cli(&["HSET", "cluster:holding", queue, class]);
+    for key in ["cluster:rules", "cluster:rule_overrides"] {
+        redis.cli(&["HSET", key, &format!("pause:{class}"), "forever"]);
+    }
+    for jid in jids {
+        let job = json!({ "class": class, "args": [jid], "queue": queue, "jid": jid });
+        redis.cli(&["LPUSH", &format!("cluster:held:{class} {queue}"), &job.to_string()]);
+    }
+}
+
 /// The heartbeat of a stock Sidekiq process that runs one job of each of its queues.
 pub(crate) fn heartbeat(redis: &Redis, identity: &str, queues: &[&str]) {
     let info = json!({

@@ -3,6 +3,7 @@
 mod browser;
 mod cards;
 mod chains;
+mod classes;
 mod directory;
 mod events;
 mod fixtures;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use cluster_test_support::{Admin, Redis, app};
 use serde_json::{Value, json};
 
-use crate::fixtures::{each, heartbeat, serve, set_aside};
+use crate::fixtures::{each, heartbeat, hold, serve, set_aside};
 
 const RIGHT: &str = " --namespace team";
 const WRONG: &str = " --queue team";
@@ -24,6 +24,16 @@ const ROUTES: &[(&str, &str, &str, &str, u16)] = &[
     ("POST /queues/{name}/jobs", "/queues/team:a/jobs", r#"{"class":"A"}"#, "create_job", 201),
     ("GET /queues/{name}/jobs/{id}", "/queues/team:a/jobs/JID", "", "read_job", 200),
     ("DELETE /queues/{name}/jobs/{id}", "/queues/team:a/jobs/JID", "", "delete_job", 200),
+    ("GET /queues/{name}/held", "/queues/team:a/held", "", "read_job", 200),
+    ("GET /queues/{name}/held/{class}/jobs", "/queues/team:a/held/H/jobs", "", "read_job", 200),
+    ("GET /queues/{name}/held/{class}/jobs/{id}", "/queues/team:a/held/H/jobs/held", "", "read_job", 200),
+    ("DELETE /queues/{name}/held/{class}/jobs/{id}", "/queues/team:a/held/H/jobs/held", "", "delete_job", 200),
+    ("DELETE /queues/{name}/held/{class}/jobs", "/queues/team:a/held/H/jobs", "", "delete_job", 200),
+    ("GET /classes", "/classes", "", "read_class", 200),
+    ("GET /classes/{class}", "/classes/A", "", "read_class", 200),
+    ("PATCH /classes/{class}", "/classes/B", r#"{"limit":1}"#, "update_class", 200),
+    ("POST /classes/{class}/pause", "/classes/B/pause", "", "pause_class", 200),
+    ("DELETE /classes/{class}/pause", "/classes/B/pause", "", "pause_class", 200),
     ("DELETE /queues/{name}/jobs", "/queues/team:a/jobs", "", "delete_job", 200),
     ("GET /jobs/running", "/jobs/running", "", "read_job", 200),
     ("GET /jobs/running/{jid}/trace", "/jobs/running/team:a/trace", "", "read_job", 409),
@@ -68,6 +78,7 @@ fn every_route_needs_its_own_permission_within_its_boundary() {
     let jid = redis.enqueue("team:a", "A", json!([]));
     set_aside(&redis, "dead", "team:a", "first");
     set_aside(&redis, "dead", "team:a", "second");
+    hold(&redis, "team:a", "H", &["held"]);
     heartbeat(&redis, "far:7:a", &["team:a"]);
     let master = admin.master_token();
     admin.token("--user owner@example.com --permission read_job --description team:a");
@@ -136,7 +147,7 @@ fn every_route_needs_its_own_permission_within_its_boundary() {
                 assert!(hidden.contains(r#""enqueued":0"#) && shown.contains(r#""enqueued":1"#))
             }
             "GET /queues" | "GET /events" | "GET /jobs/running" | "GET /jobs/{set}"
-            | "GET /tokens" => {
+            | "GET /classes" | "GET /tokens" => {
                 assert!(
                     refused == 200 && !hidden.contains("team:a") && shown.contains("team:a"),
                     "{route}"
@@ -145,7 +156,7 @@ fn every_route_needs_its_own_permission_within_its_boundary() {
             // Its jobs are filtered like a list, which takes a process that answers to show.
             "GET /processes/{identity}/trace" => assert_eq!(refused, 409),
             "POST /tokens" => assert!(hidden.contains("other@") && shown.contains("owner@")),
-            "DELETE /tokens/{id}" => assert_eq!(refused, 404),
+            "DELETE /tokens/{id}" | "GET /classes/{class}" => assert_eq!(refused, 404),
             _ => assert_eq!(refused, 403, "{route}: {hidden}"),
         }
     }

@@ -5,8 +5,8 @@ mod tests;
 use crate::faults::{Fault, Kind};
 use crate::fleet::Ending;
 use crate::journal::{self, Attempt};
-use crate::load::{Job, LIMITED, STOCK};
-use crate::plan::FIRST_LIMIT;
+use crate::load::{Job, LIMITED, RULED, STOCK};
+use crate::plan::{CLASS_LIMIT, CLASS_RATE, FIRST_LIMIT};
 use crate::summary::Summary;
 
 /// Seconds around a fault in which it may be to blame: an acknowledgement can still be on its way
@@ -67,6 +67,7 @@ pub(crate) struct Audit {
     excused_overlaps: usize,
     overlaps: Vec<String>,
     starts_at_the_limit: usize,
+    starts_at_the_rate: usize,
     excused_excesses: usize,
     excesses: Vec<String>,
     leftovers: Vec<String>,
@@ -78,6 +79,7 @@ impl Audit {
         let leftovers = ending.leftovers.iter().map(|what| format!("{what} is left")).collect();
         let mut audit = Self { leftovers, unmet: ending.unmet.clone(), ..Self::default() };
         let (all_attempts, mut limited) = (journal::attempts(&ending.journal), Vec::new());
+        let mut ruled = Vec::new();
         let confirmed = ending.jobs.iter().enumerate().filter(|(_, job)| job.pushed_at.is_some());
         for (number, job) in confirmed {
             let attempts = all_attempts.get(&number).map_or(&[][..], Vec::as_slice);
@@ -99,9 +101,13 @@ impl Audit {
             audit.check_overlaps(number, attempts, faults);
             if job.queue == LIMITED {
                 limited.extend(attempts);
+            } else if job.queue == RULED {
+                ruled.extend(attempts);
             }
         }
-        audit.check_the_limit(&limited, faults);
+        audit.check_the_limit(&limited, faults, |time| limit_at(time, faults));
+        audit.check_the_limit(&ruled, faults, |_| CLASS_LIMIT);
+        audit.check_the_rate(&ruled, faults);
         audit
     }
 
@@ -151,17 +157,17 @@ impl Audit {
         }
     }
 
-    fn check_the_limit(&mut self, attempts: &[Attempt], faults: &[Fault]) {
-        let steps = |attempt: &Attempt| [(attempt.start, 1), (attempt.last_seen, -1)];
-        let mut steps: Vec<(f64, isize)> = attempts.iter().flat_map(steps).collect();
-        steps.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let mut running = 0_usize;
-        for (time, step) in steps {
-            running = running.saturating_add_signed(step);
-            let limit = limit_at(time, faults);
+    fn check_the_limit(
+        &mut self,
+        attempts: &[Attempt],
+        faults: &[Fault],
+        limit_at: impl Fn(f64) -> usize,
+    ) {
+        for (time, running) in journal::running_at_each_start(attempts) {
+            let limit = limit_at(time);
             let excuses =
                 |fault: &Fault| fault.kind.takes_claims_from_the_living() && fault.is_at_work(time);
-            if step < 0 || running < limit {
+            if running < limit {
                 continue;
             } else if running == limit {
                 self.starts_at_the_limit += 1;
@@ -173,13 +179,29 @@ impl Audit {
         }
     }
 
+    /// A job writes its start some time after its claim. So a second may also show the starts of
+    /// the jobs that were claimed before it, of which there are no more than the limit.
+    fn check_the_rate(&mut self, attempts: &[Attempt], faults: &[Fault]) {
+        for (time, starts) in journal::starts_in_the_second_before_each(attempts) {
+            let excuses =
+                |fault: &Fault| fault.kind.takes_claims_from_the_living() && fault.is_at_work(time);
+            self.starts_at_the_rate += usize::from(starts >= CLASS_RATE);
+            if starts > CLASS_RATE + CLASS_LIMIT && faults.iter().any(excuses) {
+                self.excused_excesses += 1;
+            } else if starts > CLASS_RATE + CLASS_LIMIT {
+                self.excesses
+                    .push(format!("at {time:.1}, {starts} started at a rate of {CLASS_RATE}"));
+            }
+        }
+    }
+
     /// Each check fails if its list holds anything.
     fn checks(&self) -> [(usize, &'static str, &[String]); 6] {
         [
             (5, "**Lost**", &self.lost),
             (7, "**Ran again without a fault to explain it**", &self.unexplained_repeats),
             (9, "**Ran twice at once otherwise**", &self.overlaps),
-            (12, "**Starts beyond the limit otherwise**", &self.excesses),
+            (12, "**Starts beyond a limit or the rate otherwise**", &self.excesses),
             (13, "**Processes, claims, leases and slots left**", &self.leftovers),
             (14, "**Other expectations that failed**", &self.unmet),
         ]
@@ -195,8 +217,13 @@ impl Audit {
             summary.count(6, format!("Ran again: {}", kind.name()), 1);
         }
         summary.count(8, format!("Ran twice at once {excused}"), self.excused_overlaps);
-        summary.count(10, "Starts that filled the limit", self.starts_at_the_limit);
-        summary.count(11, format!("Starts beyond the limit {excused}"), self.excused_excesses);
+        summary.count(10, "Starts that filled a limit", self.starts_at_the_limit);
+        summary.count(10, "Starts that filled the rate", self.starts_at_the_rate);
+        summary.count(
+            11,
+            format!("Starts beyond a limit or the rate {excused}"),
+            self.excused_excesses,
+        );
         summary.count(15, "Jobs for stock fetch", self.stock_jobs);
         summary.count(16, "Of those, lost", self.lost_by_stock.len());
         for (place, name, failures) in self.checks() {

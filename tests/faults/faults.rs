@@ -6,6 +6,7 @@ mod disks;
 mod hangs;
 mod plans;
 mod processes;
+mod rules;
 
 use cluster_test_support::until;
 
@@ -40,9 +41,10 @@ pub(crate) enum Kind {
     FullPrivateRedis,
     DeferredAgain,
     HangingJobs,
+    ChangedRules,
 }
 
-const KINDS: [(Kind, &str); 23] = [
+const KINDS: [(Kind, &str); 24] = [
     (Kind::KillWorker("ruby"), "killed Ruby worker"),
     (Kind::KillWorker("rust"), "killed Rust worker"),
     (Kind::KillParent, "killed parent"),
@@ -66,6 +68,7 @@ const KINDS: [(Kind, &str); 23] = [
     (Kind::FullPrivateRedis, "full private Redis"),
     (Kind::DeferredAgain, "deferred again"),
     (Kind::HangingJobs, "hanging jobs"),
+    (Kind::ChangedRules, "changed rules"),
 ];
 
 impl Kind {
@@ -176,6 +179,7 @@ fn strike(kind: Kind, fleet: &mut Fleet, at: usize, random: &mut fastrand::Rng) 
         Kind::ChangedPlan => plans::change(fleet, random),
         Kind::FullDisk => disks::fill(fleet, host, random),
         Kind::FullPrivateRedis => disks::fill_private_redis(fleet),
+        Kind::ChangedRules => rules::change(fleet, host),
         Kind::DeferredAgain => deferral::defer_again(fleet, host),
     }
     Vec::new()

@@ -121,7 +121,8 @@ impl Fleet {
 
     pub(crate) fn drain_and_stop(&mut self) -> Ending {
         let jobs = self.producer.stop();
-        let waiting = [&keys::queue("*"), &keys::claims("*"), keys::RETRY, keys::SCHEDULE];
+        let waiting =
+            [&keys::queue("*"), &keys::claims("*"), "cluster:held:*", keys::RETRY, keys::SCHEDULE];
         self.expect_within(SOON, "no job to wait or be claimed", || self.keys(&waiting).is_empty());
         self.expect_within(SOON, "only the living to hold leases", || {
             self.leases().into_keys().all(is_alive)
@@ -134,6 +135,7 @@ impl Fleet {
             leftovers.extend(host.machine.processes().iter().map(|pid| format!("process {pid}")));
         }
         let held = ["cluster:owner*", &keys::claims("*"), &keys::probed("*"), &keys::busy("*")];
+        let held = [&held[..], &["cluster:class_*", keys::HOLDING, "cluster:offered"]].concat();
         leftovers.extend(self.keys(&held).iter().map(|key| format!("key {key}")));
 
         let dead: Vec<String> = self.servers.master.query(&["ZRANGE", keys::DEAD, "0", "-1"]);

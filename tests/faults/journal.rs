@@ -62,3 +62,24 @@ pub(crate) fn attempts(journal: &str) -> BTreeMap<usize, Vec<Attempt>> {
     }
     jobs
 }
+
+/// The time of each start, and how many of the attempts ran just after it.
+pub(crate) fn running_at_each_start(attempts: &[Attempt]) -> Vec<(f64, usize)> {
+    let steps = |attempt: &Attempt| [(attempt.start, 1), (attempt.last_seen, -1)];
+    let mut steps: Vec<(f64, isize)> = attempts.iter().flat_map(steps).collect();
+    steps.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let mut running = 0_usize;
+    let at_a_start = |(time, step): (f64, isize)| {
+        running = running.saturating_add_signed(step);
+        (step > 0).then_some((time, running))
+    };
+    steps.into_iter().filter_map(at_a_start).collect()
+}
+
+/// The time of each start, and how many starts the second up to it has had.
+pub(crate) fn starts_in_the_second_before_each(attempts: &[Attempt]) -> Vec<(f64, usize)> {
+    let mut starts = Vec::from_iter(attempts.iter().map(|attempt| attempt.start));
+    starts.sort_by(f64::total_cmp);
+    let since = |time: f64| starts.partition_point(|start| *start <= time - 1.0);
+    starts.iter().enumerate().map(|(at, time)| (*time, at + 1 - since(*time))).collect()
+}

@@ -12,13 +12,15 @@ use crate::{journal, now, servers};
 pub(crate) const OPEN: &str = "open";
 pub(crate) const LIMITED: &str = "limited";
 pub(crate) const STOCK: &str = "stock";
+/// Stands for the jobs of the class `RuledJob`, which are pushed to [`OPEN`].
+pub(crate) const RULED: &str = "ruled";
 /// The one queue that is on another Redis.
 pub(crate) const PRIVATE: &str = "private";
 
 /// Comes twice a second, as seconds of work: enough to fill any limit, and for every fault to meet
 /// running jobs, but little for the CPU.
-const BURST: [(&str, f64, usize); 4] =
-    [(LIMITED, 0.08, 6), (OPEN, 0.15, 8), (OPEN, 0.6, 4), (STOCK, 0.2, 1)];
+const BURST: [(&str, f64, usize); 5] =
+    [(LIMITED, 0.08, 6), (OPEN, 0.15, 8), (OPEN, 0.6, 4), (RULED, 0.05, 3), (STOCK, 0.2, 1)];
 const PAUSE: Duration = Duration::from_millis(500);
 const MOST_ADDED_TO_A_BURST: usize = 250;
 
@@ -114,6 +116,11 @@ impl Producer {
         pushed_at.map(|_| number)
     }
 
+    pub(crate) fn numbers_on(&self, queue: &str) -> Vec<usize> {
+        let jobs = &self.0.lock().unwrap().jobs;
+        (0..jobs.len()).filter(|number| jobs[*number].queue == queue).collect()
+    }
+
     /// Returns every job. A last push makes sure that Redis has forgotten no more.
     pub(crate) fn stop(&self) -> Vec<Job> {
         while self.0.lock().unwrap().short_jobs_to_add > 0 {
@@ -148,8 +155,10 @@ impl State {
         let mut words =
             ["EVAL", PUSH, "0", "", &numbers.end.to_string()].map(String::from).to_vec();
         for (number, (queue, seconds)) in numbers.clone().zip(jobs) {
+            let (class, queue) =
+                if *queue == RULED { ("RuledJob", OPEN) } else { ("NumberedJob", *queue) };
             let mut job = json!({
-                "class": "NumberedJob", "args": [number, seconds], "queue": queue,
+                "class": class, "args": [number, seconds], "queue": queue,
                 "jid": format!("{number:024x}"), "retry": true, "enqueued_at": cluster_store::now(),
             });
             if let Manner::Limited { seconds } = manner {

@@ -2,6 +2,9 @@
 
 /// Of the queue `limited`, until a fault changes the plan.
 pub(crate) const FIRST_LIMIT: usize = 3;
+/// Of the class `RuledJob`: jobs at once, and starts in a second.
+pub(crate) const CLASS_LIMIT: usize = 2;
+pub(crate) const CLASS_RATE: usize = 15;
 /// Seconds after which a Rust worker that has not come is given up.
 const BOOT_TIMEOUT: u32 = 5;
 
@@ -63,6 +66,12 @@ impl Plan {
             [[queue]]
             name = 'limited'
             limit = {limit}
+
+            [job.RuledJob]
+            command = ['ruby', '--disable-gems', 'handler.rb']
+            persistent = true
+            limit = {CLASS_LIMIT}
+            rate = '{CLASS_RATE}/1s'
             {HANDLER}"
         )
     }

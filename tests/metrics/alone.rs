@@ -67,6 +67,24 @@ fn it_reports_what_redis_holds_and_stops_cleanly() {
 }
 
 #[test]
+fn held_jobs_count_for_their_queue_and_their_class() {
+    let (app, redis) = (app(), Redis::start());
+    redis.cli(&["SADD", "queues", "q"]);
+    redis.cli(&["HSET", "cluster:holding", "q", "Flood"]);
+    redis.cli(&["LPUSH", "cluster:held:Flood q", "{}", "{}"]);
+    redis.cli(&["HSET", "cluster:rules", "pause:Flood", "forever", "rate:Slow", "30/60000"]);
+    let (_exporter, port) = start(&app, &redis, &[]);
+    let scrape = Scrape::when(port, "cluster_redis_up", 1.0);
+    assert_well_formed(&app, &scrape);
+    scrape.assert(&[
+        (r#"cluster_queue_held_jobs name="q""#, 2.0),
+        (r#"cluster_class_held_jobs worker="Flood""#, 2.0),
+        ("cluster_class_paused", 1.0),
+        (r#"cluster_class_rate_per_second worker="Slow""#, 0.5),
+    ]);
+}
+
+#[test]
 fn a_dead_or_frozen_redis_is_reported_as_down_until_it_is_back() {
     let (app, mut redis) = (app(), Redis::start());
     let (exporter, port) = start(&app, &redis, &[]);

@@ -4,6 +4,7 @@ mod catalogs;
 mod commands;
 mod faults;
 mod groups;
+mod rules;
 mod running;
 mod the_apps_settings;
 

@@ -1,6 +1,7 @@
 //! `clusterctl enqueue` and the verbs about queues, against nothing but Redis and stock Sidekiq.
 
 mod changes;
+mod classes;
 mod enqueue;
 
 use cluster_test_support::{App, Finished, Redis, app};

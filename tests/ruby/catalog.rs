@@ -51,6 +51,15 @@ fn classes_that_share_a_queue_but_disagree_are_named() {
   worker_name: ["Fast","Slow"]
   resource_boundary: "cpu"
   tags: ["x","y"]
+  classes:
+  - worker_name: "Fast"
+    resource_boundary: "cpu"
+    urgency: "high"
+    tags: ["x"]
+  - worker_name: "Slow"
+    resource_boundary: "cpu"
+    urgency: "low"
+    tags: ["y"]
 "#;
     assert!(app.read("queues.yml").ends_with(expected), "{}", app.read("queues.yml"));
 }

@@ -48,6 +48,18 @@ fn jobs_that_are_held_back_are_no_demand() {
 }
 
 #[test]
+fn a_paused_class_lets_the_group_shrink_to_nothing_and_its_end_brings_workers_back() {
+    let scene = Scene::new(RANGE);
+    let cluster = scene.app.start(&["a"]);
+    scene.app.ctl(&["pause", "--class", "Hold"]).succeeds();
+    scene.hold("a", 3);
+    until("held jobs", || scene.redis.count(&["LLEN", "cluster:held:Hold a"]) == 3);
+    crate::until_empty(&cluster);
+    scene.app.ctl(&["pause", "--class", "Hold", "--for", "1"]).succeeds();
+    scene.until_count("started", 3);
+}
+
+#[test]
 fn a_limit_bounds_the_workers_too() {
     let scene = Scene::new(&format!("{RANGE}\nqueue = [{{ name = 'a', limit = 2 }}]"));
     let cluster = scene.app.start(&["a"]);

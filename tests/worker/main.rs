@@ -8,6 +8,7 @@ mod interop;
 mod limits;
 mod loss;
 mod proxy;
+mod rules;
 mod running;
 mod servers;
 mod stage;

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use crate::context::{current_correlation_id, new_correlation_id};
 use crate::payload::encode_args;
-use crate::{Error, Job, Options, Payload, Queue, Redis};
+use crate::{Class, ClassStatus, Error, Job, Options, Payload, Queue, Redis};
 
 const DEFAULT_POOL_SIZE: usize = 10;
 
@@ -103,6 +103,16 @@ impl Client {
     /// The controls of a queue.
     pub fn queue<'a>(&'a self, name: &'a str) -> Queue<'a> {
         Queue { redis: &self.redis, name }
+    }
+
+    /// The rules of a job class.
+    pub fn class<'a>(&'a self, name: &'a str) -> Class<'a> {
+        Class { redis: &self.redis, name }
+    }
+
+    /// The classes that have a rule or a job, those with the most jobs first.
+    pub fn classes(&self) -> Result<Vec<ClassStatus>, Error> {
+        crate::class::all(&self.redis)
     }
 
     /// For commands of your own.

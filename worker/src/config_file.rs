@@ -1,4 +1,4 @@
-//! What `cluster.toml` adds to a worker: capsules, queue limits and dynamic queues.
+//! What `cluster.toml` adds to a worker: capsules, queue limits, rules and dynamic queues.
 //!
 //! Under `cluster` these come from the plan, through variables and the stored catalog, so that an
 //! edit to the file reaches no worker before a restart has checked it.
@@ -132,6 +132,7 @@ fn capsule(written: &cluster_config::Capsule, catalog: &Catalog) -> Result<Capsu
 }
 
 fn with_limits(mut worker: Builder, catalog: &Catalog) -> Builder {
+    worker.profile.rules.clone_from(&catalog.rules);
     for queue in catalog.queues() {
         if let Some(jobs) = queue.limit {
             worker = worker.limit(&queue.name, jobs);

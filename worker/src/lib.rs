@@ -57,6 +57,7 @@ mod app;
 mod builder;
 mod builtin;
 mod capsule;
+mod class;
 mod client;
 mod config_file;
 mod context;
@@ -83,6 +84,7 @@ pub use crate::builder::Builder;
 #[doc(hidden)]
 pub use crate::builtin::builtin_main;
 pub use crate::capsule::Capsule;
+pub use crate::class::{Class, ClassStatus};
 pub use crate::client::{Client, Enqueue};
 pub use crate::context::Context;
 pub use crate::entry::main;

@@ -1,10 +1,11 @@
-//! Pausing, limiting and blocking a queue at run time.
+//! Pausing, limiting, rating and blocking a queue at run time.
 
 use std::time::Duration;
 
 use cluster_store::limits::{self, Setting};
+use cluster_store::rules::{self, Kind, Rule};
 
-use crate::{Error, Redis};
+use crate::{Error, Redis, class};
 
 /// The controls of one queue, for the whole fleet. A change takes effect at once, and wins over
 /// configured values until [`reset`](Self::reset).
@@ -35,6 +36,8 @@ pub struct QueueStatus {
     pub limit: Option<u32>,
     /// The most jobs that may run at once in each process.
     pub process_limit: Option<u32>,
+    /// The most jobs that may start in any such period.
+    pub rate: Option<(u32, Duration)>,
     /// If it is blocking, the queues that are exempt.
     pub blocks_except: Option<Vec<String>>,
     /// How many of its jobs run now.
@@ -67,6 +70,12 @@ impl Queue<'_> {
         self.redis.with(|redis| limits::set_process_limit(redis, self.name, limit))
     }
 
+    /// At most this many jobs, from 1 to 100,000, start in any such period; `None` for no rate.
+    pub fn set_rate(self, rate: Option<(u32, Duration)>) -> Result<(), Error> {
+        let rule = class::checked(rate)?.map(Rule::QueueRate);
+        class::set(self.redis, self.name, Kind::QueueRate, rule)
+    }
+
     /// While a job of this queue runs, workers with strict order start none of a lower queue,
     /// unless it is in `except`.
     pub fn block(self, except: &[&str]) -> Result<(), Error> {
@@ -79,10 +88,11 @@ impl Queue<'_> {
         self.redis.with(|redis| limits::unblock(redis, self.name))
     }
 
-    /// Goes back to the configured limits and blocking. A pause stays.
+    /// Goes back to the configured limits, rate and blocking. A pause stays.
     pub fn reset(self) -> Result<(), Error> {
         self.redis.with(|redis| {
-            Setting::ALL.into_iter().try_for_each(|each| limits::reset(redis, self.name, each))
+            Setting::ALL.into_iter().try_for_each(|each| limits::reset(redis, self.name, each))?;
+            rules::reset(redis, self.name, Kind::QueueRate)
         })
     }
 
@@ -90,6 +100,8 @@ impl Queue<'_> {
     pub fn status(self) -> Result<QueueStatus, Error> {
         let limits::Controls { paused, limit, process_limit, block, busy } =
             self.redis.with(|redis| limits::controls(redis, self.name))?;
-        Ok(QueueStatus { paused, limit, process_limit, blocks_except: block, busy })
+        let rate = self.redis.with(|redis| rules::queue_rate(redis, self.name))?;
+        let rate = rate.map(|rate| (rate.starts(), rate.period()));
+        Ok(QueueStatus { paused, limit, process_limit, rate, blocks_except: block, busy })
     }
 }

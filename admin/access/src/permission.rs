@@ -85,7 +85,8 @@ mod tests {
         for declared in PERMISSIONS {
             let (action, resource) = declared.name.split_once('_').unwrap();
             assert!(!["admin", "manage"].contains(&action), "{}", declared.name);
-            assert!(!resource.ends_with('s') && !resource.contains('_'), "{}", declared.name);
+            let is_plural = resource.ends_with('s') && !resource.ends_with("ss");
+            assert!(!is_plural && !resource.contains('_'), "{}", declared.name);
             assert_eq!(declared.permissions[0].name(), declared.name);
         }
     }

@@ -50,7 +50,7 @@ pub(super) struct JobDetail {
 /// Whose permissions count for an entry. In a set, one that is no JSON object has no queue.
 pub(super) fn queue_of(place: Place<'_>, entry: &Entry) -> Option<String> {
     match place {
-        Place::Queue(name) => Some(name.to_owned()),
+        Place::Queue(name) | Place::Held { queue: name, .. } => Some(name.to_owned()),
         Place::Set(_) => Some(Payload::parse(&*entry.raw).ok()?.queue().into_owned()),
     }
 }

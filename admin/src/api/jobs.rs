@@ -72,7 +72,7 @@ pub(super) fn routes() -> Vec<Route> {
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Jobs {
+pub(super) struct Jobs {
     jobs: Vec<Job>,
     /// Null at the end. A search may give a short or empty page before that.
     next_cursor: Option<String>,
@@ -81,12 +81,12 @@ struct Jobs {
 }
 
 #[derive(Serialize, JsonSchema)]
-struct JobId {
+pub(super) struct JobId {
     jid: Option<String>,
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Deleted {
+pub(super) struct Deleted {
     deleted: u64,
 }
 
@@ -109,7 +109,12 @@ fn list_jobs(call: &Call<'_>, listing: Listing) -> Result<Jobs> {
     list(call, Place::Set(set(call)?), &listing, call.viewer.may_everywhere(ReadJob))
 }
 
-fn list(call: &Call<'_>, place: Place<'_>, listing: &Listing, sees_all: bool) -> Result<Jobs> {
+pub(super) fn list(
+    call: &Call<'_>,
+    place: Place<'_>,
+    listing: &Listing,
+    sees_all: bool,
+) -> Result<Jobs> {
     let allowed = |entry: &Entry| {
         sees_all || queue_of(place, entry).is_some_and(|it| call.viewer.may(ReadJob, &it))
     };
@@ -153,7 +158,7 @@ fn show_job(call: &Call<'_>, _: Nothing) -> Result<JobDetail> {
     show(call, Place::Set(set(call)?))
 }
 
-fn show(call: &Call<'_>, place: Place<'_>) -> Result<JobDetail> {
+pub(super) fn show(call: &Call<'_>, place: Place<'_>) -> Result<JobDetail> {
     Ok(JobDetail::new(place, &find(call, place, ReadJob)?, &call.viewer.config))
 }
 
@@ -165,7 +170,7 @@ fn delete_job(call: &Call<'_>, _: Nothing) -> Result<JobId> {
     delete(call, Place::Set(set(call)?))
 }
 
-fn delete(call: &Call<'_>, place: Place<'_>) -> Result<JobId> {
+pub(super) fn delete(call: &Call<'_>, place: Place<'_>) -> Result<JobId> {
     let entry = find(call, place, DeleteJob)?;
     call.state
         .redis
@@ -195,7 +200,12 @@ fn report(call: &Call<'_>, Job { jid, class, queue, .. }: Job, action: &str) -> 
 }
 
 fn clear_queue(call: &Call<'_>, _: Nothing) -> Result<Deleted> {
-    let deleted = call.state.redis.with(|redis| inspect::clear(redis, queue(call)))?;
+    clear(call, queue(call))
+}
+
+/// For a place that belongs to the queue `{name}`.
+pub(super) fn clear(call: &Call<'_>, place: Place<'_>) -> Result<Deleted> {
+    let deleted = call.state.redis.with(|redis| inspect::clear(redis, place))?;
     call.note(json!({ "deleted": deleted }));
     call.announce(Subject::Job(call.parameter("name").to_owned()), "cleared");
     Ok(Deleted { deleted })

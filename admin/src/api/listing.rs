@@ -123,7 +123,7 @@ pub(super) fn find(
         return Ok(inspect::search(redis, place, 0..u64::MAX, 1, has_jid)?.entries.pop());
     };
     let (near, is_it) = (unseal(sealed, wanted), |entry: &Entry| digest(entry) == wanted);
-    let (Place::Queue(_), Some(near)) = (place, near) else {
+    let (Place::Queue(_) | Place::Held { .. }, Some(near)) = (place, near) else {
         let score = u64::from_str_radix(score, 16).ok().map(f64::from_bits);
         return inspect::find(redis, place, score, near.unwrap_or(0), is_it);
     };

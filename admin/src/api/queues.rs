@@ -1,4 +1,4 @@
-//! Queues: their sizes, pauses, limits and blocks.
+//! Queues: their sizes, pauses, limits, rates and blocks.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,11 +6,13 @@ use std::time::Duration;
 use cluster_access::Permission::{PauseQueue, ReadQueue, UpdateQueue};
 use cluster_config::{Catalog, QueueSpec};
 use cluster_store::limits::{self, Setting};
+use cluster_store::rules::{self, Kind, Rate, Rule};
 use cluster_store::{Connection, inspect};
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::json;
 
+use super::classes::parse_rate;
 use super::route::{On, Route};
 use super::{Call, Nothing};
 use crate::events::Subject;
@@ -29,7 +31,7 @@ pub(super) fn routes() -> Vec<Route> {
         Route::new("GET /queues/{name}", "Show a queue", (ReadQueue, On::Queue), show_queue),
         Route::new(
             "PATCH /queues/{name}",
-            "Change a queue's limits, block or pause",
+            "Change a queue's limits, rate, block or pause",
             (UpdateQueue, On::Queue),
             update_queue,
         ),
@@ -90,6 +92,8 @@ fn list_queues(call: &Call<'_>, selection: Selection) -> Result<Queues> {
 struct Overview {
     queues: usize,
     enqueued: u64,
+    /// Jobs that rules have set aside.
+    held: u64,
     busy: u64,
     /// The longest wait on any of them.
     latency_seconds: f64,
@@ -104,6 +108,7 @@ fn show_overview(call: &Call<'_>, _: Nothing) -> Result<Overview> {
     Ok(Overview {
         queues: queues.len(),
         enqueued: queues.iter().map(|queue| queue.size).sum(),
+        held: queues.iter().map(|queue| queue.held).sum(),
         busy: queues.iter().map(|queue| queue.busy).sum(),
         latency_seconds: queues.iter().map(|queue| queue.latency.seconds()).fold(0.0, f64::max),
         totals: stats.transpose()?.map(Totals::from),
@@ -132,20 +137,26 @@ fn changed(call: &Call<'_>, action: &str) -> Result<Option<Arc<Queue>>> {
     call.viewer.may(ReadQueue, name).then(|| Ok(read(call)?.0)).transpose()
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Pause {
+pub(super) struct Pause {
     /// Resume by itself after this long.
     seconds: Option<f64>,
 }
 
-fn pause_queue(call: &Call<'_>, Pause { seconds }: Pause) -> Result<Option<Arc<Queue>>> {
-    let time = seconds.map(|seconds| {
-        let time = Duration::try_from_secs_f64(seconds).ok().filter(|time| !time.is_zero());
-        time.ok_or_else(|| ApiError::invalid("`seconds` must be above 0"))
-    });
-    let time = time.transpose()?;
-    call.note(json!({ "seconds": seconds }));
+impl Pause {
+    pub(super) fn time(&self) -> Result<Option<Duration>> {
+        let time = self.seconds.map(|seconds| {
+            let time = Duration::try_from_secs_f64(seconds).ok().filter(|time| !time.is_zero());
+            time.ok_or_else(|| ApiError::invalid("`seconds` must be above 0"))
+        });
+        time.transpose()
+    }
+}
+
+fn pause_queue(call: &Call<'_>, pause: Pause) -> Result<Option<Arc<Queue>>> {
+    let time = pause.time()?;
+    call.note(json!(pause));
     let queue = call.parameter("name");
     call.state.redis.with_queue(queue, &call.viewer.config.catalog, |redis| {
         limits::pause(redis, queue, time)
@@ -171,6 +182,10 @@ struct Update {
     /// Jobs at once in each process; null lifts the limit.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     process_limit: Option<Option<u32>>,
+    /// Starts in any such period, as in `100/1m`: 1 to 100,000 of them, in 1 ms to 366 days. Null
+    /// lifts the rate.
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    rate: Option<Option<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     paused: Option<bool>,
     /// Whether a running job keeps lower queues from starting theirs.
@@ -189,11 +204,14 @@ struct Update {
 enum Resettable {
     Limit,
     ProcessLimit,
+    Rate,
     Blocking,
 }
 
 /// Tells null from absent.
-fn present<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Option<u32>>, D::Error> {
+pub(super) fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    input: D,
+) -> Result<Option<Option<T>>, D::Error> {
     Option::deserialize(input).map(Some)
 }
 
@@ -202,23 +220,34 @@ fn update_queue(call: &Call<'_>, update: Update) -> Result<Option<Arc<Queue>>> {
         return Err(ApiError::invalid("`block_except` needs `\"blocking\": true`"));
     }
     limits::block_value(&update.block_except)?;
+    let rate = update.rate.as_ref().map(|rate| parse_rate(rate.as_deref())).transpose()?;
     call.note(json!(update));
     let queue = call.parameter("name");
     call.state
         .redis
-        .with_queue(queue, &call.viewer.config.catalog, |redis| update.apply(redis, queue))?;
+        .with_queue(queue, &call.viewer.config.catalog, |redis| update.apply(redis, queue, rate))?;
     changed(call, "updated")
 }
 
 impl Update {
-    fn apply(&self, redis: &mut Connection, queue: &str) -> cluster_store::Result<()> {
+    fn apply(
+        &self,
+        redis: &mut Connection,
+        queue: &str,
+        rate: Option<Option<Rate>>,
+    ) -> cluster_store::Result<()> {
         for setting in &self.reset {
-            let setting = match setting {
-                Resettable::Limit => Setting::Limit,
-                Resettable::ProcessLimit => Setting::ProcessLimit,
-                Resettable::Blocking => Setting::Block,
-            };
-            limits::reset(redis, queue, setting)?;
+            match setting {
+                Resettable::Limit => limits::reset(redis, queue, Setting::Limit),
+                Resettable::ProcessLimit => limits::reset(redis, queue, Setting::ProcessLimit),
+                Resettable::Rate => rules::reset(redis, queue, Kind::QueueRate),
+                Resettable::Blocking => limits::reset(redis, queue, Setting::Block),
+            }?;
+        }
+        match rate {
+            Some(Some(rate)) => rules::set(redis, queue, Rule::QueueRate(rate))?,
+            Some(None) => rules::lift(redis, queue, Kind::QueueRate)?,
+            None => {}
         }
         if let Some(limit) = self.limit {
             limits::set_limit(redis, queue, limit)?;

@@ -28,8 +28,12 @@ pub(crate) struct Queue {
     pub(crate) latency: Latency,
     /// Jobs that run.
     pub(crate) busy: u64,
+    /// Jobs that a rule has set aside, which `size` does not count.
+    pub(crate) held: u64,
     limit: Option<u64>,
     process_limit: Option<u64>,
+    /// As in `100/1m`.
+    rate: Option<String>,
     paused: bool,
     /// When the pause ends by itself, in seconds since the epoch.
     paused_until: Option<u64>,
@@ -69,7 +73,8 @@ impl Serialize for Latency {
 
 impl Queue {
     pub(crate) fn is_untouched(&self) -> bool {
-        self.size == 0
+        self.size + self.held == 0
+            && self.rate.is_none()
             && !self.paused
             && !self.blocking
             && self.limit.or(self.process_limit).is_none()
@@ -126,19 +131,25 @@ impl QueueIndex {
         Ok(stored.into_iter().map(|queue| Arc::new(self.describe(queue, config))).collect())
     }
 
+    pub(crate) fn is_served(&self, queue: &str) -> bool {
+        self.served_here.contains(queue) || self.serving.of(queue).fetching > 0
+    }
+
     fn describe(&self, stored: inspect::Queue, config: &LiveConfig) -> Queue {
         let (name, declared) = (&stored.name, config.catalog.get(&stored.name));
         Queue {
             size: stored.size,
             latency: Latency((stored.latency > 0.0).then(|| now() - stored.latency)),
             busy: self.busy.of(&stored),
+            held: stored.held,
+            rate: stored.rate.map(|rate| rate.to_string()),
             limit: stored.limit,
             process_limit: stored.process_limit,
             paused: stored.paused,
             paused_until: stored.resumes_in.map(|left| (now() + left.as_secs_f64()).round() as u64),
             blocking: stored.blocking.is_some(),
             block_except: stored.blocking.unwrap_or_default(),
-            served: self.served_here.contains(name) || self.serving.of(name).fetching > 0,
+            served: self.is_served(name),
             controls_ignored: self.serving.ignoring_limits(name).is_some(),
             classification: config.label(name).map(str::to_owned),
             urgency: declared.and_then(|queue| queue.urgency.clone()),

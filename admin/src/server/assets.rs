@@ -12,8 +12,8 @@ macro_rules! embed {
 
 const ASSETS: &[(&str, &str)] = &embed! {
     "api.js" "app.js" "base.css" "bulk.js" "chart.js" "dashboard.css" "dom.js" "format.js"
-    "http.js" "icon.svg" "jobs.js" "live.js" "overview.js" "parts.js" "queue.js" "queues.js"
-    "sign-in.js" "theme.js" "tokens.js" "workers.js"
+    "held.js" "http.js" "icon.svg" "jobs.js" "live.js" "overview.js" "parts.js" "queue.js"
+    "queues.js" "sign-in.js" "theme.js" "tokens.js" "workers.js"
 };
 
 pub(super) fn page_or_asset(auth: &Auth, request: &Request) -> Result<Response> {

@@ -34,11 +34,21 @@ pub(super) fn routed_queues(text: &str, environment: &str) -> Result<Vec<Queue>,
     Ok(queues)
 }
 
-/// Other keys are skipped: GitLab has more, and its own sidekiq-cluster ignores `weight` too.
 fn queue(entry: &Node) -> Result<Queue, Error> {
-    let Value::Map(fields) = &entry.value else { return name(entry).map(Queue::named) };
+    let Value::Map(_) = &entry.value else { return name(entry).map(Queue::named) };
     let nameless = || entry.fault("this queue has no `name`");
-    let mut queue = Queue::named(name(entry.get("name").ok_or_else(nameless)?)?);
+    let name = name(entry.get("name").ok_or_else(nameless)?)?;
+    let classes = entry.get("classes").map_or(&[][..], Node::items);
+    let classes = classes.iter().map(|class| described(name, class)).collect::<Result<_, _>>()?;
+    Ok(Queue { classes, ..described(name, entry)? })
+}
+
+/// Other keys are skipped: GitLab has more, and its own sidekiq-cluster ignores `weight` too.
+fn described(name: &str, entry: &Node) -> Result<Queue, Error> {
+    let Value::Map(fields) = &entry.value else {
+        return Err(entry.fault("start each of `classes` with `- worker_name: ...`"));
+    };
+    let mut queue = Queue::named(name);
     for (key, node) in fields.iter() {
         let text = || node.text().map(|text| text.map(str::to_owned));
         match &**key {

@@ -1,11 +1,14 @@
 //! One entry of the catalog, which is also a `[[queue]]`.
 
+use std::collections::HashSet;
 use std::num::NonZeroU16;
 
+use cluster_protocol::rules::Rate;
 use cluster_selector_grammar::{Attribute, Attributes};
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::List;
+use crate::rules::optional_rate;
 use crate::units::Span;
 
 const MAX_NAME_BYTES: usize = 1024;
@@ -44,6 +47,12 @@ pub struct Queue {
     /// How long a job may wait. Workers of the first release would refuse it in their catalog.
     #[serde(skip_serializing)]
     pub latency: Option<Span>,
+    /// It reaches workers among the catalog's rules.
+    #[serde(default, deserialize_with = "optional_rate", skip_serializing)]
+    pub rate: Option<Rate>,
+    /// An entry for each of its classes that has attributes of its own, for routes to go by.
+    #[serde(skip)]
+    pub classes: Vec<Queue>,
     /// The label that external authorization is asked about.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub classification: Option<String>,
@@ -75,9 +84,36 @@ impl Queue {
         }
     }
 
+    /// An entry for its classes that have none in `classes`: they share the queue's attributes.
+    pub(super) fn other_classes(&self) -> Option<Self> {
+        let described: HashSet<&String> =
+            self.classes.iter().flat_map(|class| &*class.worker_name).collect();
+        let others = self.worker_name.iter().filter(|name| !described.contains(name));
+        let others = List(others.cloned().collect());
+        (!others.is_empty()).then(|| Self {
+            worker_name: others,
+            queue_namespace: self.queue_namespace.clone(),
+            feature_category: self.feature_category.clone(),
+            urgency: self.urgency.clone(),
+            resource_boundary: self.resource_boundary.clone(),
+            has_external_dependencies: self.has_external_dependencies,
+            tags: self.tags.clone(),
+            ..Self::named(&self.name)
+        })
+    }
+
     /// Takes on what `newer` sets; the lists are joined.
-    pub(super) fn update(&mut self, newer: Self) {
-        let old = std::mem::take(self);
+    pub(super) fn update(&mut self, mut newer: Self) {
+        let mut old = std::mem::take(self);
+        // Entries about different classes of one queue say nothing about each other's classes.
+        if !newer.worker_name.is_empty()
+            && !old.worker_name.is_empty()
+            && newer.worker_name != old.worker_name
+        {
+            old.classes.extend(old.other_classes());
+            newer.classes.extend(newer.other_classes());
+        }
+        old.classes.append(&mut newer.classes);
         let join = |List(mut old): List, List(new): List| {
             old.extend(new);
             old.sort();
@@ -100,6 +136,8 @@ impl Queue {
             process_limit: newer.process_limit.or(old.process_limit),
             blocking: newer.blocking.or(old.blocking),
             latency: newer.latency.or(old.latency),
+            rate: newer.rate.or(old.rate),
+            classes: old.classes,
             classification: newer.classification.or(old.classification),
         };
     }
@@ -135,7 +173,7 @@ pub fn check_queue_name(name: &str) -> Result<(), String> {
     Ok(())
 }
 
-fn queue_name<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+pub(crate) fn queue_name<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
     let name = String::deserialize(deserializer)?.trim().to_owned();
     check_queue_name(&name).map(|()| name).map_err(de::Error::custom)
 }

@@ -1,33 +1,28 @@
-//! `pause`, `unpause`, `limit`, `block` and `unblock`.
+//! `pause`, `unpause`, `limit`, `rate`, `block` and `unblock` for queues.
 
 use std::fmt;
-use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Context as _, ensure};
 use cluster_store::Connection;
 use cluster_store::limits::{self, Setting};
+use cluster_store::rules::{Kind, Rate, Rule};
 use serde_json::json;
 
 use super::warnings;
 use crate::context::Context;
 use crate::output;
 use crate::servers::ServerQueues;
+use crate::wish::Wish;
 
 const PAUSES_AT_ONCE: usize = 500;
-
-#[derive(Clone, Copy)]
-pub(crate) enum Limit {
-    /// `None` lifts the limit.
-    Set(Option<u32>),
-    Configured,
-}
 
 pub(super) enum Change {
     Pause(Option<Duration>),
     Unpause,
-    Limit(Limit),
-    ProcessLimit(Limit),
+    Limit(Wish<u32>),
+    ProcessLimit(Wish<u32>),
+    Rate(Wish<Rate>),
     Block(Vec<String>),
     Unblock,
     ResetBlock,
@@ -52,6 +47,9 @@ pub(super) fn apply(
         }
         if change.restricts() {
             warnings::if_ignored(serving, queues.iter());
+        }
+        if matches!(change, Change::Rate(Wish::Set(_))) {
+            warnings::if_rate_ignored(connection, queues.iter())?;
         }
         if matches!(change, Change::Block(_)) {
             warnings::if_weighted(serving, queues.iter());
@@ -79,11 +77,18 @@ impl Change {
             Self::Pause(time) => limits::pause_all(redis, batch, *time),
             Self::Unpause => limits::unpause_all(redis, batch)
                 .map(|paused_by_pro| paused_by_pro.into_iter().for_each(warn_of_pro)),
-            Self::Limit(Limit::Set(limit)) => limits::set_limit(redis, queue, *limit),
-            Self::Limit(Limit::Configured) => limits::reset(redis, queue, Setting::Limit),
-            Self::ProcessLimit(Limit::Set(each)) => limits::set_process_limit(redis, queue, *each),
-            Self::ProcessLimit(Limit::Configured) => {
+            Self::Limit(Wish::Set(limit)) => limits::set_limit(redis, queue, Some(*limit)),
+            Self::Limit(Wish::None) => limits::set_limit(redis, queue, None),
+            Self::Limit(Wish::Configured) => limits::reset(redis, queue, Setting::Limit),
+            Self::ProcessLimit(Wish::Set(each)) => {
+                limits::set_process_limit(redis, queue, Some(*each))
+            }
+            Self::ProcessLimit(Wish::None) => limits::set_process_limit(redis, queue, None),
+            Self::ProcessLimit(Wish::Configured) => {
                 limits::reset(redis, queue, Setting::ProcessLimit)
+            }
+            Self::Rate(rate) => {
+                rate.map(|it| Rule::QueueRate(*it)).apply(redis, queue, Kind::QueueRate)
             }
             Self::Block(except) => limits::block(redis, queue, except),
             Self::Unblock => limits::unblock(redis, queue),
@@ -94,8 +99,8 @@ impl Change {
     fn restricts(&self) -> bool {
         match self {
             Self::Pause(_) | Self::Block(_) => true,
-            Self::Limit(limit) | Self::ProcessLimit(limit) => matches!(limit, Limit::Set(Some(_))),
-            Self::Unpause | Self::Unblock | Self::ResetBlock => false,
+            Self::Limit(limit) | Self::ProcessLimit(limit) => matches!(limit, Wish::Set(_)),
+            Self::Unpause | Self::Rate(_) | Self::Unblock | Self::ResetBlock => false,
         }
     }
 }
@@ -104,42 +109,17 @@ impl fmt::Display for Change {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         const STRICT: &str = "in workers with strict order";
         match self {
-            Self::Pause(None) => write!(f, "paused"),
-            Self::Pause(Some(time)) => {
-                write!(f, "paused for {}", output::duration(time.as_secs_f64().ceil()))
-            }
+            Self::Pause(time) => f.write_str(&output::pause(true, *time)),
             Self::Unpause => write!(f, "not paused"),
             Self::Limit(limit) => write!(f, "limit {limit}"),
             Self::ProcessLimit(limit) => write!(f, "process limit {limit}"),
+            Self::Rate(rate) => write!(f, "rate {rate}"),
             Self::Block(except) if except.is_empty() => write!(f, "blocks lower queues {STRICT}"),
             Self::Block(except) => {
                 write!(f, "blocks lower queues, except {}, {STRICT}", except.join(","))
             }
             Self::Unblock => write!(f, "not blocking"),
             Self::ResetBlock => write!(f, "blocking as configured"),
-        }
-    }
-}
-
-impl FromStr for Limit {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match (text.trim(), text.trim().parse()) {
-            (_, Ok(limit)) => Ok(Self::Set(Some(limit))),
-            ("none", _) => Ok(Self::Set(None)),
-            ("default", _) => Ok(Self::Configured),
-            _ => Err("write a whole number, `none` or `default`"),
-        }
-    }
-}
-
-impl fmt::Display for Limit {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Set(Some(limit)) => write!(f, "{limit}"),
-            Self::Set(None) => write!(f, "none"),
-            Self::Configured => write!(f, "as configured"),
         }
     }
 }

@@ -24,12 +24,11 @@ pub(super) fn show(context: &Context, servers: Vec<ServerQueues<'_>>) -> anyhow:
         });
         return output::json(&objects.collect::<Vec<_>>());
     }
-    let rows = found.iter().map(|(workers, redis, queue)| {
-        let mut row = row(queue, *workers);
-        redis.iter().for_each(|redis| row[0] += &format!(" ({redis})"));
-        row
-    });
-    let heading = ["QUEUE", "SIZE", "LATENCY", "BUSY", "LIMIT", "PAUSED", "BLOCKING", "WORKERS"];
+    let rows = found.iter().map(|(workers, redis, queue)| row(queue, *workers, redis.as_deref()));
+    let heading = [
+        "QUEUE", "SIZE", "LATENCY", "BUSY", "HELD", "LIMIT", "RATE", "PAUSED", "BLOCKING",
+        "WORKERS",
+    ];
     output::line(&output::table(heading, rows))
 }
 
@@ -45,6 +44,8 @@ fn read(server: &mut ServerQueues<'_>) -> anyhow::Result<Vec<Queue>> {
     warnings::if_ignored(serving, queues.iter().filter(is_restricted).map(|queue| &queue.name));
     let blocking = queues.iter().filter(|queue| queue.blocking.is_some());
     warnings::if_weighted(serving, blocking.map(|queue| &queue.name));
+    let rated = queues.iter().filter(|queue| queue.rate.is_some());
+    warnings::if_rate_ignored(connection, rated.map(|queue| &queue.name))?;
     Ok(queues)
 }
 
@@ -54,6 +55,8 @@ fn object(queue: &Queue, workers: u64) -> Value {
         "size": queue.size,
         "latency_seconds": queue.latency,
         "busy": queue.busy,
+        "held": queue.held,
+        "rate": queue.rate.map(|rate| rate.to_string()),
         "limit": queue.limit,
         "process_limit": queue.process_limit,
         "paused": queue.paused,
@@ -63,32 +66,29 @@ fn object(queue: &Queue, workers: u64) -> Value {
         // The same, under its first name.
         "blocking_except": queue.blocking.as_deref().unwrap_or_default(),
         "workers": workers,
-        "no_worker": workers == 0 && queue.size > 0,
+        "no_worker": workers == 0 && queue.size + queue.held > 0,
     })
 }
 
-fn row(queue: &Queue, workers: u64) -> [String; 8] {
+fn row(queue: &Queue, workers: u64, redis: Option<&str>) -> [String; 10] {
     let limit = match (queue.limit, queue.process_limit) {
         (None, None) => "-".to_owned(),
         (Some(all), None) => all.to_string(),
         (None, Some(each)) => format!("{each}/process"),
         (Some(all), Some(each)) => format!("{all}, {each}/process"),
     };
-    let paused = match (queue.paused, queue.resumes_in) {
-        (false, _) => "-".to_owned(),
-        (true, None) => "paused".to_owned(),
-        (true, Some(left)) => format!("paused for {}", output::duration(left.as_secs_f64().ceil())),
-    };
+    let paused = output::pause(queue.paused, queue.resumes_in);
     let blocking = match queue.blocking.as_deref() {
         None => "-".to_owned(),
         Some([]) => "blocking".to_owned(),
         Some(exempt) => format!("except {}", exempt.join(",")),
     };
-    let workers = match (workers, queue.size) {
+    let workers = match (workers, queue.size + queue.held) {
         (0, 1..) => "0  <- jobs but no worker".to_owned(),
         _ => workers.to_string(),
     };
     let (size, busy) = (queue.size.to_string(), queue.busy.to_string());
     let latency = output::duration(queue.latency);
-    [queue.name.clone(), size, latency, busy, limit, paused, blocking, workers]
+    let (name, rate) = (output::labelled(&queue.name, redis), output::or_dash(queue.rate));
+    [name, size, latency, busy, queue.held.to_string(), limit, rate, paused, blocking, workers]
 }

@@ -1,6 +1,10 @@
-//! Warnings that a pause, limit or block will not do what it seems to.
+//! Warnings that a pause, limit, rate or block will not do what it seems to.
 
+use std::collections::HashSet;
+
+use cluster_store::Connection;
 use cluster_store::inspect::Serving;
+use cluster_store::rules::Obedience;
 
 use crate::output;
 
@@ -28,4 +32,17 @@ pub(super) fn if_ignored<'a>(serving: &Serving, mut queues: impl Iterator<Item =
         "process {identity}{others} serves `{queue}` but {will} not obey: stock Sidekiq \
          ignores pauses, limits and blocks; run it with `cluster --reliable-fetch`"
     ));
+}
+
+/// Warns if a process fetches from one of `queues` whatever its rate says.
+pub(super) fn if_rate_ignored<'a>(
+    connection: &mut Connection,
+    queues: impl Iterator<Item = &'a String>,
+) -> cluster_store::Result<()> {
+    let queues = HashSet::<&str>::from_iter(queues.map(String::as_str));
+    if !queues.is_empty() {
+        let warning = Obedience::read(connection)?.warning(|queue| queues.contains(queue));
+        warning.iter().for_each(|warning| output::warning(warning));
+    }
+    Ok(())
 }

@@ -89,9 +89,9 @@ impl Gain {
             }
             Some(peak) => Some(Peak { age: peak.age + load.seconds, ..peak }),
             // The estimate for workers that do not count their jobs is too rough.
-            None => load
-                .finished
-                .and_then(|_| self.earlier.iter().find_map(|it| self.peak_since(it))),
+            None => {
+                load.finished.and_then(|_| self.earlier.iter().find_map(|it| self.peak_since(it)))
+            }
         };
     }
 

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use crate::{Connection, Error, Payload, Result, keys};
+use crate::{Connection, Error, Payload, Result, held, keys};
 
 const JOBS_PER_TRIP: u64 = 1000;
 
@@ -28,6 +28,7 @@ pub enum Set {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Place<'a> {
     Queue(&'a str),
+    Held { queue: &'a str, class: &'a str },
     Set(Set),
 }
 
@@ -65,6 +66,7 @@ impl Place<'_> {
         let mut command = redis::Cmd::new();
         match self {
             Self::Queue(name) => command.arg(for_queue).arg(keys::queue(name)),
+            Self::Held { queue, class } => command.arg(for_queue).arg(keys::held(queue, class)),
             Self::Set(set) => command.arg(for_set).arg(set.key()),
         };
         command
@@ -84,7 +86,7 @@ pub fn page(connection: &mut Connection, place: Place<'_>, at: Range<u64>) -> Re
     let in_order = if place == Place::Set(Set::Dead) { "ZREVRANGE" } else { "ZRANGE" };
     let mut command = place.command("LRANGE", in_order);
     let found: Vec<(Vec<u8>, Option<f64>)> = match place {
-        Place::Queue(_) => {
+        Place::Queue(_) | Place::Held { .. } => {
             let newest_first: Vec<Vec<u8>> = command.arg(-end).arg(-start - 1).query(connection)?;
             newest_first.into_iter().rev().map(|raw| (raw, None)).collect()
         }
@@ -183,6 +185,9 @@ pub fn retry(connection: &mut Connection, set: Set, raw: &[u8]) -> Result<bool> 
 
 /// Deletes one job. Returns whether it was still there.
 pub fn delete(connection: &mut Connection, place: Place<'_>, raw: &[u8]) -> Result<bool> {
+    if let Place::Held { queue, class } = place {
+        return Ok(held::edit(connection, queue, class, &[b"delete", raw])? > 0);
+    }
     let mut command = place.command("LREM", "ZREM");
     if let Place::Queue(_) = place {
         command.arg(-1);
@@ -192,6 +197,9 @@ pub fn delete(connection: &mut Connection, place: Place<'_>, raw: &[u8]) -> Resu
 
 /// Deletes every job there, and returns how many that was.
 pub fn clear(connection: &mut Connection, place: Place<'_>) -> Result<u64> {
+    if let Place::Held { queue, class } = place {
+        return held::edit(connection, queue, class, &[b"clear"]);
+    }
     let mut transaction = redis::pipe();
     transaction.atomic().add_command(place.command("LLEN", "ZCARD"));
     transaction.add_command(place.command("UNLINK", "UNLINK")).ignore();

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use super::Replies;
-use crate::{Connection, Payload, Result, keys, limits};
+use crate::rules::{Kind, Rate};
+use crate::{Connection, Payload, Result, held, keys, limits};
 
 /// Each queue's oldest job is read whole, so this bounds memory.
 const QUEUES_PER_TRIP: usize = 250;
@@ -13,13 +14,16 @@ pub struct Queue {
     pub name: String,
     /// Jobs that wait.
     pub size: u64,
-    /// Seconds that the oldest of them has waited.
+    /// Jobs that a rule has set aside, which `size` does not count.
+    pub held: u64,
+    /// Seconds that the oldest job on the queue has waited.
     pub latency: f64,
     /// Jobs that run now in processes that obey limits. Stock Sidekiq's show only in
     /// [`running_jobs`](super::running_jobs).
     pub busy: u64,
     pub limit: Option<u64>,
     pub process_limit: Option<u64>,
+    pub rate: Option<Rate>,
     /// By us, the sidekiq-limit_fetch gem or Sidekiq Pro.
     pub paused: bool,
     /// What is left of a pause that ends by itself.
@@ -34,20 +38,28 @@ pub fn queues(connection: &mut Connection, names: &[impl AsRef<str>]) -> Result<
     for names in names.chunks(QUEUES_PER_TRIP) {
         let names: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
         let mut pipeline = redis::pipe();
+        let rate_fields = Vec::from_iter(names.iter().map(|name| Kind::QueueRate.field(name)));
+        pipeline.cmd("HMGET").arg(keys::HOLDING).arg(&names);
+        pipeline.cmd("HMGET").arg(keys::RULES).arg(rate_fields);
         for name in &names {
             let list = keys::queue(name);
             pipeline.llen(&list).lindex(&list, -1).llen(keys::busy(name)).pttl(keys::pause(name));
             pipeline.mget(&[keys::limit(name), keys::process_limit(name), keys::block(name)]);
         }
         let mut replies = Replies::to(&pipeline, connection)?;
-        let now = crate::now();
-        for (name, by_pro) in names.iter().zip(limits::paused_by_pro(connection, &names)?) {
-            let queue = read(name, &mut replies, now);
-            queues.push(if by_pro {
-                Queue { paused: true, resumes_in: None, ..queue }
-            } else {
-                queue
-            });
+        let (classes, rates): (Vec<Text>, Vec<Text>) = (replies.or_default(), replies.or_default());
+        let holding =
+            names.iter().zip(classes).filter_map(|(name, it)| Some((name.to_string(), it?)));
+        let lists = held::count(connection, holding.collect())?;
+        let (now, by_pro) = (crate::now(), limits::paused_by_pro(connection, &names)?);
+        for (at, name) in names.iter().enumerate() {
+            let mut queue = read(name, &mut replies, now);
+            queue.held = lists.iter().filter(|list| list.queue == *name).map(|it| it.jobs).sum();
+            queue.rate = rates.get(at).and_then(|rate| Rate::from_stored(rate.as_ref()?));
+            if by_pro[at] {
+                (queue.paused, queue.resumes_in) = (true, None);
+            }
+            queues.push(queue);
         }
     }
     Ok(queues)
@@ -70,6 +82,7 @@ fn read(name: &str, replies: &mut Replies, now: f64) -> Queue {
         paused: pause_millis != NO_SUCH_KEY,
         resumes_in: u64::try_from(pause_millis).ok().map(Duration::from_millis),
         blocking: block.as_deref().map(limits::exempt_queues),
+        ..Queue::default()
     }
 }
 

@@ -1,4 +1,4 @@
--- Settles finished jobs and claims new ones, within pauses, limits, blocking and a fair share.
+-- Settles finished jobs and claims new ones, within pauses, limits, blocking, rules and a fair share.
 --
 -- ARGV: owner, session, call number, threads, jobs wanted, jobs to prefetch, queues, weights,
 --       lines, the line of each queue, how many ids follow, the ids of done jobs, then
@@ -25,8 +25,20 @@ local session = open_session(ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]))
 if not session then return { 'unknown', 0, '', {} } end
 if session.is_overtaken then return redis.error_reply('STALE this call was overtaken') end
 
+local wanted, prefetch, claimed = tonumber(ARGV[5]), tonumber(ARGV[6]), {}
+if call('EXISTS', RULES, HOLDING) > 0 then
+  --include reading
+  --include class
+  --include rules
+  --include held
+  --include class_slots
+  --include attend_held
+  rules.horizon = wanted + 1
+end
+
 local last_done = FIRST_ID - 1 + tonumber(ARGV[11])
 acknowledge(session, ARGV, FIRST_ID, last_done)
+for i = FIRST_ID, rules and rules.has_slots() and last_done or 0 do rules.free_slot(session.owner, ARGV[i]) end
 if last_done < #ARGV then
   --include reading
   --include dead
@@ -36,19 +48,20 @@ if last_done < #ARGV then
 end
 forget_settled_suspect(session)
 
-local wanted, prefetch, claimed = tonumber(ARGV[5]), tonumber(ARGV[6]), {}
 local reply, lines, queues, places, helpers = { 'filled', 0, '', claimed }, nil, nil, nil, nil
 if wanted + prefetch > 0 and not session.suspect then
   lines, queues = read_lines(ARGV[9], ARGV[10]), cjson.decode(ARGV[7])
   if lines and lines.is_outdated then
     save_session(session)
+    if rules then rules.offer_where(false) end
     return { 'outdated', 0, '', claimed }
   end
   places, reply[1], reply[2] = with_jobs(queues), 'drained', NEVER
+  if rules then rules.add_held(queues, places) end
 end
 
 -- A busy watcher may take a single job too: had any member been idle, it would hold the watch.
-if lines and #places == 1 and wanted > 0 and session.lines ~= ''
+if lines and #places == 1 and wanted > 0 and not rules and session.lines ~= ''
   and (not next(session.held) or select(2, parse_watch(lines.watches[line_of(lines, places[1])])) == session.member)
 then
   --include trickle
@@ -62,6 +75,10 @@ if places and #places > 0 then
   --include reading
   --include limits
   --include claim
+  if rules then
+    --include class
+    --include sift
+  end
   local batch, settings = new_batch(wanted, prefetch, claimed), settings_reader(queues, places)
   if lines then
     --include share
@@ -77,6 +94,8 @@ if places and #places > 0 then
 
   if #claimed / 2 >= wanted and (lines or missing(batch) <= 0) then
     reply[1], reply[2] = 'filled', 0
+  elseif batch.is_sifting then
+    reply[1], reply[2], helpers = 'sifting', 0, nil
   elseif batch.met_suspect then
     reply[1], reply[2] = 'suspect', SUSPECT_POLL
   elseif batch.has_left_jobs then
@@ -102,7 +121,7 @@ if session.suspect then
 end
 
 local status, standing, roles = reply[1], nil, nil
-if lines and wanted > 0 and (status == 'drained' or status == 'shared') then
+if lines and wanted > 0 and (status == 'drained' or status == 'shared' or status == 'sifting') then
   standing, roles = wait_in_lines(session, lines, #claimed > 0 or status == 'shared')
 else
   enter_lines(session, '')
@@ -123,4 +142,5 @@ end
 if helpers then
   for member in pairs(helpers) do wake(member, '') end
 end
+if rules then rules.attend(session, queues or {}, lines, reply) end
 return reply

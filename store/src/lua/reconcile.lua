@@ -13,6 +13,13 @@
 --include requeue
 --include recovery
 
+if call('EXISTS', RULES, HOLDING) > 0 then
+  --include class
+  --include rules
+  --include held
+  --include class_slots
+end
+
 local owner, session_name = ARGV[1], ARGV[2]
 local FIELD = SESSION_PREFIX .. session_name
 local fields = hash(owner_key(owner))
@@ -30,6 +37,7 @@ for _, claim in ipairs(claims_of(owner)) do
     touched[claim.queue] = true
     if not known[claim.id] and requeue(owner, claim.queue, claim.job, false) then
       strays = strays + call('HDEL', claims_key(owner), claim.id)
+      if rules then rules.free_slot(owner, claim.id) end
     else
       session.held[claim.queue] = (session.held[claim.queue] or 0) + 1
     end
@@ -40,4 +48,5 @@ fields[FIELD] = cjson.encode(session)
 call('HSET', owner_key(owner), FIELD, fields[FIELD])
 local due = slots_due(fields)
 for queue in pairs(touched) do set_slots(queue, owner, due[queue] or 0) end
+if rules then rules.offer_where(false) end
 return strays

@@ -1,7 +1,7 @@
--- Registers an owner or renews its lease, keeps its configured limits in force, and recovers the
--- jobs of owners whose lease has run out.
+-- Registers an owner or renews its lease, keeps its configured limits and rules in force, and
+-- recovers the jobs of owners whose lease has run out.
 --
--- ARGV: owner, profile, 1 if the owner has been registered before or else 0.
+-- ARGV: owner, profile, 1 if the owner has been registered before or else 0, its configured rules.
 -- Reply: 1 if the owner was not registered or else 0, {owner, queue, outcome, job, ...},
 --        {key of a configured value that an operator's stands in for, ...},
 --        {name of a list of deaths, ...}, milliseconds until the next renewal,
@@ -17,6 +17,15 @@
 --include recovery
 --include configured
 
+local rules_digest = ARGV[4] ~= '{}' and redis.sha1hex(ARGV[4]):sub(1, 16) or ''
+if rules_digest ~= '' or call('EXISTS', RULES, HOLDING, RULE_CONFIGS) > 0 then
+  --include class
+  --include rules
+  --include held
+  --include class_slots
+  --include rule_sources
+end
+
 local SHORTEST_LIFETIME, LONGEST_LIFETIME, RENEWALS_PER_LIFETIME = 0.5, 86400, 6
 -- Each renewal also looks for the dead, and a Rust worker's heartbeat follows it.
 local LONGEST_INTERVAL = 10
@@ -29,7 +38,7 @@ local joining = not fields.format
 local function message_of(failure) return tostring(type(failure) == 'table' and failure.err or failure) end
 
 local function renew()
-  if joining then call('HSET', owner_key(owner), 'format', FORMAT, 'profile', ARGV[2]) end
+  if joining then call('HSET', owner_key(owner), 'format', FORMAT, 'profile', ARGV[2], 'rules', rules_digest) end
   if fields.spared then call('HDEL', owner_key(owner), 'spared') end
   call('ZADD', OWNERS, time + lifetime, owner)
   call('SET', heartbeat_key(owner), '1', 'PX', math.ceil(lifetime * 1000))
@@ -74,12 +83,22 @@ local function deaths_to_handle()
   return names
 end
 
+local function keep_rules(is_new)
+  local has_new_config = rules.keep_configs(owner, rules_digest, ARGV[4], is_new)
+  if rules.end_pauses() or has_new_config or call('EXISTS', RULES) == 0 then rules.rebuild() end
+  rules.audit_slots()
+  -- In case the session that was to come back for a held job has gone.
+  rules.offer_where(true)
+end
+
 local function keep_limits()
   local configured = read_configured()
   -- One that comes back may have an old config. It may even be dead: after a partition, the kernel
   -- still delivers what a closed connection had sent.
-  local overridden = configure(configured, owner, profile, joining and ARGV[3] ~= '1')
+  local is_new = joining and ARGV[3] ~= '1'
+  local overridden = configure(configured, owner, profile, is_new)
   retire_orphans(configured, owner)
+  if rules then keep_rules(is_new) end
   return overridden
 end
 

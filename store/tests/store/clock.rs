@@ -30,7 +30,8 @@ impl StoppedClock {
             let loaded = redis::cmd("SCRIPT").arg("LOAD").arg(copy).query(&mut connection);
             (redis::Script::new(source).get_hash().to_owned(), loaded.unwrap())
         };
-        let url = proxy(redis.port(), SCRIPTS.iter().map(load_copy).collect());
+        let operators = ("set_rule", include_str!(concat!(env!("OUT_DIR"), "/set_rule.lua")));
+        let url = proxy(redis.port(), SCRIPTS.iter().chain([&operators]).map(load_copy).collect());
         let mut clock =
             Self { redis, connection, url, start: Instant::now(), elapsed: Duration::ZERO };
         clock.advance(Duration::ZERO);

@@ -10,5 +10,6 @@ mod history;
 mod inspect;
 mod limits;
 mod rig;
+mod rules;
 mod simulation;
 mod waking;

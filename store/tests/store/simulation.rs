@@ -3,7 +3,10 @@
 //! Each session's steps, and the arrival of each notice, can fall anywhere among pushes, changes of
 //! limits and faults. Now and then the sessions are left alone, and no job that one of them could
 //! claim may stay: at once if all are well, and after two seconds if any is frozen or dead.
+//! With rules by class, that goes for held jobs too, although no worker renews its lease here.
 //! `WAKING_SEEDS=N` runs more seeds.
+
+mod rules;
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -20,6 +23,7 @@ use crate::clock::StoppedClock;
 use crate::rig::Player;
 
 const QUEUES: [&str; 4] = ["a", "b", "c", "d"];
+const CLASSES: [&str; 2] = ["A", "B"];
 const TICK: Duration = Duration::from_millis(25);
 /// A watcher that has left jobs to others looks again this soon.
 const AT_ONCE: Duration = Duration::from_millis(50);
@@ -49,9 +53,15 @@ struct Session {
 }
 
 impl Session {
-    fn join(clock: &StoppedClock, number: usize, lists: &[Vec<String>], random: &mut Rng) -> Self {
+    fn join(
+        clock: &StoppedClock,
+        number: usize,
+        lists: &[Vec<String>],
+        is_plain: bool,
+        random: &mut Rng,
+    ) -> Self {
         let (name, queues) = (format!("s{number}"), random.choice(lists).unwrap().clone());
-        let (threads, claims_in_part) = (random.usize(1..=4), random.u8(..5) == 0);
+        let (threads, claims_in_part) = (random.usize(1..=4), random.u8(..5) == 0 && !is_plain);
         let player = Player::join_at(&clock.url, &name, threads);
         let notices = Notices::open(&clock.redis.url().parse().unwrap(), PATIENCE, &name).unwrap();
         let mut waiter = Waiter::new(&player.claims, clock.now());
@@ -64,7 +74,7 @@ impl Session {
             on_the_way: VecDeque::new(),
             queues,
             is_weighted: claims_in_part || random.bool(),
-            is_old: random.u8(..8) == 0,
+            is_old: random.u8(..8) == 0 && !is_plain,
             claims_in_part,
             threads,
             finished: 0,
@@ -128,11 +138,14 @@ struct World {
     lists: Vec<Vec<String>>,
     sessions: Vec<Session>,
     joined: usize,
+    /// Held jobs can wait for a renewal where sessions are old, claim in part or are barred from a
+    /// queue, so a world with rules has no such sessions.
+    has_rules: bool,
     log: Vec<String>,
 }
 
 impl World {
-    fn new(seed: u64) -> Self {
+    fn new(seed: u64, has_rules: bool) -> Self {
         let mut random = Rng::with_seed(seed);
         let list = |random: &mut Rng| {
             let mut queues = QUEUES.map(str::to_owned).to_vec();
@@ -141,13 +154,15 @@ impl World {
         };
         let lists = (0..random.usize(1..=3)).map(|_| list(&mut random)).collect();
         let (clock, log) = (StoppedClock::new(), vec![format!("seed {seed}")]);
-        let mut world = Self { clock, random, lists, sessions: Vec::new(), joined: 0, log };
+        let mut world =
+            Self { clock, random, lists, sessions: Vec::new(), joined: 0, has_rules, log };
         (0..world.random.usize(2..=6)).for_each(|_| world.join());
         world
     }
 
     fn join(&mut self) {
-        let session = Session::join(&self.clock, self.joined, &self.lists, &mut self.random);
+        let session =
+            Session::join(&self.clock, self.joined, &self.lists, self.has_rules, &mut self.random);
         let Session { queues, threads, is_old, claims_in_part, .. } = &session;
         let kind = format!("old: {is_old}, in part: {claims_in_part}");
         self.log.push(format!("s{} joins: {queues:?} × {threads}, {kind}", self.joined));
@@ -171,10 +186,12 @@ impl World {
                 session.finished = session.player.held.len().min(session.finished + 2)
             }
             72..82 => {
-                let jobs =
-                    vec![r#"{"class":"A","args":[]}"#; [1, 1, 1, 2, 6][self.random.usize(..5)]];
+                let job =
+                    format!(r#"{{"class":"{}","args":[]}}"#, self.random.choice(CLASSES).unwrap());
+                let jobs = vec![job; [1, 1, 1, 2, 6][self.random.usize(..5)]];
                 self.ask("LPUSH", (keys::queue(queue), jobs))
             }
+            82..87 if self.has_rules => self.change_a_rule(queue),
             82..88 => self.change_a_limit(queue),
             88..90 => self.clock.advance(Duration::from_millis(self.random.u64(..900))),
             90..94 => self.change_health(at),
@@ -185,7 +202,7 @@ impl World {
 
     fn change_a_limit(&mut self, queue: &str) {
         let kinds = [keys::pause, keys::limit, keys::process_limit, keys::block];
-        let key = self.random.choice(kinds).unwrap()(queue);
+        let key = self.random.choice(&kinds[..if self.has_rules { 2 } else { 4 }]).unwrap()(queue);
         let is_set = self.random.u8(..3) == 0;
         self.log.push(format!("{key}: {is_set}"));
         if is_set { self.ask("SET", (key, 1)) } else { self.ask("DEL", key) }
@@ -255,7 +272,7 @@ impl World {
             let own_slots = slots.iter().filter(|holder| **holder == name).count();
             let has_room = limit.is_none_or(|limit| slots.len() < limit)
                 && process_limit.is_none_or(|limit| own_slots < limit);
-            if paused.is_none() && has_room && self.ask("EXISTS", keys::queue(&queue)) {
+            if paused.is_none() && has_room && self.has_a_job_to_start(&queue) {
                 return Some(format!("{name} could claim from {queue}"));
             }
             if is_strict && blocks.is_some() && !slots.is_empty() {
@@ -266,12 +283,21 @@ impl World {
     }
 }
 
-#[test]
-fn no_schedule_loses_a_wake_up() {
+fn run_seeds(has_rules: bool) {
     let seeds = std::env::var("WAKING_SEEDS").map_or(12, |seeds| seeds.parse().unwrap());
     for seed in 0..seeds {
-        let mut world = World::new(seed);
+        let mut world = World::new(seed, has_rules);
         (0..600).for_each(|_| world.step());
         world.check();
     }
+}
+
+#[test]
+fn no_schedule_loses_a_wake_up() {
+    run_seeds(false);
+}
+
+#[test]
+fn no_schedule_strands_a_held_job() {
+    run_seeds(true);
 }

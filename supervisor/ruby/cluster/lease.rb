@@ -26,8 +26,9 @@ module ClusterLauncher
     def initialize(owner, queues)
       @owner = owner
       max_jobs, timeout = DeadSet.bounds
+      limits, @rules = QueueLimits.of(queues)
       @profile = JSON.generate(lifetime: Lease.lifetime, dead_max_jobs: max_jobs, dead_timeout: timeout,
-                               language: "ruby", death_handlers: true, queues: QueueLimits.of(queues))
+                               language: "ruby", death_handlers: true, queues: limits)
       @deaths = Deaths.new(owner, queues)
       @connection = Connection.open
       @renewing = Mutex.new
@@ -71,7 +72,8 @@ module ClusterLauncher
     #: () -> Array[untyped]
     def call_renew
       was_registered = @interval ? 1 : 0
-      Timeout.timeout(Connection::TIMEOUT * 2) { @connection.script(:renew, [owner, @profile, was_registered]) }
+      arguments = [owner, @profile, was_registered, @rules]
+      Timeout.timeout(Connection::TIMEOUT * 2) { @connection.script(:renew, arguments) }
     rescue Timeout::Error
       @connection.close
       raise

@@ -8,14 +8,15 @@ module ClusterLauncher
     READ_PAUSE = 0.05
 
     class << self
-      #: (Array[String]) -> Hash[String, Hash[String, untyped]]
+      # Then the config's rules, as the `renew` script takes them.
+      #: (Array[String]) -> [Hash[String, Hash[String, untyped]], String]
       def of(queues)
-        catalog = JSON.parse(ENV.fetch("CLUSTER_LIMITS") { read_catalog })
-        catalog = catalog["queues"].to_h { |queue| [queue["name"], queue] }
+        stored = JSON.parse(ENV.fetch("CLUSTER_LIMITS") { read_catalog })
+        catalog = stored["queues"].to_h { |queue| [queue["name"], queue] }
         limits = catalog.slice(*queues).transform_values do |queue|
           queue.slice("limit", "process_limit").merge("block" => block_value(queue["blocking"])).compact
         end
-        limits.reject { |_, values| values.empty? }
+        [limits.reject { |_, values| values.empty? }, JSON.generate(stored.fetch("rules", {}))]
       end
 
       private

@@ -15,7 +15,7 @@ use super::known::KnownQueues;
 use super::queues::{Assignment, LastWord, is_limited};
 use super::requests::Wanted;
 use super::source::Source;
-use super::{ORIGIN, UncheckedPlan, variable};
+use super::{ORIGIN, UncheckedPlan, rules, variable};
 use crate::plan::{Group, Policy, WorkerKind};
 
 type Row = (&'static str, String, String);
@@ -33,6 +33,7 @@ pub(super) fn explain(unchecked: &UncheckedPlan, out: &mut impl Write) -> io::Re
     let groups = || unchecked.plan.groups.iter().zip(&unchecked.assignments);
     groups().try_for_each(|(group, assignment)| queues(group, assignment, out))?;
     unserved(unchecked, out)?;
+    rules::explain(&unchecked.config, catalog, out)?;
     host_bounds(&unchecked.plan.policy, out)?;
     for (group, assignment) in groups() {
         writeln!(out, "\nSettings of group {}:", group.name)?;

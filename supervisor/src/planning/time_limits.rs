@@ -10,7 +10,7 @@ use crate::plan::WorkerKind;
 const WHY: &str = "a job can be ended safely only if it was claimed; add --reliable-fetch";
 
 impl GroupRequest {
-    fn has_stock_fetch(&self) -> bool {
+    pub(super) fn has_stock_fetch(&self) -> bool {
         self.runs_sidekiq && !self.settings.reliable_fetch()
     }
 

@@ -14,6 +14,8 @@ class NumberedJob
   end
 end
 
+class RuledJob < NumberedJob; end
+
 # Client middleware that puts a due job off for as long as it is held.
 class DeferWhileHeld
   #: (untyped, Hash[String, untyped], *untyped) { () -> untyped } -> untyped

@@ -82,6 +82,18 @@ fn the_limit_in_force_holds_unless_claims_were_lost() {
 }
 
 #[test]
+fn a_class_keeps_to_its_limit_and_its_rate() {
+    let judge = |count: usize, seconds: f64| {
+        let start = |n: usize| 10.0 + n as f64 / 100.0;
+        let lines = (0..count).map(|n| format!("done {n} 7 {} {}", start(n), start(n) + seconds));
+        failures(&vec![job(RULED); count], &Vec::from_iter(lines).join(", "), &[])
+    };
+    assert_eq!(judge(17, 0.015), NONE);
+    assert_eq!(judge(18, 0.015), ["at 10.2, 18 started at a rate of 15"]);
+    assert_eq!(judge(3, 0.025), ["at 10.0, 3 ran at a limit of 2"]);
+}
+
+#[test]
 fn what_is_left_or_was_expected_in_vain_fails_the_run() {
     let (leftovers, unmet) = (vec!["process 7".into()], vec!["expected work".into()]);
     let ending = Ending { leftovers, unmet, ..Ending::default() };

@@ -15,6 +15,8 @@ local FORMAT = 1
 local OWNERS = 'cluster:owners'
 local CONFIGURED = 'cluster:configured'
 local OVERRIDES = 'cluster:overrides'
+local RULES, HOLDING = 'cluster:rules', 'cluster:holding'
+local RULE_OVERRIDES, RULE_CONFIGS = 'cluster:rule_overrides', 'cluster:rule_configs'
 local RUST_PROCESSES = 'cluster:rust_processes'
 local GEM_PROCESSES = 'limit:processes'
 local PRO_PAUSED = 'paused'
@@ -22,6 +24,9 @@ local PRO_PAUSED = 'paused'
 local SESSION_PREFIX = 'lane:'
 -- Lua can unpack only a few thousand values at once.
 local MAX_ARGS = 2000
+
+-- Nil unless the script has included the parts for rules, which most do only while there are any.
+local rules -- luacheck: ignore 221
 
 local function owner_key(owner) return 'cluster:owner:' .. owner end
 local function claims_key(owner) return 'cluster:claims:' .. owner end

@@ -38,8 +38,10 @@ local function room(session, queue, paused, limit, process_limit)
     end
   end
   local allowed = free - gained + own
-  if allowed >= session.threads then return math.huge end
-  return math.max(math.floor(allowed) - (session.held[queue] or 0), 0), reason
+  allowed = allowed >= session.threads and math.huge or math.max(math.floor(allowed) - (session.held[queue] or 0), 0)
+  local rate = rules and rules.queue_rate(queue)
+  if rate and rate.left < allowed then return rate.left, 'rate' end
+  return allowed, reason
 end
 
 -- For a blocking queue with a running job, the exempt queues between commas; or else nil.
@@ -65,6 +67,8 @@ local function keys_to_watch(stalled, reasons, blocking)
       add('pause', queue)
     elseif reasons[i] == 'process_limit' then
       add('process_limit', queue)
+    elseif reasons[i] == 'rate' then
+      keys[#keys + 1] = RULES
     elseif reasons[i] ~= 'block' then
       add('limit', queue)
       add('process_limit', queue)

@@ -17,6 +17,8 @@ local function move(session, id, where, due, job)
   else
     has_moved = requeue(session.owner, queue_of(id), claimed_job, where == 'blame', charge_of(session.owner, id))
   end
-  if has_moved then hold(session, queue_of(id), -call('HDEL', session.claims, id)) end
+  if not has_moved then return end
+  hold(session, queue_of(id), -call('HDEL', session.claims, id))
+  if rules then rules.free_slot(session.owner, id) end
 end
 

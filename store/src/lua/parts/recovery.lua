@@ -37,6 +37,7 @@ local function recover(owner, blame, recovered)
     queues[claim.queue] = 0
     if outcome then
       call('HDEL', claims_key(owner), claim.id)
+      if rules then rules.free_slot(owner, claim.id) end
       for _, value in ipairs({ owner, claim.queue, outcome, claim.job }) do
         recovered[#recovered + 1] = value
       end

@@ -79,6 +79,7 @@ local function requeue(owner, queue, job, blame, charge)
     pcall(report_death, queue, job, profile)
     return 'dead'
   end
+  if rules and rules.put_back(queue, job) then return 'requeued' end
   if not try('RPUSH', 'queue:' .. queue, job) then
     return set_aside(owner, job, 'queue:' .. queue) and 'dead' or nil
   end

@@ -36,7 +36,10 @@ local function set_shares(session, batch, lines, queues, places, settings)
     -- Beyond that there is enough to fill them all.
     if line.size > 0 and line.backlog <= (most + session.threads) * (line.size + 1) then
       local allowed = room(session, queue, settings(n))
-      if allowed > 0 then line.backlog = line.backlog + math.min(try('LLEN', 'queue:' .. queue) or 0, allowed) end
+      if allowed > 0 then
+        local jobs = (try('LLEN', 'queue:' .. queue) or 0) + (rules and rules.held_backlog(queue) or 0)
+        line.backlog = line.backlog + math.min(jobs, allowed)
+      end
     end
   end
 

@@ -25,8 +25,9 @@ local function attend_suspect(session, claimed, wanted)
   local parked, deadline, patience = unpack(call('HMGET', key, 'parked', 'parked_until', 'patience'))
   if parked ~= id or id:sub(1, #session.name + 1) ~= session.name .. ':' then return end
   local is_alone = call('HLEN', session.claims) == 1
-  if is_alone and wanted > 0 then
-    claimed[1], claimed[2] = id, call('HGET', session.claims, id)
+  local job = is_alone and wanted > 0 and call('HGET', session.claims, id)
+  if job and (not rules or rules.start_suspect(queue_of(id), job)) then
+    claimed[1], claimed[2] = id, job
     call('HDEL', key, 'parked', 'parked_until', 'patience', 'resting_until')
   elseif is_alone or now() > tonumber(deadline) then
     move(session, id, 'back')

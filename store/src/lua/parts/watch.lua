@@ -42,6 +42,8 @@ local function pass_watch(line, caller, time, first)
     end
     if first == caller or wake(first, line) then
       set_watcher(line, first, time)
+      -- Only a claim tells it when to come back for held jobs.
+      if rules and first ~= caller and rules.is_any_timed() then wake(first, '') end
       return first
     end
     call('ZREM', line_key(line), first)

@@ -1,0 +1,145 @@
+//! Job classes: their rules, and how many of their jobs run, are held and wait.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Replies, for_each_process, running_jobs};
+use crate::rules::{self, ClassRules};
+use crate::{Connection, Payload, Result, held, keys};
+
+/// A longer queue is judged by so many jobs, from evenly spread places.
+const SLICES: i64 = 40;
+const JOBS_PER_SLICE: i64 = 25;
+/// Only the longest queues are looked into.
+const MAX_QUEUES_SAMPLED: usize = 100;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Class {
+    pub name: String,
+    pub rules: ClassRules,
+    pub by_queue: BTreeMap<String, Counts>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    pub running: u64,
+    pub held: u64,
+    /// On the queue itself.
+    pub waiting: u64,
+    /// `waiting` comes from a sample.
+    pub is_estimate: bool,
+}
+
+impl Class {
+    pub fn total(&self) -> Counts {
+        self.by_queue.values().fold(Counts::default(), |sum, one| Counts {
+            running: sum.running + one.running,
+            held: sum.held + one.held,
+            waiting: sum.waiting + one.waiting,
+            is_estimate: sum.is_estimate || one.is_estimate,
+        })
+    }
+}
+
+/// The classes that have a rule, or a job on a queue that `is_meant`. Those with the most jobs
+/// come first.
+pub fn classes(connection: &mut Connection, is_meant: impl Fn(&str) -> bool) -> Result<Vec<Class>> {
+    let mut found = BTreeMap::<String, BTreeMap<String, Counts>>::new();
+    let mut note = |class: &str, queue: &str, change: &dyn Fn(&mut Counts)| {
+        if is_meant(queue) {
+            change(found.entry(class.to_owned()).or_default().entry(queue.to_owned()).or_default());
+        }
+    };
+    for list in held::lists(connection)? {
+        note(&list.class, &list.queue, &|counts| counts.held = list.jobs);
+    }
+    for_each_running(connection, |job, queue| {
+        note(&job.worker_class(), queue, &|counts| counts.running += 1);
+    })?;
+    for (queue, size) in longest_queues(connection, &is_meant)? {
+        let is_estimate = size > SLICES * JOBS_PER_SLICE;
+        for (class, waiting) in sample(connection, &queue, size)? {
+            note(&class, &queue, &|it| (it.waiting, it.is_estimate) = (waiting, is_estimate));
+        }
+    }
+
+    let mut all_rules = rules::of_classes(connection)?;
+    found.extend(Vec::from_iter(
+        all_rules
+            .keys()
+            .filter(|name| !found.contains_key(*name))
+            .map(|name| (name.clone(), [].into())),
+    ));
+    let class = |(name, by_queue): (String, _)| Class {
+        rules: all_rules.remove(&name).unwrap_or_default(),
+        name,
+        by_queue,
+    };
+    let mut classes = Vec::from_iter(found.into_iter().map(class));
+    classes.sort_by_cached_key(|class| {
+        let Counts { running, held, waiting, .. } = class.total();
+        Reverse(running + held + waiting)
+    });
+    Ok(classes)
+}
+
+/// From the claims of the processes that have them, and from the heartbeats of the others.
+fn for_each_running(
+    connection: &mut Connection,
+    mut visit: impl FnMut(&Payload, &str),
+) -> Result<()> {
+    let owners: BTreeSet<String> = redis::Cmd::zrange(keys::OWNERS, 0, -1).query(connection)?;
+    for owner in &owners {
+        let claims: BTreeMap<String, Vec<u8>> =
+            redis::Cmd::hgetall(keys::claims(owner)).query(connection)?;
+        for (id, job) in claims {
+            let queue = id.splitn(4, ':').nth(3).unwrap_or_default();
+            Payload::parse(job).iter().for_each(|job| visit(job, queue));
+        }
+    }
+    let mut others = Vec::new();
+    for_each_process(connection, |process| {
+        let is_unclaimed = process.busy > 0 && !owners.contains(&process.identity);
+        others.extend(is_unclaimed.then_some(process.identity));
+    })?;
+    running_jobs(connection, &others, |running| visit(&running.job, &running.queue))
+}
+
+fn longest_queues(
+    connection: &mut Connection,
+    is_meant: impl Fn(&str) -> bool,
+) -> Result<Vec<(String, i64)>> {
+    let mut names = crate::queue_names(connection)?;
+    names.retain(|name| is_meant(name));
+    let mut queues = Vec::new();
+    for names in names.chunks(1000) {
+        let mut lengths = redis::pipe();
+        names.iter().for_each(|name| _ = lengths.llen(keys::queue(name)));
+        let mut lengths = Replies::to(&lengths, connection)?;
+        queues.extend(names.iter().map(|name| (name.clone(), lengths.or_default::<i64>())));
+    }
+    queues.retain(|(_, size)| *size > 0);
+    queues.sort_by_key(|(_, size)| Reverse(*size));
+    queues.truncate(MAX_QUEUES_SAMPLED);
+    Ok(queues)
+}
+
+/// How many of a queue's `size` jobs are of each class.
+fn sample(connection: &mut Connection, queue: &str, size: i64) -> Result<BTreeMap<String, u64>> {
+    let step = (size as f64 / SLICES as f64).max(JOBS_PER_SLICE as f64);
+    let (mut counts, mut seen) = (BTreeMap::<String, u64>::new(), 0);
+    for from in (0..SLICES).map(|n| (n as f64 * step) as i64).take_while(|from| *from < size) {
+        let (first, last) = (-from - JOBS_PER_SLICE, -from - 1);
+        let jobs: Vec<Vec<u8>> =
+            redis::cmd("LRANGE").arg(keys::queue(queue)).arg(first).arg(last).query(connection)?;
+        seen += jobs.len();
+        for job in jobs.into_iter().flat_map(Payload::parse).filter(Payload::is_job) {
+            *counts.entry(job.worker_class().into_owned()).or_default() += 1;
+        }
+    }
+    if size > SLICES * JOBS_PER_SLICE {
+        let scale = size as f64 / seen as f64;
+        counts.values_mut().for_each(|count| *count = (*count as f64 * scale).round() as u64);
+    }
+    Ok(counts)
+}

@@ -1,0 +1,23 @@
+-- An operator sets a rule, lifts it, or gives it back to the config.
+--
+-- ARGV: the rule's field, then 'set', value | 'set_for', milliseconds | 'lift' | 'reset'
+
+--include reading
+--include watch
+--include job
+--include class
+--include rules
+--include held
+--include class_slots
+--include rule_sources
+
+local field, action, value = ARGV[1], ARGV[2], ARGV[3]
+if action == 'set_for' then value = string.format('%d', rules.time + value) end
+if action == 'lift' and rules.configured()[field] then value = '' end
+
+begin_writing()
+if value then call('HSET', RULE_OVERRIDES, field, value) else call('HDEL', RULE_OVERRIDES, field) end
+rules.end_pauses()
+rules.rebuild()
+rules.offer_where(true)
+return 1
