@@ -171,7 +171,7 @@ fn a_flood_is_set_aside_in_brief_calls_before_a_lower_queue_gets_the_threads() {
         assert!(matches!(reply.status, ClaimStatus::Sifting | ClaimStatus::Filled));
         calls += 1;
     }
-    assert_eq!((calls, jid(&player.held[0].1)), (5, "B1".into()));
+    assert_eq!((calls, jid(&player.held[0].1)), (8, "B1".into()));
     assert_eq!(held_of(&redis, "A"), flood);
 
     // No process is known to obey rules on this queue.

@@ -1,21 +1,15 @@
 -- A job's class, found without decoding the job.
 
 local QUOTE, BACKSLASH, OPEN_BRACE, OPEN_BRACKET = 34, 92, 123, 91
+local EARLY_CLASS = '^{[^%[{\\]-"class"%s*:%s*"([^"\\]*)"'
+local EARLY_WRAPPED = '^{[^%[{\\]-"wrapped"%s*:%s*"([^"\\]*)"'
 
--- The text of a member that stands before or after everything nested, as in any job that Sidekiq
--- writes. Nil if it takes a closer look.
-local function outer_text(job, key)
-  local from, to = job:find(key, 1, true)
-  if not from then return nil end
-  local is_first = (job:find('[%[{]', 2) or #job) > from
-  while not is_first do
-    local next_from, next_to = job:find(key, to, true)
-    if not next_from then break end
-    from, to = next_from, next_to
-  end
-  local text, after = job:match('^%s*:%s*"([^"\\]*)"()', to + 1)
-  if not text or job:byte(from - 1) == BACKSLASH then return nil end
-  return (is_first or job:find('[%]}]', after) == #job) and text or nil
+-- The text of a member that stands after everything nested, or nil if it takes a closer look.
+local function late_text(job, key)
+  local from, to, next_from, next_to = nil, nil, job:find(key, 1, true)
+  while next_from do from, to, next_from, next_to = next_from, next_to, job:find(key, next_to, true) end
+  if not from or job:byte(from - 1) == BACKSLASH then return nil end
+  return job:match('^%s*:%s*"([^"\\]*)"[^%]}]*}$', to + 1)
 end
 
 -- The members of the outermost object whose values are texts.
@@ -49,7 +43,10 @@ end
 -- Then whether the whole job had to be read for it.
 local function class_of(job)
   -- A search for a rare first letter is the quickest.
-  local class = outer_text(job, job:find('wrapped"', 1, true) and '"wrapped"' or '"class"')
+  local is_wrapped = job:find('wrapped"', 1, true)
+  -- Sidekiq writes either member before or after everything nested.
+  local class = job:match(is_wrapped and EARLY_WRAPPED or EARLY_CLASS)
+    or late_text(job, is_wrapped and '"wrapped"' or '"class"')
   if class then return class, false end
   local texts = outer_texts(job)
   return texts.wrapped or texts.class or '', true

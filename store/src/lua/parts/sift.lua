@@ -1,38 +1,41 @@
 -- Claiming under rules: each job at the front of a queue is claimed, held or sent to another queue.
 
--- What one script may spend on jobs that it does not claim, in bytes read. It comes to a few milliseconds.
-local BUDGET, COST_PER_JOB, COST_PER_BYTE_WALKED = 1000000, 1500, 16
+-- What one script may spend on jobs that it does not claim, in bytes read. It comes to about 2 ms.
+local BUDGET, COST_PER_JOB, COST_PER_BYTE_WALKED = 600000, 1500, 16
 local LARGEST_READ = 256
 
 local budget = BUDGET
 
 -- Sorts the jobs at the front of a list, until `count` are picked. `class` is given for held jobs.
--- Returns the ids and jobs `picked`, their classes' `states`, the jobs for other lists in `targets`, the
--- suspects that it has `passed`, and how many jobs it has `seen`.
+-- Returns the ids and jobs `picked`, the rules of those that are `restrained`, the jobs for other
+-- lists in `targets`, the suspects that it has `passed`, and how many jobs it has `seen`.
 local function sort_front(session, batch, queue, list, class, count)
-  local sorted = { picked = {}, states = {}, targets = {}, passed = {}, seen = 0 }
+  local sorted = { picked = {}, restrained = {}, targets = {}, passed = {}, seen = 0 }
   local picked, taken, place = sorted.picked, 0, #batch.claimed / 2
   local prefix, suffix = session.name .. ':' .. session.number .. ':', ':' .. queue
 
-  local function send(key, job, cost)
+  local states, holding = rules.classes, rules.holding
+
+  local function send(key, job, was_walked)
     local jobs = sorted.targets[key] or {}
-    sorted.targets[key], jobs[#jobs + 1], budget = jobs, job, budget - cost
+    sorted.targets[key], jobs[#jobs + 1] = jobs, job
+    budget = budget - COST_PER_JOB - #job * (was_walked and COST_PER_BYTE_WALKED or 1)
+    sorted.is_cut_short = budget <= 0
   end
 
   -- Returns false if the job has to stay, and so have all behind it.
   local function sort_job(job)
     local its_class, was_walked = class, false
     if not class then its_class, was_walked = class_of(job) end
-    local state, is_suspect = rules.classes[its_class] or rules.of(its_class), crashes_of(job) >= SUSPECT_FROM
-    local cost = COST_PER_JOB + #job * (was_walked and COST_PER_BYTE_WALKED or 1)
-    local is_behind_others = not class and rules.is_holding(queue, its_class)
+    local state, is_suspect = states[its_class] or rules.of(its_class), crashes_of(job) >= SUSPECT_FROM
+    local is_behind_others = not class and holding[queue] and holding[queue][its_class]
     if state.route and state.route ~= queue then
       if not sorted.targets['queue:' .. state.route] then try('SADD', 'queues', state.route) end
-      send('queue:' .. state.route, job, cost)
+      send('queue:' .. state.route, job, was_walked)
     elseif state.left == 0 or (is_behind_others and not is_suspect) then
       if class then return false end
       if not is_behind_others then rules.set_holding(queue, its_class, true) end
-      send(rules.held_key(queue, its_class), job, cost)
+      send(rules.held_key(queue, its_class), job, was_walked)
     elseif state.is_restrained and place + taken >= batch.wanted then
       -- A prefetched job would take up a slot and start late.
       batch.prefetch = 0
@@ -40,10 +43,11 @@ local function sort_front(session, batch, queue, list, class, count)
     elseif is_suspect and (sorted.passed[1] or is_resting(session, taken > 0)) then
       table.insert(sorted.passed, 1, job)
     else
-      taken, state.left = taken + 1, state.left - 1
-      picked[taken * 2 - 1], picked[taken * 2] = string.format('%s%d', prefix, place + taken) .. suffix, job
-      sorted.states[taken] = state
-      if is_suspect then session.suspect = picked[taken * 2 - 1] end
+      taken = taken + 1
+      local id = string.format('%s%d', prefix, place + taken) .. suffix
+      picked[taken * 2 - 1], picked[taken * 2] = id, job
+      if state.is_restrained then state.left, sorted.restrained[id] = state.left - 1, state end
+      if is_suspect then session.suspect = id end
     end
     return true
   end
@@ -55,9 +59,7 @@ local function sort_front(session, batch, queue, list, class, count)
     for i = #jobs, 1, -1 do
       if not sort_job(jobs[i]) then return sorted end
       sorted.seen = sorted.seen + 1
-      if taken == count or session.suspect then return sorted end
-      sorted.is_cut_short = budget <= 0 and next(sorted.targets) ~= nil
-      if sorted.is_cut_short then return sorted end
+      if taken == count or session.suspect or sorted.is_cut_short then return sorted end
     end
     if #jobs < size then return sorted end
     local affordable = math.ceil(size * budget / math.max(before - budget, 1))
@@ -67,13 +69,10 @@ end
 
 local function count_claims(session, sorted)
   local starts = {}
-  for n, state in ipairs(sorted.states) do
-    if state.is_restrained then
-      local id = sorted.picked[n * 2 - 1]
-      if state.limit then rules.take_slot(session.owner, id, state.class) end
-      if state.rate and id ~= session.suspect then starts[state.rate] = (starts[state.rate] or 0) + 1 end
-      rules.classes[state.class] = nil
-    end
+  for id, state in pairs(sorted.restrained) do
+    if state.limit then rules.take_slot(session.owner, id, state.class) end
+    if state.rate and id ~= session.suspect then starts[state.rate] = (starts[state.rate] or 0) + 1 end
+    rules.classes[state.class] = nil
   end
   for rate, count in pairs(starts) do rules.count_starts(rate, count) end
 end
@@ -94,7 +93,7 @@ local function claim_from_list(session, batch, queue, class, count)
   if class then rules.forget_if_empty(queue, class) end
   count_claims(session, sorted)
   batch.met_suspect = batch.met_suspect or sorted.passed[1] ~= nil
-  return #sorted.states, sorted.is_cut_short
+  return #sorted.picked / 2, sorted.is_cut_short
 end
 
 -- Claims up to `count` jobs of a queue. Its held jobs get half, or what the others leave.
