@@ -30,6 +30,9 @@ pub(crate) fn readiness(status: &Status) -> Health {
         groups_where(if is_running { has_no_worker } else { |_, all| !any_is_ready(all) });
     let cut_off = groups_where(is_cut_off);
     match (&unready[..], &cut_off[..]) {
+        ([], []) if !groups_where(|_, all| !any_is_ready(all)).is_empty() => {
+            Ok("every group has a ready worker, or would start one".into())
+        }
         ([], []) => Ok("every group has a ready worker".into()),
         ([], [group]) => Err(format!("group {group} cannot reach Redis")),
         ([], groups) => Err(format!("groups {} cannot reach Redis", groups.join(", "))),

@@ -58,10 +58,12 @@ fn in_name(queue: &str) -> Option<f64> {
         Some(at) => (first[..at].parse().ok()?, &first[at..]),
     };
     let seconds = match unit {
+        "ms" | "milliseconds" => 0.001,
         "s" | "sec" | "secs" | "second" | "seconds" => 1.0,
         "m" | "min" | "mins" | "minute" | "minutes" => 60.0,
         "h" | "hr" | "hrs" | "hour" | "hours" => 3600.0,
         "d" | "day" | "days" => 86_400.0,
+        "w" | "week" | "weeks" => 604_800.0,
         _ => return None,
     };
     (count > 0).then_some(f64::from(count) * seconds)
@@ -84,6 +86,8 @@ mod tests {
             ("within_1_hour", Some(3600.0)),
             ("mail:Within-Five-Minutes", Some(300.0)),
             ("within_24h_reports", Some(86_400.0)),
+            ("within_500ms", Some(0.5)),
+            ("within_1_week", Some(604_800.0)),
             ("within_0_seconds", None),
             ("within_reason", None),
             ("within_3_attempts", None),

@@ -15,13 +15,15 @@ pub(crate) struct Watched<'a> {
     pub(crate) strict: bool,
     /// It has no worker to move due jobs.
     pub(crate) is_idle: bool,
+    /// Its workers would not move them.
+    pub(crate) is_plain: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Backlogs {
     /// Those with jobs, due ones included, and those that could block them.
     queues: BTreeMap<String, Queue>,
-    due: BTreeSet<String>,
+    pub(crate) due: BTreeSet<String>,
     due_jobs: DueJobs,
     /// For jobs that do not say when they came: each queue's length, and since when it has not shrunk.
     undated: BTreeMap<String, (u64, Instant)>,
@@ -33,8 +35,10 @@ impl Backlogs {
         connection: &mut Connection,
         pools: &[Watched<'_>],
     ) -> Result<()> {
-        self.due = match pools.iter().any(|pool| pool.is_idle) {
-            true => self.due_jobs.queues(connection)?,
+        let plain = pools.iter().filter(|pool| pool.is_plain).flat_map(|pool| pool.queues);
+        let plain = BTreeSet::from_iter(plain.map(String::as_str));
+        self.due = match pools.iter().any(|pool| pool.is_idle || pool.is_plain) {
+            true => self.due_jobs.queues(connection, |queue| plain.contains(queue))?,
             false => BTreeSet::new(),
         };
         let all = BTreeSet::from_iter(pools.iter().flat_map(|pool| pool.queues));

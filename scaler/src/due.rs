@@ -1,10 +1,11 @@
 //! Finds the queues that have a due job in `schedule` or `retry`.
 //!
-//! Workers move such jobs to their queues, so a group without any has to look for itself.
+//! Workers move such jobs to their queues, so a group without any has to look for itself. A plain
+//! command moves none, so for its queues that is done here.
 
 use std::collections::BTreeSet;
 
-use cluster_store::{Connection, Payload, Result, keys, redis};
+use cluster_store::{Connection, Payload, Result, keys, promote_members, redis};
 
 const PAGE: usize = 100;
 
@@ -15,8 +16,12 @@ pub(crate) struct DueJobs {
 }
 
 impl DueJobs {
-    /// Those of the next page of each set.
-    pub(crate) fn queues(&mut self, connection: &mut Connection) -> Result<BTreeSet<String>> {
+    /// Those of the next page of each set, but for the queues whose jobs it moves itself.
+    pub(crate) fn queues(
+        &mut self,
+        connection: &mut Connection,
+        is_moved: impl Fn(&str) -> bool,
+    ) -> Result<BTreeSet<String>> {
         let mut queues = BTreeSet::new();
         for (set, offset) in [keys::SCHEDULE, keys::RETRY].into_iter().zip(&mut self.offsets) {
             let (from, count) = (*offset as isize, PAGE as isize);
@@ -26,10 +31,15 @@ impl DueJobs {
                 Err(error) if error.code() == Some("WRONGTYPE") => Vec::new(),
                 page => page?,
             };
-            *offset = if page.len() == PAGE { *offset + PAGE } else { 0 };
-            queues.extend(
-                page.into_iter().flat_map(Payload::parse).map(|job| job.queue().into_owned()),
-            );
+            let (is_full, mut moved) = (page.len() == PAGE, Vec::new());
+            for member in page {
+                match Payload::parse(&*member).map(|job| job.queue().into_owned()) {
+                    Ok(queue) if is_moved(&queue) => moved.push(member),
+                    queue => queues.extend(queue),
+                }
+            }
+            *offset = if is_full { *offset + PAGE - moved.len() } else { 0 };
+            promote_members(connection, set, moved)?;
         }
         Ok(queues)
     }

@@ -78,6 +78,7 @@ impl Group {
             queues: if is_final { &pool.queues } else { &self.pools[at].all },
             strict: pool.strict,
             is_idle: !has_workers && self.plan.range.is_some(),
+            is_plain: !self.past.workers.report && self.plan.range.is_some(),
         }
     }
 
@@ -169,7 +170,7 @@ impl Group {
                 )
             }
             _ if size < wish.size => {
-                "the host's `max_processes` or memory `budget` is reached".into()
+                "the groups want more than the host's `max_processes` or memory `budget`".into()
             }
             _ if wish.has_peaked => "more workers finished no more jobs".into(),
             _ if load.is_probing => "no job waits".into(),

@@ -12,8 +12,10 @@ const UNSHARED: f64 = 0.5;
 
 #[derive(Default)]
 pub(crate) struct Usage {
-    /// What ending one worker would free, by group. It is remembered while a group has none.
+    /// What ending one worker would free, by group; for a group that has none, what a new one takes.
     pub(crate) bytes_each: BTreeMap<String, f64>,
+    /// The least that a worker of each group has taken.
+    pub(crate) bytes_when_new: BTreeMap<String, f64>,
     /// What would be in use without the workers that fetch or retire.
     pub(crate) base_bytes: f64,
     measured: Option<(State, Instant)>,
@@ -37,13 +39,18 @@ impl Usage {
             let own = group.workers.iter().filter(|worker| worker.stage != Stage::Quiet);
             let own = Vec::from_iter(own.filter_map(|it| Some((it.stage, by_child.get(&it.pid)?))));
             self.base_bytes -= own.iter().map(|(_, memory)| memory.uss as f64).sum::<f64>();
-            let booted = own.iter().filter(|(stage, _)| *stage != Stage::Booting);
-            let costs = booted.map(|(_, it)| (it.uss as f64).max(it.rss as f64 * UNSHARED));
-            let costs = Vec::from_iter(costs);
-            if !costs.is_empty() {
-                self.bytes_each
-                    .insert(name.clone(), costs.iter().sum::<f64>() / costs.len() as f64);
-            }
+            let cost = |(_, it): &(Stage, &Memory)| (it.uss as f64).max(it.rss as f64 * UNSHARED);
+            let booted = own.iter().filter(|(stage, _)| *stage != Stage::Booting).map(cost);
+            let known = self.bytes_when_new.get(name).copied();
+            let Some(when_new) = booted.chain(known).reduce(f64::min) else { continue };
+            let fetching = own.iter().filter(|(stage, _)| *stage == Stage::Fetching).map(cost);
+            let (sum, count) = fetching.fold((0.0, 0.0), |(sum, n), cost| (sum + cost, n + 1.0));
+            let each = if count > 0.0 { sum / count } else { when_new };
+            // The workers that retire are counted at that price, so the rest of theirs goes here.
+            let retiring = own.iter().filter(|(stage, _)| *stage == Stage::Retiring).map(cost);
+            self.base_bytes += retiring.map(|cost| (cost - each).max(0.0)).sum::<f64>();
+            self.bytes_when_new.insert(name.clone(), when_new);
+            self.bytes_each.insert(name.clone(), each);
         }
         self.measured = Some((state.clone(), Instant::now()));
     }

@@ -17,6 +17,8 @@ use crate::server::Server;
 
 /// A retired worker that lasts longer has a long job, and its room is not worth waiting for.
 const RETIRING_TIME: Duration = Duration::from_secs(5);
+/// However small the budget, an empty host has room for a new worker and this much growth.
+const LEAST_ROOM: f64 = 1.25;
 const WARNING_INTERVAL: Duration = Duration::from_secs(300);
 
 pub(crate) struct Scaler {
@@ -44,6 +46,8 @@ struct Outlook {
     load: Load,
     wish: Wish,
     entries: Vec<(String, usize, Entry)>,
+    /// That of the oldest job of each worker that has any.
+    job_ages: Vec<f64>,
 }
 
 impl Scaler {
@@ -174,7 +178,7 @@ impl Scaler {
             }
             let wish = group.past.history.wish(group.rules(state), &load);
             group.past.urgency = group.past.urgency.then(load.seconds, &group.most_urgent(&load));
-            Some(Outlook { load, wish, entries })
+            Some(Outlook { load, wish, entries, job_ages: activity.job_ages })
         };
         self.groups.iter_mut().zip(&state.groups).enumerate().map(outlook).collect()
     }
@@ -185,9 +189,17 @@ impl Scaler {
         if let Some(budget) = self.memory_budget {
             self.memory.measure_if_due(state, self.groups.iter().map(|group| &group.plan.name));
             room.bytes = budget as f64 - self.memory.base_bytes;
+            let workers = state.groups.iter().flat_map(|group| &group.workers);
+            if workers.clone().count() <= 1 && workers.clone().all(|it| it.stage != Stage::Retiring)
+            {
+                let largest = self.memory.bytes_when_new.values().fold(0.0, |a: f64, b| a.max(*b));
+                room.bytes = room.bytes.max(largest * LEAST_ROOM);
+            }
         }
         let earlier = std::mem::take(&mut self.retiring);
-        let mut requests = Vec::new();
+        let held_back = self.groups.iter().zip(outlooks).filter(|(it, _)| it.past.is_held_back);
+        let waits = held_back.filter_map(|(_, it)| Some(it.as_ref()?.load.most_urgent()?.age));
+        let (longest_wait, mut requests) = (waits.fold(0.0, f64::max), Vec::new());
         for ((group, state), outlook) in self.groups.iter().zip(&state.groups).zip(outlooks) {
             let cost = self.memory.bytes_each.get(&group.plan.name).copied();
             let mut request = request(group, state, outlook.as_ref().map(|it| &it.wish));
@@ -195,6 +207,7 @@ impl Scaler {
             if self.memory_budget.is_some() && cost.is_none() {
                 request.wished = request.wished.min(state.size.max(1));
             }
+            let mut has_lingerer = false;
             for worker in state.workers.iter().filter(|worker| worker.stage == Stage::Retiring) {
                 let since = earlier.get(&worker.pid).copied().unwrap_or_else(Instant::now);
                 self.retiring.insert(worker.pid, since);
@@ -202,6 +215,10 @@ impl Scaler {
                     true => request.retiring += 1,
                     false => room.take(&request, 1),
                 }
+                has_lingerer |= since.elapsed() >= RETIRING_TIME;
+            }
+            if let Some(outlook) = outlook.as_ref().filter(|_| group.is_free(state)) {
+                request.keep_for_jobs(&outlook.job_ages, has_lingerer, longest_wait);
             }
             requests.push(request);
         }
@@ -255,7 +272,7 @@ impl Scaler {
     fn tell_peers(&mut self, outlooks: Vec<Option<Outlook>>, sizes: &[u32]) {
         let mut by_server = BTreeMap::<String, BTreeMap<usize, Entry>>::new();
         for ((group, outlook), size) in self.groups.iter().zip(outlooks).zip(sizes) {
-            let Some(Outlook { load, wish, entries }) = outlook else { continue };
+            let Some(Outlook { load, wish, entries, .. }) = outlook else { continue };
             for ((url, place, mut entry), mut member) in entries.into_iter().zip(wish.members) {
                 member.size = (member.size + size).saturating_sub(load.size);
                 if group.past.is_held_back {

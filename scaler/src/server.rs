@@ -63,12 +63,18 @@ impl Server {
         renewed
     }
 
-    /// The known queues, and whether they have changed since the last time of asking.
+    /// The known queues, with those of due jobs, and whether they have changed since the last time of asking.
     pub(crate) fn known_queues(&mut self) -> Result<(&[String], bool)> {
         let count: usize = redis::Cmd::scard(keys::QUEUES).query(&mut self.connection)?;
-        let has_changed = count != self.known_queues.1;
+        let mut has_changed = count != self.known_queues.1;
         if has_changed {
             self.known_queues = (cluster_store::queue_names(&mut self.connection)?, count);
+        }
+        for queue in &self.backlogs.due {
+            if let Err(place) = self.known_queues.0.binary_search(queue) {
+                self.known_queues.0.insert(place, queue.clone());
+                has_changed = true;
+            }
         }
         Ok((&self.known_queues.0, has_changed))
     }

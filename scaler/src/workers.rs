@@ -21,6 +21,8 @@ pub(crate) struct Activity {
     pub(crate) quiet: u32,
     pub(crate) finished: u64,
     pub(crate) cpu_seconds: f64,
+    /// That of the oldest job of each worker that has any.
+    pub(crate) job_ages: Vec<f64>,
     /// Running jobs, by queue.
     pub(crate) running: BTreeMap<String, u32>,
 }
@@ -42,6 +44,8 @@ impl Workers {
             activity.ready += 1;
             activity.finished += finished.saturating_sub(before.0);
             activity.cpu_seconds += (cpu - before.1).max(0.0);
+            let oldest = report.running.iter().map(|job| job.started_at).reduce(f64::min);
+            activity.job_ages.extend(oldest.map(|began| cluster_store::now() - began));
             for job in report.running {
                 *activity.running.entry(job.queue).or_default() += 1;
             }

@@ -104,7 +104,7 @@ impl Promoter {
         }
         if let Some(mut backlog) = self.by_queue.take() {
             let (due, now) = (backlog.take(BATCH * MAX_BATCHES_AT_ONCE), crate::now());
-            let is_first = move_to_queues(connection, owner, backlog.set, due, now)?;
+            let is_first = move_to_queues(connection, owner.name(), backlog.set, due, now)?;
             self.by_queue = Some(backlog).filter(|backlog| is_first && !backlog.is_empty());
             return Ok(Promotion { next_due: Some(0.0), found_due: true, left_to_others: None });
         }
@@ -132,7 +132,7 @@ impl Promoter {
                 }
                 let is_backlog = due.len() >= BATCH && left.is_empty() && !cursor.has_passed_any();
                 let is_spread = is_backlog && was_ahead && ByQueue::is_called_for(&due);
-                let is_first = move_to_queues(connection, owner, cursor.set(), due, now)?;
+                let is_first = move_to_queues(connection, owner.name(), cursor.set(), due, now)?;
                 self.is_ahead |= is_backlog && is_first;
                 // A backlog that Sidekiq is moving shrinks too, and must not be waited for.
                 was_beaten |= !is_first && !self.sidekiq.is_around(connection)?;
@@ -152,6 +152,16 @@ impl Promoter {
         let left_to_others = was_beaten.then(Backlog::due_now);
         wrong_type.map_or(Ok(Promotion { next_due: next, found_due, left_to_others }), Err)
     }
+}
+
+/// Moves these members of `schedule` or `retry`, which are due, for a caller that is no worker.
+pub fn promote_members(
+    connection: &mut Connection,
+    set: &str,
+    members: Vec<Vec<u8>>,
+) -> Result<()> {
+    let due = members.into_iter().map(|member| Due::parse((member, 0.0))).collect();
+    move_to_queues(connection, "", set, due, crate::now()).map(drop)
 }
 
 /// A member whose time has come. Without a `job` nobody can run it, and it goes to `dead`.
@@ -185,7 +195,7 @@ fn due_members(connection: &mut Connection, cursor: &mut Cursor, now: f64) -> Re
 /// Returns false, and gives up, once another process has moved a script's jobs first.
 fn move_to_queues(
     connection: &mut Connection,
-    owner: &Owner,
+    owner: &str,
     set: &str,
     mut due: Vec<Due>,
     now: f64,
@@ -193,7 +203,7 @@ fn move_to_queues(
     while !due.is_empty() {
         let some = due.drain(..due.len().min(JOBS_PER_SCRIPT));
         let moved: usize = PROMOTE.run(connection, |call| {
-            let call = call.arg(owner.name()).arg(set).arg(now);
+            let call = call.arg(owner).arg(set).arg(now);
             some.fold(call, |call, Due { member, job, .. }| {
                 match job.map(|job| enqueued(job, now)) {
                     Some(job) => call.arg(member).arg(&*job.queue()).arg(job.as_str()),

@@ -36,7 +36,7 @@ pub use redis;
 
 pub use crate::connection::{Connection, Usage};
 pub use crate::dial::Sentinels;
-pub use crate::due::{Backlog, Promoter, Promotion};
+pub use crate::due::{Backlog, Promoter, Promotion, promote_members};
 pub use crate::error::{Error, Result};
 pub use crate::eviction::evicting_policy;
 pub use crate::owner::{Owner, Recovered, recover};

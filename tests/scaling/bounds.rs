@@ -27,6 +27,20 @@ fn the_urgent_group_gets_the_room_but_no_job_is_interrupted_for_it() {
     assert_eq!(scene.count("started"), 7);
 }
 
+#[test]
+fn a_worker_that_has_outgrown_the_budget_is_not_the_price_of_the_next() {
+    let swell =
+        "import time; b = b'x' * (200 << 20); open('started', 'a').write('\\n'); time.sleep(3)";
+    let job = format!("[job.Swell]\ncommand = ['/usr/bin/python3', '-c', '''{swell}''']");
+    let scene = Scene::new(&format!("processes = '0..2'\nmemory.budget = '150MB'\n{job}"));
+    let cluster = scene.app.start(&["a"]);
+    scene.redis.enqueue("a", "Swell", serde_json::json!([]));
+    scene.until_count("started", 1);
+    crate::until_empty(&cluster);
+    scene.hold("a", 1);
+    scene.until_count("started", 2);
+}
+
 /// The limit is shown to `cluster` in a mount namespace, so no real cgroup is needed.
 fn in_cgroup(app: &App, line: &str, limit_file: &str, command: &Command) -> Command {
     app.write(&format!("cgroup/{limit_file}"), format!("{}\n", 300 << 20));

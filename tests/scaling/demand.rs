@@ -129,6 +129,20 @@ fn a_plain_command_follows_its_queue_and_finishes_its_job() {
 }
 
 #[test]
+fn a_due_job_starts_a_catch_all_for_a_new_queue_and_reaches_a_plain_command() {
+    let plain = r#"'until [ "$(redis-cli -u "$REDIS_URL" RPOP queue:plain)" ]; do sleep 0.1; done; echo >>popped; exec sleep 600'"#;
+    let groups = format!(
+        "group = [{{ queues = '*', exclude = 'plain' }}, {{ queues = 'plain', command = ['sh', '-c', {plain}] }}]"
+    );
+    let scene = Scene::new(&format!("{RANGE}\n{groups}"));
+    let _cluster = scene.app.start(&[]);
+    scene.app.ctl(&["enqueue", "Hold", "--queue", "plain", "--in", "0.1"]).succeeds();
+    scene.until_count("popped", 1);
+    scene.app.ctl(&["enqueue", "Hold", "--queue", "new", "--in", "0.1"]).succeeds();
+    scene.until_count("started", 1);
+}
+
+#[test]
 fn hosts_share_the_demand() {
     let scene = Scene::new(RANGE);
     let hosts = ["one", "two", "three"].map(|name| scene.app.start(&["a", "--state-dir", name]));

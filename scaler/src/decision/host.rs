@@ -8,6 +8,8 @@ const INCUMBENCY: f64 = 1.5;
 const SPARE_MEMORY: f64 = 0.05;
 /// A group that is late counts as having this share of its target left.
 const LEAST_TIME: f64 = 0.1;
+/// A job that has run for so many seconds may run for any time.
+const LONG_JOB: f64 = 5.0;
 /// The seconds over which a group's urgency fades, once it has been given what it needs.
 const URGENCY_MEMORY: f64 = 60.0;
 
@@ -28,6 +30,8 @@ pub(crate) struct Request {
     pub(crate) wished: u32,
     /// Workers that it has given up, and that are about to end.
     pub(crate) retiring: u32,
+    /// It keeps so many as long as memory is not short, since retiring them would free no room soon.
+    pub(crate) occupied: u32,
     pub(crate) bytes_each: f64,
     pub(crate) urgency: Urgency,
 }
@@ -51,6 +55,23 @@ impl Urgency {
 }
 
 impl Request {
+    /// A worker with a long job takes up its room all the same once it is retired, and serves nobody.
+    ///
+    /// So a group retires one such worker at a time of its own accord. For another group, which has
+    /// waited for `longest_wait`, it first lets the jobs end that were running before that.
+    pub(crate) fn keep_for_jobs(
+        &mut self,
+        job_ages: &[f64],
+        has_lingerer: bool,
+        longest_wait: f64,
+    ) {
+        let older_than = |age: f64| job_ages.iter().filter(|it| **it >= age).count() as u32;
+        let busy =
+            if has_lingerer { older_than(0.0) } else { older_than(LONG_JOB).saturating_sub(1) };
+        self.wished = self.wished.max(busy.min(self.size));
+        self.occupied = older_than(LONG_JOB.max(longest_wait)).min(self.needed).min(self.size);
+    }
+
     /// Its claim to one more than `granted`. Claims are met by rank, and then by weight: first one
     /// worker for each group that is late, then those that are needed, then those that are idle.
     fn claim(&self, granted: u32) -> (u8, f64) {
@@ -80,7 +101,9 @@ impl Room {
 /// The size of each group.
 pub(crate) fn grant(requests: &[Request], room: Room) -> Vec<u32> {
     let spare = if room.bytes.is_finite() { room.bytes.max(0.0) * SPARE_MEMORY } else { 0.0 };
-    let mins = requests.iter().map(|it| (it.min, it.min, it.wished));
+    let in_use = requests.iter().map(|it| it.bytes_each * f64::from(it.size)).sum::<f64>();
+    let least = |it: &Request| if in_use <= room.bytes { it.min.max(it.occupied) } else { it.min };
+    let mins = requests.iter().map(|it| (least(it), least(it), it.wished));
     let due = fill(
         requests,
         mins.collect(),
@@ -115,5 +138,35 @@ fn fill(
         let Some((_, at)) = best else { return granted };
         room.take(&requests[at], 1);
         granted[at] += 1;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ONE_PROCESS: Room = Room { processes: 1, bytes: f64::INFINITY };
+
+    #[test]
+    fn a_needed_worker_goes_on_fetching_while_a_long_job_from_before_would_keep_its_room() {
+        let late = Backlog { jobs: 1, age: 30.0, target: 3.0, limit: None };
+        let urgency = Urgency::default().then(0.0, &late);
+        let waiting = Request { needed: 1, wished: 1, urgency, ..Request::default() };
+        for (job_age, sizes) in [(40.0, [1, 0]), (20.0, [0, 0])] {
+            let mut running = Request { size: 1, needed: 1, wished: 1, ..Request::default() };
+            running.keep_for_jobs(&[job_age], false, late.age);
+            assert_eq!(grant(&[running, waiting], ONE_PROCESS), sizes);
+        }
+    }
+
+    #[test]
+    fn workers_with_long_jobs_are_retired_one_at_a_time() {
+        let kept = |job_ages: &[f64], has_lingerer| {
+            let mut request = Request { size: 4, needed: 1, wished: 1, ..Request::default() };
+            request.keep_for_jobs(job_ages, has_lingerer, 0.0);
+            request.wished
+        };
+        assert_eq!([kept(&[0.1; 4], false), kept(&[60.0; 4], false)], [1, 3]);
+        assert_eq!(kept(&[60.0, 60.0, 0.1], true), 3);
     }
 }

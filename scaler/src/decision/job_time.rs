@@ -4,6 +4,8 @@ use super::Load;
 
 /// The estimate rests on about this many of the latest jobs, or on four for each thread.
 const JOBS_REMEMBERED: f64 = 50.0;
+/// The first few jobs may all have run between two readings, for about this long together.
+const UNSEEN_SECONDS: f64 = 0.1;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct JobTime {
@@ -34,6 +36,7 @@ impl JobTime {
     /// A job that still runs is taken to be half done.
     pub(super) fn seconds(&self) -> Option<f64> {
         let jobs = self.finished + self.running / 2.0;
-        (jobs > 0.0).then(|| (self.busy_seconds / jobs).max(self.stalled_for * 2.0))
+        let unseen = if self.finished < JOBS_REMEMBERED / 2.0 { UNSEEN_SECONDS } else { 0.0 };
+        (jobs > 0.0).then(|| (self.busy_seconds.max(unseen) / jobs).max(self.stalled_for * 2.0))
     }
 }
