@@ -14,18 +14,21 @@ const MAX_WORKERS = 12;
 
 function totals() {
   const queues = [...live.queues.values()];
-  /** @param {"size" | "busy"} name */
+  /** @param {"size" | "busy" | "held"} name */
   const sum = (name) => count(queues.reduce((total, queue) => total + queue[name], 0));
   const all = live.totals;
+  /** @type {[string, string, string][]} */
+  const held = queues.some((queue) => queue.held) ? [["Held", sum("held"), "#/queues"]] : [];
   if (!all) {
     const number = count(queues.length);
-    return stats([["Queues", number], ["Enqueued", sum("size")], ["Busy", sum("busy")]]);
+    return stats([["Queues", number], ["Enqueued", sum("size")], ...held, ["Busy", sum("busy")]]);
   }
   return stats([
     ["Processed", count(all.processed)],
     ["Failed", count(all.failed)],
     ["Busy", sum("busy"), may("read_worker") && "#/workers"],
     ["Enqueued", sum("size"), "#/queues"],
+    ...held,
     ["Scheduled", count(all.scheduled), may("read_job") && "#/scheduled"],
     ["Retries", count(all.retry), may("read_job") && "#/retry"],
     ["Dead", count(all.dead), may("read_job") && "#/dead"],

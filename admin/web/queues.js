@@ -12,8 +12,8 @@ const PAGE_SIZE = 50;
 const EXAMPLE = "urgency=high&resource_boundary!=cpu";
 
 export const IGNORED =
-  "A process that serves this queue ignores pauses, limits, rates and blocks. " +
-  "Start Sidekiq workers with --reliable-fetch.";
+  "A process that serves this queue ignores its pause, limit, rate or block. " +
+  "Start Sidekiq workers with --reliable-fetch, and upgrade older workers.";
 
 /** @param {Queue} queue */
 export const isIgnored = ({ controls_ignored, paused, blocking, limit, process_limit, rate }) =>

@@ -128,7 +128,7 @@ const groupTable = (groups) =>
       queueSummary(group.queues),
     ]],
     ["Workers", ".number", sizeOf],
-    ["Latency / target", ".number", latencyOf],
+    ["Latency / target", ".number.minor", latencyOf],
     ["Threads each", ".number.minor", (group) => count(group.concurrency)],
     ["", ".actions", (group) => [
       may("scale_worker") && button("Scale…", () => scale(group), { about: group.name }),

@@ -1,9 +1,10 @@
 //! `[[route]]`, and the rules that a config gives its workers.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use cluster_protocol::rules::{Fields, Kind, Rate, check_class_name};
+use cluster_selector_grammar::typo_of;
 use serde::{Deserialize, Deserializer};
 
 use crate::catalog::queue_name;
@@ -70,11 +71,26 @@ impl Config {
         routed
     }
 
+    /// Each class with a rule that looks like a typo for one of `classes`, and that one.
+    pub fn misspelled_classes<'a>(&'a self, classes: &'a [Queue]) -> Vec<(&'a str, &'a str)> {
+        let known =
+            BTreeSet::from_iter(classes.iter().flat_map(|it| &*it.worker_name).map(String::as_str));
+        let limited = self.jobs.iter().filter(|(_, job)| job.has_rules() && job.command.is_none());
+        let named = limited
+            .map(|(class, _)| class)
+            .chain(self.routes.iter().flat_map(|it| it.jobs.0.names()));
+        let unknown = named.map(String::as_str).filter(|class| !known.contains(class));
+        unknown.filter_map(|class| Some((class, typo_of(class, known.iter().copied())?))).collect()
+    }
+
     /// The limits, rates and routes of this file, for the classes and queues of `catalog`.
     pub fn rules(&self, catalog: &Catalog) -> Result<Fields, Error> {
         let mut fields = Fields::new();
         for (class, job) in self.jobs.iter().filter(|(_, job)| job.has_rules()) {
-            check_class_name(class).map_err(Error::new)?;
+            check_class_name(class).map_err(|fault| match &self.path {
+                Some(path) => Error::new(format!("[job]: {fault}")).in_file(path),
+                None => Error::new(fault),
+            })?;
             fields.extend(job.limit.map(|limit| (Kind::Limit.field(class), limit.to_string())));
             fields.extend(job.rate.map(|rate| (Kind::Rate.field(class), rate.stored())));
         }

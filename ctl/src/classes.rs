@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, ensure};
 use cluster_protocol::control;
 use cluster_store::inspect::{self, Class, Counts};
-use cluster_store::rules::{Kind, Obedience, Rate, Rule, check_class_name};
+use cluster_store::rules::{self, Kind, Obedience, Rate, Rule, check_class_name};
 use cluster_store::{Connection, SHORT_TIMEOUT};
 use serde_json::{Value, json};
 
@@ -37,7 +37,15 @@ pub(crate) fn change(context: &Context, class: &str, change: &Change) -> Result<
     let (kind, wish) = change.wish();
     let apply = |connection: Result<Connection>| -> Result<()> {
         let connection = &mut connection?;
+        let earlier = route_of(connection, class)?;
         wish.apply(connection, class, kind)?;
+        if let Some(queue) = earlier
+            .filter(|it| route_of(connection, class).is_ok_and(|now| now.as_ref() != Some(it)))
+        {
+            output::note(&format!(
+                "the jobs that were sent to `{queue}` stay there, and so do their retries"
+            ));
+        }
         let Wish::Set(rule) = wish else { return Ok(()) };
         let obedience = Obedience::read(connection)?;
         obedience.warning(|_| true).iter().for_each(|warning| output::warning(warning));
@@ -62,6 +70,10 @@ pub(crate) fn change(context: &Context, class: &str, change: &Change) -> Result<
         true => output::json(&json!({ "class": class, "message": change.to_string() })),
         false => output::line(&output::printable(&format!("class {class}: {change}"))),
     }
+}
+
+fn route_of(connection: &mut Connection, class: &str) -> cluster_store::Result<Option<String>> {
+    Ok(rules::of_classes(connection)?.remove(class).and_then(|rules| rules.route))
 }
 
 /// A group may have no worker while its queues are empty.

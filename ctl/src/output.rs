@@ -44,7 +44,7 @@ pub(crate) fn printable(text: &str) -> String {
     shown
 }
 
-/// Aligned columns under a heading.
+/// Aligned columns under a heading. A column without a heading is left out.
 pub(crate) fn table<const N: usize>(
     heading: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
@@ -55,10 +55,12 @@ pub(crate) fn table<const N: usize>(
         rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
     });
     let render = |row: &[String; N]| {
-        let padded = row
-            .iter()
-            .zip(widths)
-            .map(|(cell, width)| format!("{cell}{}", " ".repeat(width - cell.chars().count() + 2)));
+        let padded =
+            row.iter().zip(widths).zip(heading).filter(|(_, title)| !title.is_empty()).map(
+                |((cell, width), _)| {
+                    format!("{cell}{}", " ".repeat(width - cell.chars().count() + 2))
+                },
+            );
         padded.collect::<String>().trim_end().to_owned()
     };
     rows.iter().map(render).collect::<Vec<String>>().join("\n")

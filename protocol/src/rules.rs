@@ -9,6 +9,8 @@ use std::time::Duration;
 const MAX_STARTS: u32 = 100_000;
 const MAX_PERIOD: Duration = Duration::from_secs(366 * 86_400);
 const MAX_CLASS_BYTES: usize = 512;
+const ACTIVE_JOB_WRAPPERS: [&str; 2] =
+    ["ActiveJob::QueueAdapters::SidekiqAdapter::JobWrapper", "Sidekiq::ActiveJob::Wrapper"];
 
 /// Rules as Redis stores them: each [`Kind::field`] with its value.
 pub type Fields = BTreeMap<String, String>;
@@ -119,13 +121,21 @@ impl fmt::Display for Rate {
     }
 }
 
-/// Refuses a name that a list of classes, with spaces between them, cannot carry.
+/// Refuses a name that no job would match, or that a list with spaces between classes cannot carry.
 pub fn check_class_name(name: &str) -> Result<(), String> {
     if name.is_empty() || name.len() > MAX_CLASS_BYTES {
         return Err(format!("a class's name takes 1 to {MAX_CLASS_BYTES} bytes"));
     }
     if name.contains(|character: char| character.is_whitespace() || character.is_control()) {
         return Err(format!("the class name {name:?} holds a space or a control character"));
+    }
+    if name.contains([',', '*', '=']) || name.starts_with(':') {
+        return Err(format!(
+            "{name:?} is not one class; write its name alone, as in Reports::Export"
+        ));
+    }
+    if ACTIVE_JOB_WRAPPERS.contains(&name) {
+        return Err("an Active Job goes by its own class; name that instead of the wrapper".into());
     }
     Ok(())
 }

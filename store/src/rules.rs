@@ -173,7 +173,11 @@ impl Obedience {
         ))
     }
 
+    pub fn is_ignored(&self, queue: &str) -> bool {
+        self.ignoring.iter().any(|(_, queues)| queues.iter().any(|own| own == queue))
+    }
+
     pub fn is_served(&self, queue: &str) -> bool {
-        self.obeyed_queues.contains(queue) || self.warning(|own| own == queue).is_some()
+        self.obeyed_queues.contains(queue) || self.is_ignored(queue)
     }
 }

@@ -198,6 +198,7 @@ fn held_jobs_show_on_their_queue_and_can_be_read_and_deleted() {
     let (admin, redis) = serve("");
     hold(&redis, "q", "Flood", &["first", "second"]);
     let browser = follow_link(&admin, &admin.master_token());
+    browser.sees("Held");
     browser.click("Queues");
     browser.sees("2 held");
     browser.click("q");

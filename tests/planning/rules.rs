@@ -3,6 +3,8 @@
 use crate::{app_with_catalog, cluster};
 
 const RULES: &str = "
+[job.'Exports::PruneWroker']
+limit = 1
 [job.Report]
 limit = 2
 rate = '10/60s'
@@ -33,6 +35,7 @@ fn explain_shows_where_each_class_goes_and_warns_of_routes_that_will_not_work() 
     ];
     assert_eq!(warnings.len(), 3, "{warnings:?}");
     assert!(warnings.iter().zip(expected).all(|(line, text)| line.contains(text)), "{warnings:?}");
+    assert!(explained.stderr.contains("did you mean `Exports::PruneWorker`?"));
     let text = explained.succeeds();
     for line in [
         "  class Report: rate 10/1m\n",

@@ -20,7 +20,7 @@ impl Scene {
         self.app.write("cluster.toml", "[job.Good]\ncommand = ['true']");
         let mut command = self.app.command("cluster-worker");
         let worker = Process::spawn(command.arg("-qq").env("REDIS_URL", self.redis.url()));
-        until("the worker", || self.redis.count(&["SCARD", "processes"]) == 1);
+        until("the worker", || self.queue("q")["workers"] == 1);
         worker
     }
 }
@@ -49,7 +49,7 @@ fn classes_shows_rules_and_what_a_backlog_is_made_of() {
     for line in ["unpause --class A", "limit --class A none", "rate --class A default"] {
         scene.say(line).succeeds();
     }
-    scene.say("route --class A none").succeeds();
+    assert!(scene.say("route --class A none").stderr.contains("sent to `default` stay there"));
     scene.say("rate q none").succeeds();
     assert_eq!(scene.redis.cli(&["KEYS", "cluster:*"]), "");
 }
@@ -65,6 +65,8 @@ fn bad_rules_are_refused_with_the_fix() {
         ("limit 1", "<QUEUE>"),
         ("pause q --class A", "cannot be used with"),
         ("pause --class A\tB", "holds a space"),
+        ("pause --class A,B", "is not one class"),
+        ("pause --class Sidekiq::ActiveJob::Wrapper", "by its own class"),
         ("route --class A a,b", "holds a comma"),
         ("held --delete", "--class"),
     ] {
@@ -81,6 +83,7 @@ fn held_jobs_are_listed_deleted_and_released_for_stock_sidekiq() {
     assert_eq!(scene.say("pause --class Bad").stderr, "");
     let jids = [1, 2, 3].map(|n| scene.redis.enqueue("q", "Bad", json!([n])));
     until("three held jobs", || scene.queue("q")["held"] == 3);
+    assert!(scene.say("queues").succeeds().contains("BUSY  HELD  LIMIT  PAUSED"));
     assert_eq!(scene.json("held"), json!([{ "queue": "q", "class": "Bad", "held": 3 }]));
     assert_eq!(scene.json("held q --class Bad --count 1")[0]["jid"], jids[0]);
     assert_eq!(scene.json(&format!("held --class Bad --delete --jid {}", jids[0]))["deleted"], 1);

@@ -148,7 +148,7 @@ impl Pause {
     pub(super) fn time(&self) -> Result<Option<Duration>> {
         let time = self.seconds.map(|seconds| {
             let time = Duration::try_from_secs_f64(seconds).ok().filter(|time| !time.is_zero());
-            time.ok_or_else(|| ApiError::invalid("`seconds` must be above 0"))
+            time.ok_or_else(|| ApiError::invalid("`seconds` must be above 0 and below 1e19"))
         });
         time.transpose()
     }

@@ -8,6 +8,7 @@ use cluster_protocol::StateDir;
 use cluster_protocol::control::{self, Status};
 use cluster_store::inspect::{self, BusyCounts, Serving};
 use cluster_store::now;
+use cluster_store::rules::Obedience;
 use schemars::JsonSchema;
 use serde::{Serialize, Serializer};
 
@@ -41,7 +42,8 @@ pub(crate) struct Queue {
     block_except: Vec<String>,
     /// Whether a group of this host, or a process of any host that is not quiet, fetches from it.
     served: bool,
-    /// Whether one of its processes ignores pauses, limits and blocks, as stock Sidekiq does.
+    /// Whether one of its processes ignores pauses, limits and blocks, as stock Sidekiq does, or
+    /// the rate that it has.
     controls_ignored: bool,
     classification: Option<String>,
     urgency: Option<String>,
@@ -128,14 +130,21 @@ impl QueueIndex {
         names: &[impl AsRef<str>],
     ) -> Result<Vec<Arc<Queue>>> {
         let stored = redis.with(|redis| inspect::queues(redis, names))?;
-        Ok(stored.into_iter().map(|queue| Arc::new(self.describe(queue, config))).collect())
+        let has_rates = stored.iter().any(|queue| queue.rate.is_some());
+        let obedience = if has_rates { redis.with(Obedience::read)? } else { Obedience::default() };
+        Ok(stored.into_iter().map(|it| Arc::new(self.describe(it, config, &obedience))).collect())
     }
 
     pub(crate) fn is_served(&self, queue: &str) -> bool {
         self.served_here.contains(queue) || self.serving.of(queue).fetching > 0
     }
 
-    fn describe(&self, stored: inspect::Queue, config: &LiveConfig) -> Queue {
+    fn describe(
+        &self,
+        stored: inspect::Queue,
+        config: &LiveConfig,
+        obedience: &Obedience,
+    ) -> Queue {
         let (name, declared) = (&stored.name, config.catalog.get(&stored.name));
         Queue {
             size: stored.size,
@@ -150,7 +159,8 @@ impl QueueIndex {
             blocking: stored.blocking.is_some(),
             block_except: stored.blocking.unwrap_or_default(),
             served: self.is_served(name),
-            controls_ignored: self.serving.ignoring_limits(name).is_some(),
+            controls_ignored: self.serving.ignoring_limits(name).is_some()
+                || stored.rate.is_some() && obedience.is_ignored(name),
             classification: config.label(name).map(str::to_owned),
             urgency: declared.and_then(|queue| queue.urgency.clone()),
             feature_category: declared.and_then(|queue| queue.feature_category.clone()),

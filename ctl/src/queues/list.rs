@@ -25,10 +25,11 @@ pub(super) fn show(context: &Context, servers: Vec<ServerQueues<'_>>) -> anyhow:
         return output::json(&objects.collect::<Vec<_>>());
     }
     let rows = found.iter().map(|(workers, redis, queue)| row(queue, *workers, redis.as_deref()));
-    let heading = [
-        "QUEUE", "SIZE", "LATENCY", "BUSY", "HELD", "LIMIT", "RATE", "PAUSED", "BLOCKING",
-        "WORKERS",
-    ];
+    let any = |has: fn(&Queue) -> bool| found.iter().any(|(.., queue)| has(queue));
+    let held = if any(|queue| queue.held > 0) { "HELD" } else { "" };
+    let rate = if any(|queue| queue.rate.is_some()) { "RATE" } else { "" };
+    let heading =
+        ["QUEUE", "SIZE", "LATENCY", "BUSY", held, "LIMIT", rate, "PAUSED", "BLOCKING", "WORKERS"];
     output::line(&output::table(heading, rows))
 }
 

@@ -19,5 +19,7 @@ begin_writing()
 if value then call('HSET', RULE_OVERRIDES, field, value) else call('HDEL', RULE_OVERRIDES, field) end
 rules.end_pauses()
 rules.rebuild()
+-- A rate that ends with its config keeps its starts, since the next worker may bring it back.
+if call('HEXISTS', RULES, field) == 0 then call('UNLINK', starts_key(field)) end
 rules.offer_where(true)
 return 1

@@ -230,6 +230,23 @@ fn the_operator_wins_over_the_newest_config_which_goes_with_its_last_worker() {
 }
 
 #[test]
+fn a_configured_rate_remembers_its_starts_while_its_host_is_away() {
+    let redis = Redis::start();
+    let mut profile = Profile::new(Duration::from_secs(3600));
+    profile.rules.insert("rate:A".into(), "2/3600000".into());
+    let mut other = Player::join(&redis, "other", &["elsewhere"]);
+    push(&redis, "q", "A1 A2 A3");
+    for (name, starts) in [("before", 2), ("after", 0)] {
+        let mut player = Player::join_as(&redis, name, &["q"], &profile).0;
+        assert_eq!(player.claim(5).len(), starts);
+        player.settle(starts, Disposition::Done);
+        player.owner.leave(&mut player.connection).unwrap();
+        other.renew();
+        assert_eq!(redis.count(&["EXISTS", keys::RULES]), 0);
+    }
+}
+
+#[test]
 fn a_suspect_obeys_its_rules_and_starts_once_it_is_alone() {
     let redis = Redis::start();
     let mut player = worker(&redis, "a");
@@ -264,7 +281,7 @@ fn decoy(random: &mut Rng, depth: u8) -> Value {
 fn the_class_is_the_one_that_a_parser_finds_whatever_the_job_holds() {
     let (redis, mut random) = (Redis::start(), Rng::with_seed(19));
     let job = |number: usize| {
-        let names = [r#""A""#, r#""B""#, r#""\u0041""#, r#""AA""#];
+        let names = [r#""A""#, r#""B""#, r#""\u0041""#, r#""AA""#, r#""::A""#];
         let mut members = vec![
             ("jid", format!(r#""{number}""#)),
             ("class", random.choice(names).unwrap().to_owned()),
@@ -290,7 +307,9 @@ fn the_class_is_the_one_that_a_parser_finds_whatever_the_job_holds() {
         player.exchange(&[], Demand { wanted: 500, prefetch: 0 });
     }
     let parsed = jobs.iter().map(|job| Payload::parse(job.as_bytes()).unwrap());
-    let expected = parsed.filter(|job| job.worker_class() == "A").map(|job| job.jid().into_owned());
+    let expected = parsed
+        .filter(|job| matches!(&*job.worker_class(), "A" | "::A"))
+        .map(|job| job.jid().into_owned());
     let (held, expected) = (held_of(&redis, "A"), Vec::from_iter(expected));
     let wrong = held.iter().zip(&expected).find(|(one, other)| one != other);
     assert_eq!(wrong.map(|(a, b)| [a, b].map(|jid| &jobs[jid.parse::<usize>().unwrap()])), None);

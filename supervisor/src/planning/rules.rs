@@ -21,6 +21,9 @@ pub(super) fn warnings(config: &Config, catalog: &Catalog, groups: &[Assignment]
         )
     }));
     let classes = catalog.classes();
+    warnings.extend(config.misspelled_classes(&classes).into_iter().map(|(class, meant)| {
+        format!("a rule names `{class}`, which is not in the catalog; did you mean `{meant}`?")
+    }));
     let used = BTreeSet::from_iter(config.routed(&classes).into_values());
     for (place, route) in config.routes.iter().enumerate() {
         let (jobs, queue) = (&route.jobs, &route.queue);

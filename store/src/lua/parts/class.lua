@@ -1,15 +1,15 @@
 -- A job's class, found without decoding the job.
 
 local QUOTE, BACKSLASH, OPEN_BRACE, OPEN_BRACKET = 34, 92, 123, 91
-local EARLY_CLASS = '^{[^%[{\\]-"class"%s*:%s*"([^"\\]*)"'
-local EARLY_WRAPPED = '^{[^%[{\\]-"wrapped"%s*:%s*"([^"\\]*)"'
+local EARLY_CLASS = '^{[^%[{\\]-"class"%s*:%s*":*([^"\\]*)"'
+local EARLY_WRAPPED = '^{[^%[{\\]-"wrapped"%s*:%s*":*([^"\\]*)"'
 
 -- The text of a member that stands after everything nested, or nil if it takes a closer look.
 local function late_text(job, key)
   local from, to, next_from, next_to = nil, nil, job:find(key, 1, true)
   while next_from do from, to, next_from, next_to = next_from, next_to, job:find(key, next_to, true) end
   if not from or job:byte(from - 1) == BACKSLASH then return nil end
-  return job:match('^%s*:%s*"([^"\\]*)"[^%]}]*}$', to + 1)
+  return job:match('^%s*:%s*":*([^"\\]*)"[^%]}]*}$', to + 1)
 end
 
 -- The members of the outermost object whose values are texts.
@@ -40,7 +40,7 @@ local function outer_texts(job)
 end
 
 -- The class that rules go by, which for Active Job is the wrapped one, or '' for what is no job.
--- Then whether the whole job had to be read for it.
+-- To Ruby, `::Name` is `Name`. Then whether the whole job had to be read for it.
 local function class_of(job)
   -- A search for a rare first letter is the quickest.
   local is_wrapped = job:find('wrapped"', 1, true)
@@ -49,6 +49,6 @@ local function class_of(job)
     or late_text(job, is_wrapped and '"wrapped"' or '"class"')
   if class then return class, false end
   local texts = outer_texts(job)
-  return texts.wrapped or texts.class or '', true
+  return (texts.wrapped or texts.class or ''):match('^:*(.*)'), true
 end
 

@@ -50,7 +50,6 @@ function rules.rebuild()
   for field in pairs(current) do
     if not wanted[field] then
       call('HDEL', RULES, field)
-      call('UNLINK', starts_key(field))
       unlimited[field:match('^limit:(.*)') or ''], has_changed = true, true
     end
   end
