@@ -85,7 +85,8 @@ end
 
 local function keep_rules(is_new)
   local has_new_config = rules.keep_configs(owner, rules_digest, ARGV[4], is_new)
-  if rules.end_pauses() or has_new_config or call('EXISTS', RULES) == 0 then rules.rebuild() end
+  local has_lost_rules = rules_digest ~= '' and call('EXISTS', RULES) == 0
+  if rules.end_pauses() or has_new_config or has_lost_rules then rules.rebuild() end
   rules.audit_slots()
   -- In case the session that was to come back for a held job has gone.
   rules.offer_where(true)

@@ -1,15 +1,26 @@
 -- A job's class, found without decoding the job.
 
 local QUOTE, BACKSLASH, OPEN_BRACE, OPEN_BRACKET = 34, 92, 123, 91
-local EARLY_CLASS = '^{[^%[{\\]-"class"%s*:%s*":*([^"\\]*)"'
-local EARLY_WRAPPED = '^{[^%[{\\]-"wrapped"%s*:%s*":*([^"\\]*)"'
+local find, match = string.find, string.match
 
--- The text of a member that stands after everything nested, or nil if it takes a closer look.
-local function late_text(job, key)
-  local from, to, next_from, next_to = nil, nil, job:find(key, 1, true)
-  while next_from do from, to, next_from, next_to = next_from, next_to, job:find(key, next_to, true) end
-  if not from or job:byte(from - 1) == BACKSLASH then return nil end
-  return job:match('^%s*:%s*":*([^"\\]*)"[^%]}]*}$', to + 1)
+-- What finds a member. A search for a rare first letter is the quickest, so `key` lacks its first quote.
+local function searches_for(name)
+  local member = '"' .. name .. '"%s*:%s*":*([^"\\]*)"'
+  return { key = name .. '"', early = '^{[^%[{\\]-' .. member, here = '^[^\\]' .. member }
+end
+local CLASS, WRAPPED = searches_for('class'), searches_for('wrapped')
+
+-- The text of a member that stands before everything nested, or nil.
+local function early_text(job, searches) return match(job, searches.early) end
+
+-- The text of a member that stands after every nested object, or nil.
+local function late_text(job, searches)
+  local at = find(job, searches.key, 3, true)
+  while at do
+    local closed_at = find(job, '}', at, true)
+    if closed_at == #job then return match(job, searches.here, at - 2) end
+    at = closed_at and find(job, searches.key, closed_at, true)
+  end
 end
 
 -- The members of the outermost object whose values are texts.
@@ -39,14 +50,18 @@ local function outer_texts(job)
   return texts
 end
 
+-- Sidekiq writes either member early or late, and jobs that follow each other are much alike.
+local likely_text, unlikely_text = early_text, late_text
+
 -- The class that rules go by, which for Active Job is the wrapped one, or '' for what is no job.
 -- To Ruby, `::Name` is `Name`. Then whether the whole job had to be read for it.
 local function class_of(job)
-  -- A search for a rare first letter is the quickest.
-  local is_wrapped = job:find('wrapped"', 1, true)
-  -- Sidekiq writes either member before or after everything nested.
-  local class = job:match(is_wrapped and EARLY_WRAPPED or EARLY_CLASS)
-    or late_text(job, is_wrapped and '"wrapped"' or '"class"')
+  local searches = find(job, WRAPPED.key, 1, true) and WRAPPED or CLASS
+  local class = likely_text(job, searches)
+  if not class then
+    likely_text, unlikely_text = unlikely_text, likely_text
+    class = likely_text(job, searches)
+  end
   if class then return class, false end
   local texts = outer_texts(job)
   return (texts.wrapped or texts.class or ''):match('^:*(.*)'), true

@@ -7,5 +7,8 @@ local SUSPECT_FROM, DEAD_FROM = 2, 3
 local function queue_of(id) return id:match('^[^:]*:%d+:%d+:(.*)') end
 
 -- The count is kept as the first member, where it is found without parsing the job.
-local function crashes_of(job) return tonumber(job:match('^{"crash_count":(%d+)')) or 0 end
+local function crashes_of(job)
+  local count = job:match('^{"crash_count":(%d+)')
+  return count and tonumber(count) or 0
+end
 
