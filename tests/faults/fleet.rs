@@ -123,7 +123,12 @@ impl Fleet {
         let jobs = self.producer.stop();
         let waiting =
             [&keys::queue("*"), &keys::claims("*"), "cluster:held:*", keys::RETRY, keys::SCHEDULE];
-        self.expect_within(SOON, "no job to wait or be claimed", || self.keys(&waiting).is_empty());
+        let mut left = Vec::new();
+        comes_true_within(SOON, || {
+            left = self.keys(&waiting);
+            left.is_empty()
+        });
+        self.expect(&format!("no job to be in {left:?} after {SOON:?}"), left.is_empty());
         self.expect_within(SOON, "only the living to hold leases", || {
             self.leases().into_keys().all(is_alive)
         });

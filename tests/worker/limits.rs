@@ -178,6 +178,7 @@ fn a_limit_is_shared_with_the_gem_whose_leftovers_freeze_nothing() {
     gem(&["RPUSH", "limit_fetch:probed:q", "uuid"]);
     stage.push("q", "Hold", &["a", "b"]);
     let _worker = stage.start_vigilant(&["-qq", "-qprobe"]);
+    stage.wait_for("start", 1);
     prove_idle(&stage);
     assert_eq!(started(&stage), ["a"]);
 
