@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::ops::{Deref, DerefMut};
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -10,7 +9,7 @@ use cluster_protocol::StateDir;
 use cluster_protocol::control::{self, Status};
 use tempfile::TempDir;
 
-use crate::{Finished, PATIENCE, Process, run};
+use crate::{Finished, PATIENCE, Process, run, tool};
 
 /// An empty directory to run the project's binaries in.
 pub struct App {
@@ -45,9 +44,14 @@ impl App {
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
         let path = self.path().join(name);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
-        fs::write(&path, &content).unwrap();
         if content.as_ref().starts_with(b"#!") {
-            fs::set_permissions(&path, fs::Permissions::from_mode(0o755)).unwrap();
+            // Written by another process: a file that this one had open for writing could be
+            // inherited by a child of another test, and then not be executed.
+            let text = tempfile::NamedTempFile::new().unwrap();
+            fs::write(&text, content).unwrap();
+            run(tool("install").arg(text.path()).arg(&path)).succeeds();
+        } else {
+            fs::write(&path, content).unwrap();
         }
         path
     }

@@ -7,12 +7,13 @@ mod admin;
 mod browser;
 mod cluster;
 mod curl;
+mod output;
 mod process;
 mod redis;
 mod scrape;
 mod sidekiq;
 
-use std::net::TcpListener;
+use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
 use std::path::{Path, PathBuf};
@@ -20,12 +21,13 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 pub use nix::sys::signal::Signal;
+use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, SockaddrIn, sockopt};
 
 pub use crate::admin::Admin;
 pub use crate::browser::Browser;
 pub use crate::cluster::{App, Cluster};
 pub use crate::curl::{Answer, Curl, EventStream};
-pub use crate::process::{Finished, Process, is_alive, run, signal};
+pub use crate::process::{Finished, Process, freeze, is_alive, run, signal};
 pub use crate::redis::Redis;
 pub use crate::scrape::{Scrape, http_get};
 
@@ -65,9 +67,18 @@ pub fn free_port() -> u16 {
     let reserve = |port: &u16| {
         let name = SocketAddr::from_abstract_name(format!("cluster-test-port-{port}"));
         let reservation = name.and_then(|name| UnixListener::bind_addr(&name));
-        reservation.map(std::mem::forget).is_ok() && TcpListener::bind(("127.0.0.1", *port)).is_ok()
+        reservation.map(std::mem::forget).is_ok() && can_bind(*port)
     };
     ports.clone().skip(first).chain(ports).find(reserve).expect("every test port is taken")
+}
+
+/// It must not listen: a child that another test is starting holds the socket until its `exec`, and
+/// would keep a server from the port.
+fn can_bind(port: u16) -> bool {
+    let probe = socket::socket(AddressFamily::Inet, SockType::Stream, SockFlag::SOCK_CLOEXEC, None);
+    let probe = probe.unwrap();
+    socket::setsockopt(&probe, sockopt::ReuseAddr, &true).unwrap();
+    socket::bind(probe.as_raw_fd(), &SockaddrIn::new(127, 0, 0, 1, port)).is_ok()
 }
 
 /// A command for an installed tool. A missing one fails the test.

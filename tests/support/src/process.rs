@@ -1,25 +1,20 @@
 //! A process whose output is collected as it comes.
 
-use std::io::{BufRead, BufReader, Read};
+use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::{Arc, Condvar, Mutex};
+use std::sync::Arc;
 use std::thread;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 
-use crate::{PATIENCE, poll};
+use crate::output::Output;
+use crate::{poll, until};
 
 /// Marks a process's descendants, so that `Drop` finds them wherever they went.
 const OWNER_VARIABLE: &str = "CLUSTER_TEST_OWNER";
-
-#[derive(Default)]
-struct Output {
-    lines: Mutex<Vec<String>>,
-    grew: Condvar,
-}
 
 /// A running process. Dropping it kills it and all its descendants.
 pub struct Process {
@@ -27,6 +22,8 @@ pub struct Process {
     command: String,
     owner: String,
     output: Arc<Output>,
+    /// Its pid may then be given to a process of another test.
+    is_reaped: bool,
 }
 
 impl Process {
@@ -44,10 +41,10 @@ impl Process {
         let owner = format!("{}-{:?}", std::process::id(), std::time::Instant::now());
         let spawned = command.env(OWNER_VARIABLE, &owner).process_group(0).spawn();
         let mut child = spawned.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
-        let output = Arc::<Output>::default();
-        collect(child.stdout.take(), &output);
-        collect(child.stderr.take(), &output);
-        Self { child, command: format!("{command:?}"), owner, output }
+        let pipes =
+            [child.stdout.take().map(OwnedFd::from), child.stderr.take().map(OwnedFd::from)];
+        let output = Output::collect(pipes.into_iter().flatten());
+        Self { child, command: format!("{command:?}"), owner, output, is_reaped: false }
     }
 
     pub fn pid(&self) -> i32 {
@@ -61,13 +58,8 @@ impl Process {
 
     /// Waits until `pick` finds something in the lines printed so far.
     #[track_caller]
-    pub fn wait_for<T>(&self, what: &str, mut pick: impl FnMut(&[String]) -> Option<T>) -> T {
-        let mut found = None;
-        let lines = self.output.lines.lock().unwrap();
-        drop(self.output.grew.wait_timeout_while(lines, PATIENCE, |lines| {
-            found = pick(lines);
-            found.is_none()
-        }));
+    pub fn wait_for<T>(&self, what: &str, pick: impl FnMut(&[String]) -> Option<T>) -> T {
+        let found = self.output.wait_for(pick);
         found.unwrap_or_else(|| panic!("never saw {what}\n{}", self.transcript()))
     }
 
@@ -92,23 +84,28 @@ impl Process {
 
     /// The JSON log lines so far whose `message` holds `text`.
     pub fn events(&self, text: &str) -> Vec<Value> {
-        events(&self.output.lines.lock().unwrap(), text)
+        self.output.read(|lines| events(lines, text))
     }
 
     /// Everything printed so far.
     pub fn output(&self) -> String {
-        self.output.lines.lock().unwrap().join("\n")
+        self.output.read(|lines| lines.join("\n"))
     }
 
     pub fn transcript(&self) -> String {
         format!("--- {}\n{}\n---", self.command, self.output())
     }
 
-    /// Waits for the exit. Lines printed just before it may still be on their way.
     #[track_caller]
     pub fn wait(&mut self) -> ExitStatus {
-        let status = poll(|| self.child.try_wait().unwrap());
+        let status = self.reap();
         status.unwrap_or_else(|| panic!("it never exited\n{}", self.transcript()))
+    }
+
+    fn reap(&mut self) -> Option<ExitStatus> {
+        let status = poll(|| self.child.try_wait().unwrap());
+        self.is_reaped = status.is_some();
+        status
     }
 
     /// Sends TERM and waits for the exit.
@@ -122,13 +119,14 @@ impl Process {
     pub fn family(&self) -> Vec<i32> {
         let mut family = Vec::new();
         let mut others = Vec::new();
+        let has_lost_its_pid = || self.is_reaped && kill(Pid::from_raw(self.pid()), None).is_ok();
         for process in procfs::process::all_processes().unwrap().flatten() {
             let Some(stat) = process.stat().ok().filter(|stat| stat.state != 'Z') else { continue };
             let marked = process.environ().is_ok_and(|environment| {
                 environment.get(OWNER_VARIABLE.as_ref() as &std::ffi::OsStr)
                     == Some(&self.owner.clone().into())
             });
-            if marked || stat.pgrp == self.pid() {
+            if marked || (stat.pgrp == self.pid() && !has_lost_its_pid()) {
                 family.push(stat.pid);
             } else {
                 others.push((stat.pid, stat.ppid));
@@ -140,6 +138,26 @@ impl Process {
         }
         family
     }
+
+    /// [`freeze`] for its whole family.
+    #[track_caller]
+    pub fn freeze(&self) {
+        until("every process to stop", || {
+            self.signal_family(Signal::SIGSTOP);
+            self.family().into_iter().all(is_stopped)
+        });
+    }
+
+    pub fn thaw(&self) {
+        self.signal_family(Signal::SIGCONT);
+    }
+
+    /// Returns how many it has found, of which any may have ended by itself since.
+    fn signal_family(&self, which: Signal) -> usize {
+        let family = self.family();
+        family.iter().for_each(|pid| _ = kill(Pid::from_raw(*pid), which));
+        family.len()
+    }
 }
 
 impl Drop for Process {
@@ -147,27 +165,9 @@ impl Drop for Process {
         if thread::panicking() {
             eprintln!("{}", self.transcript());
         }
-        poll(|| {
-            let family = self.family();
-            for pid in &family {
-                let _ = kill(Pid::from_raw(*pid), Signal::SIGKILL);
-            }
-            family.is_empty().then_some(())
-        });
+        poll(|| (self.signal_family(Signal::SIGKILL) == 0).then_some(()));
         let _ = self.child.wait();
     }
-}
-
-fn collect(stream: Option<impl Read + Send + 'static>, output: &Arc<Output>) {
-    let Some(stream) = stream else { return };
-    let output = Arc::clone(output);
-    thread::spawn(move || {
-        for line in BufReader::new(stream).split(b'\n').map_while(Result::ok) {
-            let Ok(mut lines) = output.lines.lock() else { return };
-            lines.push(String::from_utf8_lossy(&line).into_owned());
-            output.grew.notify_all();
-        }
-    });
 }
 
 fn events(lines: &[String], text: &str) -> Vec<Value> {
@@ -181,6 +181,19 @@ fn events(lines: &[String], text: &str) -> Vec<Value> {
 #[track_caller]
 pub fn signal(pid: i32, which: Signal) {
     kill(Pid::from_raw(pid), which).unwrap_or_else(|error| panic!("{which} to {pid}: {error}"));
+}
+
+/// Sends STOP and waits for its effect: threads run on until one of them has taken the signal.
+#[track_caller]
+pub fn freeze(pid: i32) {
+    signal(pid, Signal::SIGSTOP);
+    until("every thread to stop", || is_stopped(pid));
+}
+
+fn is_stopped(pid: i32) -> bool {
+    let threads = procfs::process::Process::new(pid).and_then(|process| process.tasks());
+    let stands = |thread: procfs::process::Task| thread.stat().is_ok_and(|stat| stat.state == 'T');
+    threads.is_ok_and(|threads| threads.flatten().all(stands))
 }
 
 /// Whether the process exists and is no zombie.
@@ -221,7 +234,7 @@ pub fn run(command: &mut Command) -> Finished {
         (tempfile::NamedTempFile::new().unwrap(), tempfile::NamedTempFile::new().unwrap());
     command.stdin(Stdio::null()).stdout(stdout.reopen().unwrap()).stderr(stderr.reopen().unwrap());
     let mut process = Process::spawn_as_is(command);
-    let status = poll(|| process.child.try_wait().unwrap());
+    let status = process.reap();
     let read = |file: &tempfile::NamedTempFile| {
         String::from_utf8_lossy(&std::fs::read(file.path()).unwrap()).into_owned()
     };

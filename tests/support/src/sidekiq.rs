@@ -1,17 +1,16 @@
 //! The Ruby apps in `tests/ruby/fixtures`, and the journal that their jobs keep.
 
 use std::fs;
-use std::path::Path;
 
 use serde_json::Value;
 
 use crate::{App, Redis, checkout, eventually, run, tool};
 
 impl App {
-    /// Copies a directory of the checkout here.
+    /// Copies a directory of the checkout here, by another process as [`write`](Self::write) does.
     #[track_caller]
     pub fn copy_from(&self, directory: &str) {
-        copy_tree(&checkout().join(directory), self.path());
+        run(tool("cp").arg("-RT").arg(checkout().join(directory)).arg(self.path())).succeeds();
     }
 
     /// Adds `jobs.rb`, a plain Sidekiq app.
@@ -56,18 +55,5 @@ impl Redis {
                 queue = ARGV[1], jid = string.format('%024x', number), retry = true, enqueued_at = now}))
             end";
         assert_eq!(self.cli(&["EVAL", script, "0", queue, class, &count.to_string()]), "");
-    }
-}
-
-#[track_caller]
-fn copy_tree(from: &Path, to: &Path) {
-    fs::create_dir_all(to).unwrap();
-    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
-        let (from, to) = (entry.path(), to.join(entry.file_name()));
-        if from.is_dir() {
-            copy_tree(&from, &to);
-        } else {
-            fs::copy(from, to).unwrap();
-        }
     }
 }
