@@ -1,6 +1,7 @@
 //! A Redis whose scripts see only the time that a test sets.
 //!
-//! Copies of the scripts read a key instead of `TIME`, and a proxy has clients call those.
+//! Copies of the scripts read a key instead of `TIME`, and a proxy has clients call those. A rate's
+//! starts do not expire in them, since Redis would do that by its own clock.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -27,6 +28,8 @@ impl StoppedClock {
         let load_copy = |(_, source): &(&str, &str)| -> (String, String) {
             assert_eq!(source.matches("call('TIME')").count(), 1);
             let copy = source.replace("call('TIME')", "call('HMGET', 'clock', 's', 'us')");
+            let copy = copy.replace("call('PEXPIRE', rate.key, rate.lifetime)", "");
+            assert!(!copy.contains("PEXPIRE"));
             let loaded = redis::cmd("SCRIPT").arg("LOAD").arg(copy).query(&mut connection);
             (redis::Script::new(source).get_hash().to_owned(), loaded.unwrap())
         };
