@@ -3,7 +3,7 @@
 use cluster_test_support::{Redis, Scrape, checkout, until};
 use serde_json::json;
 
-use crate::Scene;
+use crate::{Scene, wait_for_dashboard_subscription};
 
 /// Starts a server, and returns the URL of a user with the manual's rules.
 fn guarded() -> (Redis, String) {
@@ -31,7 +31,7 @@ fn assert_nothing_is_denied(scene: &Scene, redis: &Redis, stop: impl FnOnce()) {
         assert_eq!(scene.call(call).status, 200);
     }
     Scrape::when(scene.metrics, "sidekiq_scheduled_jobs", 1.0);
-    assert_eq!(redis.cli(&["PUBSUB", "CHANNELS", "cluster:events:*"]), "cluster:events:0");
+    wait_for_dashboard_subscription(redis, 0);
     stop();
     assert_eq!(redis.cli(&["ACL", "LOG"]), "");
 }

@@ -3,7 +3,7 @@
 use cluster_test_support::{Process, Redis, Scrape, free_port, run, tool};
 use serde_json::json;
 
-use crate::{Scene, initializer, is_paused};
+use crate::{Scene, initializer, is_paused, wait_for_dashboard_subscription};
 
 fn url_of(redis: &Redis) -> String {
     format!("url: '{}'", redis.url())
@@ -35,7 +35,7 @@ fn every_program_follows_the_app_also_through_a_restart() {
     scene.name_redis(&url_of(&second));
     scene.app.ctl(&["restart"]).succeeds();
     assert_all_use(&scene, &second);
-    assert_eq!(second.cli(&["PUBSUB", "CHANNELS", "cluster:*"]), "cluster:events:0");
+    wait_for_dashboard_subscription(&second, 0);
     assert_eq!(given.cli(&["KEYS", "*"]), "");
     assert!(!cluster.output().contains("was given the Redis"));
     let file = std::fs::read_to_string(scene.app.state_dir().redis_url_file()).unwrap();

@@ -89,6 +89,12 @@ fn initializer(options: &str) -> String {
 }
 
 #[track_caller]
+fn wait_for_dashboard_subscription(redis: &Redis, database: u8) {
+    let channel = format!("cluster:events:{database}");
+    until(&channel, || redis.cli(&["PUBSUB", "CHANNELS", "cluster:events:*"]) == channel);
+}
+
+#[track_caller]
 fn is_paused(redis: &Redis, queue: &str) -> bool {
     redis.count(&["EXISTS", &format!("limit_fetch:pause:{queue}")]) == 1
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use cluster_test_support::{Redis, Scrape, Signal, app, free_port, run, signal, tool, until};
 use serde_json::json;
 
-use crate::{Scene, is_paused};
+use crate::{Scene, is_paused, wait_for_dashboard_subscription};
 
 /// Makes `NAME.pem` and `NAME.key` with `openssl req -x509 OPTIONS`.
 #[track_caller]
@@ -102,7 +102,7 @@ fn a_self_signed_server_serves_the_rust_worker_and_the_dashboard() {
     Scrape::when(scene.metrics, "cluster_redis_up", 1.0);
     assert_eq!(scene.call("POST /queues/other/pause").status, 200);
     assert!(redis.cli(&["CLIENT", "LIST"]).contains("user=ann"));
-    assert_eq!(redis.cli(&["PUBSUB", "CHANNELS", "cluster:events:*"]), "cluster:events:2");
+    wait_for_dashboard_subscription(&redis, 2);
     until("tracking", || !redis.cli(&["INFO", "clients"]).contains("tracking_clients:0"));
 }
 

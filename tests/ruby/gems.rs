@@ -78,7 +78,7 @@ fn a_queue_in_cooldown_is_left_alone_while_the_others_are_served() {
 
     // Idle now, it looks twice a second, and makes two calls each time.
     let calls = || script_calls(&shop);
-    let (before, since) = (calls(), std::time::Instant::now());
+    let (since, before) = (std::time::Instant::now(), calls());
     until("a few more looks", || calls() >= before + 16);
     assert!(since.elapsed().as_secs_f64() > 0.9, "16 calls in {:?}", since.elapsed());
     assert_eq!((shop.journal("throttled").len(), shop.queued("default").len()), (asked, 2));

@@ -77,7 +77,7 @@ fn a_rolling_restart_loads_new_code_and_keeps_the_old_workers_if_it_is_broken() 
         shop.deploy(&release("new"));
         std::thread::scope(|scope| {
             let restart = scope.spawn(|| shop.ctl(&["restart"]).succeeds());
-            cluster.wait_for_line("Terminating quiet");
+            cluster.wait_for_line("Every thread is quiet");
             shop.redis.enqueue("default", "Version", json!([]));
             assert_eq!(names(&shop.wait_for_journal("version", 1)), ["new"]);
             shop.release();

@@ -15,7 +15,7 @@ fn hold(shop: &Shop, count: usize) -> Vec<String> {
 
 /// Kills the parent, the guard and the workers at once, as the loss of a host does.
 fn crash(cluster: Cluster) {
-    cluster.family().into_iter().for_each(|pid| signal(pid, Signal::SIGSTOP));
+    cluster.freeze();
     drop(cluster);
 }
 

@@ -63,7 +63,7 @@ fn tstp_stops_fetching_and_the_running_job_finishes() {
     shop.enqueue("default", "Hold", "running");
     shop.wait_for_journal("start", 1);
     cluster.signal(Signal::SIGTSTP);
-    cluster.wait_for_line("Terminating quiet");
+    cluster.wait_for_line("Every thread is quiet");
     shop.enqueue("default", "Note", "too late");
     shop.release();
     shop.wait_for_journal("done", 1);

@@ -12,6 +12,7 @@ module Puppet
   @jobs = []
   @quiet = false
   @ballast = []
+  @reporting = Mutex.new
 
   class << self
     def say(message)
@@ -65,7 +66,12 @@ module Puppet
       notify("X_REPORTED=1")
     end
 
+    # In turns, so that no report replaces a newer one; on a thread, since a trap may take no lock.
     def report
+      Thread.new { @reporting.synchronize { write_report } }.join
+    end
+
+    def write_report
       beat = Process.clock_gettime(Process::CLOCK_MONOTONIC)
       line = "#{JSON.generate(beat: beat, quiet: @quiet, running: @jobs)}\n"
       File.open(ENV.fetch("CLUSTER_REPORT_FILE"), File::WRONLY | File::CREAT) { |file| file.pwrite(line, 0) }

@@ -179,9 +179,11 @@ fn a_password_leaves_the_parents_arguments_and_reaches_no_log() {
         let arguments = fs::read_to_string(format!("/proc/{pid}/cmdline")).unwrap_or_default();
         assert!(!arguments.contains("hunter2"), "{arguments}");
     }
-    let environment =
-        fs::read_to_string(format!("/proc/{}/environ", cluster.workers()[0])).unwrap();
-    assert!(environment.contains(&format!("REDIS_URL={url}")));
+    // It reads as empty until the end of the `exec`.
+    let environment = format!("/proc/{}/environ", cluster.workers()[0]);
+    until("the URL", || {
+        fs::read_to_string(&environment).unwrap().contains(&format!("REDIS_URL={url}"))
+    });
     cluster.stop();
     cluster.wait_for_event("cluster stopped");
     assert!(!cluster.output().contains("hunter2"));

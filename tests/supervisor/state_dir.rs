@@ -3,7 +3,7 @@
 use std::fs;
 
 use cluster_test_support::{
-    App, Redis, Signal, app, eventually, is_alive, run, signal, through, tool, until,
+    App, Cluster, Redis, Signal, app, eventually, is_alive, run, signal, through, tool, until,
 };
 use serde_json::json;
 
@@ -29,6 +29,13 @@ fn redis_with_password() -> (Redis, String) {
     redis.cli(&["ACL", "SETUSER", "jobs", "on", ">hunter2", "~*", "&*", "+@all"]);
     let url = format!("redis://jobs:hunter2@127.0.0.1:{}", redis.port());
     (redis, url)
+}
+
+/// A cluster that ran meanwhile could write into a directory that is about to go.
+fn remove(app: &App, cluster: &Cluster, command: &str) {
+    cluster.freeze();
+    run(tool("sh").args(["-c", command]).current_dir(app.path())).succeeds();
+    cluster.thaw();
 }
 
 #[test]
@@ -127,7 +134,7 @@ fn a_cluster_goes_on_when_it_is_removed_and_its_private_redis_loses_nothing() {
     let schedule = || app.ctl(&["enqueue", "Hold", "--in", "1h"]).succeeds();
     schedule();
     for round in 1..=2 {
-        fs::remove_dir_all(app.state_dir().path()).unwrap();
+        remove(&app, &cluster, "rm -r .cluster");
         cluster.wait_for_events("has been made again", round);
         schedule();
         until("a new report", || cluster.status().workers[0].running_jobs.is_some());
@@ -153,13 +160,13 @@ fn the_private_redis_saves_its_jobs_again_whatever_is_removed_just_before_a_stop
     for (earlier, removal) in removals.into_iter().enumerate() {
         let mut cluster = app.start(&["--redis-url", "private", "q"]);
         assert_eq!(private_redis(&app, &["INCR", "runs"]), (earlier + 1).to_string());
-        run(tool("sh").args(["-c", removal]).current_dir(app.path())).succeeds();
+        remove(&app, &cluster, removal);
         assert!(cluster.stop().success());
     }
     app.write("cluster.toml", "redis_url = 'private'");
-    let _cluster = app.start(&["q"]);
+    let cluster = app.start(&["q"]);
     assert_eq!(private_redis(&app, &["GET", "runs"]), "3");
-    fs::remove_dir_all(app.state_dir().path()).unwrap();
+    remove(&app, &cluster, "rm -r .cluster");
     app.ctl(&["enqueue", "Hold", "--in", "1h"]).succeeds();
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use cluster_test_support::{Cluster, Signal, eventually, signal, until};
+use cluster_test_support::{Cluster, Signal, eventually, freeze, signal, until};
 
 use crate::both::{Kind, with_workers};
 use crate::stage::Stage;
@@ -55,17 +55,6 @@ fn watcher(stage: &Stage, line: &str) -> i32 {
         let watch = stage.redis.cli(&["HGET", "cluster:watchers", line]);
         watch.rsplit(':').nth(1)?.parse().ok()
     })
-}
-
-/// Threads run on after the signal until one of them has taken it, and could still claim a job.
-fn freeze(pid: i32) {
-    signal(pid, Signal::SIGSTOP);
-    until("every thread to stop", || {
-        std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten().all(|thread| {
-            let status = std::fs::read_to_string(thread.path().join("status"));
-            status.is_ok_and(|status| status.contains("State:\tT"))
-        })
-    });
 }
 
 fn a_job_wakes_one_process_although_their_queues_differ(kind: Kind) {

@@ -61,9 +61,9 @@ fn jobs_cross_between_ruby_and_rust_now_later_and_as_retries() {
 fn the_web_ui_shows_our_process_and_jobs_and_its_buttons_work() {
     let stage = Stage::new();
     let poison = r#"{"crash_count":2,"class":"Crash","args":["p"],"jid":"p","queue":"doomed"}"#;
-    stage.redis.cli(&["LPUSH", "queue:doomed", poison]);
     stage.release(Some("p"));
     let mut doomed = stage.supervise(&["doomed"], &[]);
+    stage.redis.cli(&["LPUSH", "queue:doomed", poison]);
     assert_eq!(doomed.wait().code(), Some(1));
 
     stage.push("default", "Hold", &["held"]);
@@ -76,6 +76,13 @@ fn the_web_ui_shows_our_process_and_jobs_and_its_buttons_work() {
     ]);
     let mut worker = stage.start(&["-c7", "-g", "my-tag"]);
     stage.wait_for_set("retry", 1);
+    // So that it does not come due while the pages are read.
+    stage.redis.cli(&[
+        "ZINCRBY",
+        "retry",
+        "3600",
+        &stage.redis.cli(&["ZRANGE", "retry", "0", "0"]),
+    ]);
     stage.wait_for_set("dead", 3);
     until("the first heartbeat", || stage.redis.count(&["SCARD", "processes"]) == 1);
     let identity = stage.redis.cli(&["SMEMBERS", "processes"]);

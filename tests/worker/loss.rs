@@ -1,6 +1,6 @@
 //! No job is lost, whatever dies; and a job that kills its process is set aside.
 
-use cluster_test_support::{Signal, free_port, signal, until};
+use cluster_test_support::{Signal, free_port, run, signal, tool, until};
 use serde_json::json;
 
 use crate::proxy::{Proxy, cut};
@@ -62,7 +62,7 @@ fn a_restart_with_the_same_hostname_and_pid_recovers_the_earlier_jobs() {
     let stage = Stage::new();
     stage.push("default", "Hold", &["a"]);
     let as_pid_1 = || {
-        let mut command = cluster_test_support::tool("unshare");
+        let mut command = tool("unshare");
         command.args(["--user", "--map-root-user", "--pid", "--kill-child"]);
         command.arg(stage.puppet(&[]).get_program()).current_dir(stage.app.path());
         working(command.env("REDIS_URL", stage.redis.url()).env("CLUSTER_HEARTBEAT_LIFETIME", "2"))
@@ -163,6 +163,7 @@ fn work_resumes_after_each_error_of_a_failover() {
     stage.wait_for("start", 3);
     stage.redis.kill();
     stage.release(None);
+    stage.wait_for("end", 3);
     stage.redis.revive();
     stage.push("default", "Note", &["after"]);
     assert_eq!(stage.wait_for("end", 4), ["READONLY", "NOREPLICAS", "restart", "after"]);
@@ -178,14 +179,20 @@ fn a_worker_waits_for_a_redis_that_is_loading() {
     stage.push("default", "Hold", &["a"]);
     let _worker = stage.start(&[]);
     stage.wait_for("start", 1);
-    let ballast = "for i = 1, 2000 do redis.call('SET', i, redis.sha1hex(i)) end";
+    let ballast = "for i = 1, 100000 do redis.call('SET', i, redis.sha1hex(i)) end";
     stage.redis.cli(&["EVAL", ballast, "0"]);
     stage.redis.cli(&["SAVE"]);
     stage.redis.kill();
     stage.release(None);
-    stage.redis.revive();
+    // It would load for minutes, unless it is hurried once it has refused the worker.
+    let port = stage.redis.port().to_string();
+    let cli = |words: &[&str]| run(tool("redis-cli").args(["-p", &port]).args(words)).stdout;
+    std::thread::scope(|scope| {
+        scope.spawn(|| stage.redis.revive());
+        until("a refusal", || cli(&["INFO", "errorstats"]).contains("LOADING"));
+        assert_eq!(cli(&["CONFIG", "SET", "key-load-delay", "0"]), "OK\n");
+    });
     stage.wait_until_nothing_is_claimed();
-    assert!(stage.redis.cli(&["INFO", "errorstats"]).contains("LOADING"));
     assert_eq!(stage.names("start"), ["a"]);
 }
 

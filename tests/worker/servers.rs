@@ -100,7 +100,7 @@ fn a_worker_follows_sentinel_to_the_new_master_with_the_job_it_holds() {
 fn an_evicting_policy_draws_one_warning_unless_redis_does_not_tell() {
     let stage = Stage::new();
     let warnings = || {
-        let mut worker = stage.start_short_lived(&[]);
+        let mut worker = stage.start_vigilant(&[]);
         let beat = || stage.redis.cli(&["ZRANGE", "cluster:owners", "0", "0", "WITHSCORES"]);
         for _ in 0..2 {
             let last = beat();

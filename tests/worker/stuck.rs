@@ -114,8 +114,11 @@ fn a_class_that_always_hangs_leaves_few_workers_draining(kind: Kind) {
                     .count()
                     == round
             });
-            until("one process to fetch", || {
-                stage.redis.count(&["ZCARD", &stage.redis.cli(&["KEYS", "cluster:line:*"])]) == 1
+            let successor = format!(":{}:", cluster.nth_ready_worker(round + 1));
+            until("only the successor to fetch", || {
+                let line = stage.redis.cli(&["KEYS", "cluster:line:*"]);
+                let members = stage.redis.cli(&["ZRANGE", &line, "0", "-1"]);
+                members.lines().count() == 1 && members.contains(&successor)
             });
         }
     }
@@ -212,6 +215,7 @@ fn a_rust_job_that_stops_when_asked_costs_no_process() {
     let cluster = start(&stage, Kind::Rust, "", &[]);
     stage.push("low", "Hurried", &["overdue"]);
     let jid = &stage.push("low", "Hold", &["cancelled"])[0];
+    stage.wait_for("start", 2);
     assert_eq!(stage.wait_for_set("retry", 1)[0]["error_class"], "Cluster::JobTimeout");
     from_afar(&stage, &["cancel", jid]).succeeds();
     assert_eq!(stage.wait_for_set("dead", 1)[0]["error_class"], "Cluster::Cancelled");
@@ -225,9 +229,11 @@ fn a_command_is_traced_and_killed_alone() {
     stage.app.write("cluster.toml", config);
     let cluster = stage.app.start(&["low", "--redis-url", &stage.redis.url()]);
     let jids = stage.push("low", "Sleep", &["one", "other"]);
-    until("the trace", || {
-        from_afar(&stage, &["trace", &jids[0]]).stdout.contains("(sleep): waiting")
-    });
+    for jid in &jids {
+        until("the trace", || {
+            from_afar(&stage, &["trace", jid]).stdout.contains("(sleep): waiting")
+        });
+    }
     from_afar(&stage, &["cancel", &jids[0]]).succeeds();
     assert_eq!(stage.wait_for_set("dead", 1)[0]["error_class"], "Cluster::Cancelled");
     assert_eq!(json_from_afar(&stage, &["jobs"])[0]["jid"], jids[1]);

@@ -65,6 +65,7 @@ fn a_pipeline_has_one_deadline_however_its_replies_trickle_in() {
     let began = Instant::now();
     assert!(pipeline.exec(&mut connection).unwrap_err().is_timeout());
     assert!(began.elapsed() < Duration::from_secs(3), "{:?}", began.elapsed());
+    connection.set_call_timeout(PATIENCE);
     redis::cmd("PING").exec(&mut connection).unwrap();
 }
 
