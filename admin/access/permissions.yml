@@ -32,8 +32,11 @@ permissions:
   retry_job:
     description: Put a scheduled, failed or dead job on its queue now
     boundaries: [instance, namespace, queue]
+  move_job:
+    description: Postpone jobs, or move them to another queue
+    boundaries: [instance, namespace, queue]
   delete_job:
-    description: Delete jobs
+    description: Delete jobs, or put them in the dead set
     boundaries: [instance, namespace, queue]
   cancel_job:
     description: End a running job, which may replace its process
@@ -62,8 +65,11 @@ permissions:
   revoke_token:
     description: Revoke a token
     boundaries: [instance, user]
+  read_setting:
+    description: Show the settings of sign-in and authorization, and the people who are listed
+    boundaries: [instance]
   read_user:
-    description: Show one's own name and permissions
+    description: Show one's own name and permissions, and follow or stop one's own bulk actions
     boundaries: [user]
     implied: true
   read_schema:
@@ -83,7 +89,7 @@ bundles:
   queue_operator:
     description: Do everything with queues and their jobs
     boundaries: [instance, namespace, queue]
-    permissions: [read_queue, update_queue, pause_queue, read_class, create_job, read_job, retry_job, delete_job, cancel_job]
+    permissions: [read_queue, update_queue, pause_queue, read_class, create_job, read_job, retry_job, move_job, delete_job, cancel_job]
   class_operator:
     description: Do everything with the rules of job classes
     boundaries: [instance]

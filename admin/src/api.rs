@@ -1,8 +1,12 @@
 //! The API under `/api/v1`.
 
+mod bulk;
 mod classes;
+mod errors;
 mod events;
+mod find;
 mod held;
+mod history;
 mod job;
 mod jobs;
 mod listing;
@@ -10,6 +14,8 @@ mod openapi;
 mod queues;
 mod route;
 mod running;
+mod servers;
+mod settings;
 mod tokens;
 mod workers;
 
@@ -18,7 +24,7 @@ use std::collections::HashMap;
 use std::sync::LazyLock;
 
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 pub(crate) use self::openapi::description;
@@ -41,10 +47,15 @@ impl Registry {
             classes::routes,
             held::routes,
             running::routes,
+            find::routes,
             jobs::routes,
+            errors::routes,
+            bulk::routes,
+            history::routes,
             workers::routes,
             events::routes,
             tokens::routes,
+            settings::routes,
             openapi::routes,
         ];
         Self::new(parts.into_iter().flat_map(|routes| routes()).collect())
@@ -60,12 +71,18 @@ struct Call<'a> {
     parameters: HashMap<&'static str, String>,
     body: &'a [u8],
     details: RefCell<Value>,
+    /// A sentence for each Redis that has not answered.
+    left_out: RefCell<Vec<String>>,
 }
 
 /// The input of a route that takes none.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Nothing {}
+
+/// Sentences that say what is missing from the answer, and why. Usually there are none.
+#[derive(Serialize, JsonSchema)]
+struct Faults(Vec<String>);
 
 impl Call<'_> {
     /// A `{name}` of the route's path, decoded.
@@ -78,13 +95,21 @@ impl Call<'_> {
         self.details.replace(details);
     }
 
-    /// Tells the streams of all hosts about a change. If that fails they see it a moment later.
+    /// Why an answer that spans queues may be incomplete. To be called when it has been made.
+    fn faults(&self) -> Faults {
+        let mut faults = self.left_out.take();
+        faults.dedup();
+        Faults(self.viewer.policy_fault().into_iter().chain(faults).collect())
+    }
+
     fn announce(&self, subject: Subject, action: &str) {
         let correlation_id = self.request.correlation_id.clone();
-        let event = Event { subject, action: action.to_owned(), correlation_id, count: 1 };
-        if let Err(error) = self.state.redis.publish(&event) {
-            tracing::warn!(error = error.reason, "cannot publish an event");
-        }
+        self.state.redis.announce(&Event {
+            subject,
+            action: action.into(),
+            correlation_id,
+            count: 1,
+        });
     }
 
     fn audit_entry(&self, outcome: &Result<Response>) -> Value {
@@ -107,8 +132,8 @@ pub(crate) fn handle(
 ) -> Result<Response> {
     let (route, parameters) = ROUTES.find(request.method(), request.path())?;
     let viewer = state.viewer(caller, request);
-    let call =
-        Call { viewer, state, request, route, parameters, body, details: RefCell::default() };
+    let (details, left_out) = Default::default();
+    let call = Call { viewer, state, request, route, parameters, body, details, left_out };
     if request.changes_nothing() {
         return route.serve(&call);
     }

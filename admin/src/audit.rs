@@ -20,3 +20,10 @@ pub(crate) fn policy_log(state_dir: &StateDir) -> io::Result<JsonLog> {
         JsonLog::policy(state_dir.path())
     })
 }
+
+/// For what has happened already, and cannot be refused any more.
+pub(crate) fn record_or_log(state_dir: &StateDir, entry: &serde_json::Value) {
+    if let Err(error) = log(state_dir).and_then(|mut log| log.record(entry)) {
+        tracing::error!(%error, entry.json = %entry, "cannot write the audit log");
+    }
+}

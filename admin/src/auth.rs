@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use cluster_access::Tokens;
 use cluster_config::Config;
-use cluster_config::admin::Admin;
+use cluster_config::admin::{Admin, Identity};
 use cluster_protocol::StateDir;
 use tokio::runtime::Handle;
 
@@ -37,7 +37,7 @@ pub(crate) struct Auth {
     sessions: Sessions,
     throttle: Throttle,
     cards: Option<Cards>,
-    directory: Option<Directory>,
+    directories: Vec<Directory>,
 }
 
 impl Auth {
@@ -48,6 +48,7 @@ impl Auth {
         port: u16,
     ) -> anyhow::Result<Self> {
         let settings = &at_start.admin;
+        let directories = settings.ldap.iter().map(|it| Directory::new(at_start, it));
         Ok(Self {
             settings: settings.clone(),
             config,
@@ -58,7 +59,7 @@ impl Auth {
             sessions: Sessions::new(settings.session_lifetime.0),
             throttle: Throttle::default(),
             cards: settings.smartcard.as_ref().map(|it| Cards::new(at_start, it)).transpose()?,
-            directory: settings.ldap.as_ref().map(|it| Directory::new(at_start, it)).transpose()?,
+            directories: directories.collect::<anyhow::Result<_>>()?,
         })
     }
 }
@@ -68,6 +69,6 @@ impl Auth {
 pub(crate) struct Person {
     /// In lower case.
     pub(crate) email: String,
-    /// Set if the directory vouched for them.
-    pub(crate) ldap_dn: Option<String>,
+    /// Set if a directory vouched for them: its `provider`, and their DN.
+    pub(crate) ldap: Option<Identity>,
 }

@@ -11,7 +11,7 @@
 //! |---|---|
 //! | Running | `start`, over `server` |
 //! | Routes | `api`, over `state` |
-//! | What goes on now | `live` |
+//! | Work in the background | `live`, `tasks`, `error_survey` |
 //! | Who may do what | `viewer`, over `auth` and `policy` |
 //! | Data | `redis`, over `events`; `live_config` |
 //! | Plumbing | `blocking_pool`, over `http`; `tls`, over `reloading` |
@@ -21,6 +21,7 @@ mod api;
 mod audit;
 mod auth;
 mod blocking_pool;
+mod error_survey;
 mod events;
 mod http;
 mod live;
@@ -33,6 +34,7 @@ mod start;
 mod state;
 mod sync;
 mod sys;
+mod tasks;
 mod text;
 mod tls;
 mod viewer;

@@ -4,16 +4,20 @@
 //! Each stream sends its viewer's share of what differs from what it sent last. So the cost in
 //! Redis does not grow with subscribers or with traffic, and a slow subscriber merely skips states.
 //! Changes made through the API of any host also arrive as events, at once and with their
-//! correlation ids.
+//! correlation ids. Another thread records history, whether or not anybody is looking.
 
 mod broadcaster;
 mod cluster;
+mod index;
 mod queue;
+mod recorder;
 mod sampler;
 mod stream;
 
 pub(crate) use self::broadcaster::Broadcaster;
-pub(crate) use self::cluster::{Cluster, STATUS_TIMEOUT};
-pub(crate) use self::queue::{Queue, QueueIndex, Totals};
+pub(crate) use self::cluster::{Cluster, MemoryLimit, STATUS_TIMEOUT};
+pub(crate) use self::index::{QueueIndex, ServerIndex};
+pub(crate) use self::queue::{Queue, Totals};
+pub(crate) use self::recorder::Recorder;
 pub(crate) use self::sampler::Sampler;
 pub(crate) use self::stream::open_stream;

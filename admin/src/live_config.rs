@@ -18,7 +18,7 @@ pub(crate) struct LiveConfig {
     /// Without its `[admin]` section.
     pub(crate) file: Config,
     pub(crate) catalog: Catalog,
-    default_label: Option<String>,
+    pub(crate) default_label: Option<String>,
 }
 
 impl LiveConfig {

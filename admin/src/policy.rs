@@ -16,7 +16,7 @@ use crate::sync::lock;
 const CACHE_TIME: Duration = Duration::from_secs(6 * 60 * 60);
 
 /// The body that the service gets. The names are GitLab's.
-#[derive(Serialize)]
+#[derive(Clone, PartialEq, Eq, Hash, Serialize)]
 pub(crate) struct Question {
     pub(crate) user_identifier: String,
     pub(crate) project_classification_label: String,
@@ -54,8 +54,8 @@ type CacheEntry = Arc<tokio::sync::Mutex<Option<CachedDecision>>>;
 
 pub(crate) struct Policy {
     client: Client,
-    /// By person and label.
-    cache: Mutex<HashMap<(String, String), CacheEntry>>,
+    /// By the whole question: the service may trust a person's LDAP sign-in more than their token.
+    cache: Mutex<HashMap<Question, CacheEntry>>,
 }
 
 impl Policy {
@@ -79,15 +79,14 @@ impl Policy {
     }
 
     fn entry(&self, question: &Question) -> CacheEntry {
-        let key = (question.user_identifier.clone(), question.project_classification_label.clone());
         let (mut cache, now) = (lock(&self.cache), Instant::now());
-        if !cache.contains_key(&key) {
+        if !cache.contains_key(question) {
             let useful = |entry: &CacheEntry| {
                 entry.try_lock().is_ok_and(|it| it.as_ref().is_some_and(|it| it.serves(now)))
             };
             cache.retain(|_, entry| Arc::strong_count(entry) > 1 || useful(entry));
         }
-        Arc::clone(cache.entry(key).or_default())
+        Arc::clone(cache.entry(question.clone()).or_default())
     }
 }
 

@@ -54,7 +54,7 @@ async fn run(args: &Args, config: &Config, listener: TcpListener) -> anyhow::Res
         let certificate = certificate.map(|it| tls::server(config, it, Some(&smartcard.ca_file)));
         server.listen(bind(smartcard.listen)?, Listener::Cards, certificate.transpose()?)?;
     }
-    state.start_sampler()?;
+    state.start_threads()?;
 
     let scheme = if settings.tls.is_some() { "https" } else { "http" };
     let url = settings.url.as_ref().map_or(format!("{scheme}://{address}"), ToString::to_string);
@@ -65,7 +65,8 @@ async fn run(args: &Args, config: &Config, listener: TcpListener) -> anyhow::Res
         _ = interrupt.recv() => {}
     }
     state.broadcaster.close();
-    let _ = tokio::time::timeout(DRAIN_TIME, server.drain()).await;
+    let drain = async { tokio::join!(server.drain(), state.tasks.stop_all()) };
+    let _ = tokio::time::timeout(DRAIN_TIME, drain).await;
     Ok(())
 }
 

@@ -7,3 +7,8 @@ pub(crate) fn shorten(text: &str, characters: usize) -> String {
         None => text.to_owned(),
     }
 }
+
+/// As much of a job's text as a list shows.
+pub(crate) fn preview(text: &str) -> String {
+    shorten(text, 200)
+}

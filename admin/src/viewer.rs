@@ -12,7 +12,6 @@ use tokio::task::JoinSet;
 use crate::audit;
 use crate::auth::{Auth, Caller};
 use crate::http::{ApiError, Request, Result};
-
 use crate::live_config::LiveConfig;
 use crate::policy::{Decision, Policy, Question};
 
@@ -90,9 +89,11 @@ impl Viewer {
     /// Whether the caller has the permission on every queue that there could be. Only then may
     /// they see what cannot be split by queue.
     pub(crate) fn may_everywhere(&self, permission: Permission) -> bool {
-        if !self.caller.grants.allow(permission, &Boundary::Instance) {
-            return false;
-        }
+        self.caller.grants.allow(permission, &Boundary::Instance) && self.is_cleared_for_all()
+    }
+
+    /// Whether the policy service, if there is one, grants every label.
+    pub(crate) fn is_cleared_for_all(&self) -> bool {
         self.ask(self.config.labels());
         let decisions = self.decisions.borrow();
         self.policy.is_none()
@@ -108,8 +109,17 @@ impl Viewer {
         Ok(changed)
     }
 
-    pub(crate) fn has_failed_decisions(&self) -> bool {
-        self.decisions.borrow().values().any(|decision| matches!(decision, Decision::Failed(_)))
+    /// A sentence for the viewer, if the policy service has failed to decide about any label.
+    pub(crate) fn policy_fault(&self) -> Option<String> {
+        let decisions = self.decisions.borrow();
+        let reasons = decisions.values().filter_map(|decision| match decision {
+            Decision::Failed(reason) => Some(reason),
+            Decision::Granted | Decision::Denied(_) => None,
+        });
+        let consequence = "so queues and their jobs are hidden until it works again";
+        reasons
+            .min()
+            .map(|reason| format!("The policy service is failing ({reason}), {consequence}."))
     }
 
     pub(crate) fn forget_decisions(&mut self) {

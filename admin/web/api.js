@@ -5,7 +5,8 @@ import { ApiError, request } from "./http.js";
 /**
  * @typedef {{permission: string, boundary: string, name?: string}} Grant
  * @typedef {{name: string, grants: Grant[], csrf_token: string}} User
- * @typedef {{name: string, size: number, latency_seconds: number, busy: number, held: number,
+ * @typedef {{id: string, name: string, redis: string | null, size: number,
+ *   latency_seconds: number, busy: number, held: number,
  *   limit: number | null, process_limit: number | null, rate: string | null, paused: boolean,
  *   paused_until: number | null, blocking: boolean, block_except: string[], served: boolean,
  *   controls_ignored: boolean, classification: string | null, urgency: string | null}} Queue
@@ -21,8 +22,11 @@ import { ApiError, request } from "./http.js";
  * @typedef {{name: string, queues: string[], processes: number, concurrency: number,
  *   memory_limit: MemoryLimit | null, scaling: Scaling | null}} Group
  * @typedef {{group: string, worker_id: number, pid: number | null, state: string,
- *   started_at: number | null, restarts: number, busy: number | null,
+ *   started_at: number | null, restarts: number, restart_reasons: Record<string, number>,
+ *   busy: number | null,
  *   memory_bytes: number | null, redis_lost_at: number | null}} Worker
+ * @typedef {{at: number, kind: "deploy" | "recycle" | "scale", reason: string, host: string,
+ *   group: string | null, worker_id: number | null, processes: number[] | null}} Mark
  * @typedef {{state: string | null, groups: Group[], workers: Worker[]}} Cluster
  */
 
@@ -35,23 +39,23 @@ import { ApiError, request } from "./http.js";
 export function api(method, path, body) {
   const text = typeof body === "object" ? JSON.stringify(body) : body;
   const headers = { "X-CSRF-Token": user.csrf_token };
-  return request(method, `/api/v1${path}`, { body: text, headers }).catch(leaveIfSignedOut);
+  return request(method, `api/v1${path}`, { body: text, headers }).catch(leaveIfSignedOut);
 }
 
 /** @param {unknown} error */
 function leaveIfSignedOut(error) {
   if (!(error instanceof ApiError && error.status === 401)) throw error;
-  location.replace(`/sign-in${location.hash}`);
+  location.replace(`sign-in${location.hash}`);
   return new Promise(() => {});
 }
 
 /** @type {User} */
-export const user = await request("GET", "/api/v1/user").catch(leaveIfSignedOut);
+export const user = await request("GET", "api/v1/user").catch(leaveIfSignedOut);
 
 export async function signOut() {
   const headers = { "X-CSRF-Token": user.csrf_token };
-  await request("POST", "/auth/sign-out", { headers }).catch(leaveIfSignedOut);
-  location.replace("/sign-in");
+  await request("POST", "auth/sign-out", { headers }).catch(leaveIfSignedOut);
+  location.replace("sign-in");
 }
 
 /**
@@ -77,3 +81,14 @@ export function may(permission, queue) {
  * @returns {string}
  */
 export const url = (parts, ...values) => String.raw(parts, ...values.map(encodeURIComponent));
+
+/**
+ * A query with those of the values that are set, or nothing.
+ * @param {Record<string, string | number | null | undefined>} values
+ * @returns {string}
+ */
+export function query(values) {
+  const set = Object.entries(values).filter(([, value]) => value !== null && value !== undefined);
+  const text = new URLSearchParams(set.map(([name, value]) => [name, String(value)])).toString();
+  return text && `?${text}`;
+}

@@ -1,72 +1,151 @@
-/** Retrying or deleting every job that a list matches. */
+/** Asking before a bulk action, with the jobs that it would take counted by class. */
 
-import { api, may, url } from "./api.js";
-import { h } from "./dom.js";
-import { count, counted } from "./format.js";
-import { ask, notify } from "./parts.js";
-
-/** @typedef {import("./api.js").Job} Job */
-
-const MAX_JOBS = 10_000;
-const PARALLEL = 3;
-
-export const RETRY = {
-  verb: "Retry", done: "Retried", permission: "retry_job", method: "POST", suffix: "/retry",
-};
-export const DELETE = {
-  verb: "Delete", done: "Deleted", permission: "delete_job", method: "DELETE", suffix: "",
-};
+import { api, may, query, url } from "./api.js";
+import { field, openDialog } from "./dialogs.js";
+import { h, patchChildren } from "./dom.js";
+import { count, counted, percent } from "./format.js";
+import { button, problem, table } from "./parts.js";
+import { followTask, reports } from "./tasks.js";
 
 /**
- * @param {string} path
- * @param {string} search
- * @param {(job: Job) => boolean} eligible
- * @returns {Promise<string[]>}
+ * @typedef {import("./tasks.js").Task} Task
+ * @typedef {{from: string[], queue?: string, class?: string, error?: string, search?: string,
+ *   ids?: string[], all?: boolean}} Selection
+ * @typedef {{jobs: Selection, redis?: string | null, offered?: string[]}} Target
+ *   With `offered`, the dialog lets people choose among these places.
+ * @typedef {{name: string, verb: string, permission: string, not: string[], style: string,
+ *   effect: string, fields?: () => HTMLElement, read?: (form: FormData) => object}} Action
+ *   `not` lists the places whose jobs it makes no sense for.
  */
-async function matchingIds(path, search, eligible) {
-  /** @type {string[]} */
-  const ids = [];
-  let cursor = "";
-  do {
-    const slice = await api("GET", path + url`?search=${search}&cursor=${cursor}&limit=200`);
-    ids.push(...slice.jobs.filter(eligible).map((/** @type {Job} */ job) => job.id));
-    cursor = slice.next_cursor;
-  } while (cursor && ids.length < MAX_JOBS);
-  return ids.slice(0, MAX_JOBS);
+
+/** @type {Record<string, string>} */
+const PLACES = {
+  queued: "On queues", held: "Held", retry: "Retries", scheduled: "Scheduled", dead: "Dead",
+};
+
+/** @type {Action[]} */
+const ACTIONS = [
+  {
+    name: "retry", verb: "Retry", permission: "retry_job", not: ["queued", "held"],
+    style: "primary", effect: "They go on their queues now.",
+  },
+  {
+    name: "later", verb: "Postpone", permission: "move_job", not: [], style: "primary",
+    effect: "They wait among the scheduled jobs or the retries, and then run.",
+    fields: () => field("Run in so many minutes",
+      { name: "minutes", type: "number", min: 1, value: 60, required: true }),
+    read: (form) => ({ in_seconds: Number(form.get("minutes")) * 60 }),
+  },
+  {
+    name: "move", verb: "Move", permission: "move_job", not: [], style: "primary",
+    effect: "They go on that queue now, and so do their retries.",
+    fields: () => field("To the queue", { name: "to", required: true }),
+    read: (form) => ({ to: String(form.get("to")).trim() }),
+  },
+  {
+    name: "kill", verb: "Kill", permission: "delete_job", not: ["dead"], style: "danger",
+    effect: "They go to the dead set, from where they can be retried.",
+  },
+  {
+    name: "delete", verb: "Delete", permission: "delete_job", not: [], style: "danger",
+    effect: "This cannot be undone.",
+  },
+];
+
+/** @param {Task} task */
+const breakdown = ({ state, progress, classes, warnings, error }) => [
+  state === "running" && h("p.faint", {}, `Counting… ${percent(progress)}`),
+  classes.length > 0 && table(classes, ({ name }) => name, [
+    ["Class", ".main.wide.wraps", ({ name }) => name],
+    ["Jobs", ".number", ({ jobs }) => count(jobs)],
+  ]),
+  warnings.map((warning) => h("p.problem.warn", {}, warning)),
+  error && problem(error),
+];
+
+/**
+ * @param {Action} action
+ * @param {Target} target
+ */
+async function confirmAction(action, { jobs, redis, offered = [] }) {
+  const { name, verb, style } = action;
+  /** @param {string} place */
+  const fits = (place) => !action.not.includes(place);
+  const from = new Set(jobs.from.filter(fits));
+  const summary = h("div.breakdown");
+  let counting = new AbortController();
+
+  /** @type {(form: FormData, dry_run: boolean) => Promise<Task>} */
+  const send = (form, dry_run) =>
+    api("POST", `/bulk/${name}${query({ redis })}`,
+      { ...jobs, from: [...from], ...action.read?.(form), dry_run });
+
+  async function countJobs() {
+    counting.abort();
+    const { signal } = (counting = new AbortController());
+    /** @type {(title: string, body: import("./dom.js").Child, isReady?: boolean) => void} */
+    const show = (title, body, isReady = false) => {
+      if (signal.aborted) return;
+      heading.textContent = title;
+      confirm.toggleAttribute("disabled", !isReady);
+      patchChildren(summary, h("div", {}, body));
+    };
+    show(`${verb} jobs`, null);
+    if (!from.size || !form.checkValidity()) return;
+    try {
+      for await (const task of reports(await send(new FormData(form), true))) {
+        // A count that nobody will read would keep the server from the next.
+        if (signal.aborted) return await api("DELETE", url`/bulk/${task.id}`);
+        const question = task.jobs ? `${verb} ${counted(task.jobs, "job")}?` : "No job matches";
+        const isDone = task.state === "done";
+        show(isDone ? question : `${verb} jobs`, breakdown(task), isDone && task.jobs > 0);
+      }
+    } catch (error) {
+      show(`${verb} jobs`, problem(/** @type {Error} */ (error).message));
+    }
+  }
+
+  /** @param {string} place */
+  const placeBox = (place) => {
+    const onchange = () => {
+      if (!from.delete(place)) from.add(place);
+      countJobs();
+    };
+    const box = h("input", { type: "checkbox", value: place, checked: from.has(place), onchange });
+    return h("label.check", {}, box, PLACES[place]);
+  };
+  const body = [
+    offered.length > 0 &&
+      h("fieldset", {}, h("legend", {}, "Which jobs"), offered.filter(fits).map(placeBox)),
+    action.fields?.(),
+    summary,
+    h("p.faint", {}, action.effect, !jobs.ids && " Matching jobs that come meanwhile go too."),
+  ];
+  /** @param {FormData} values */
+  const submit = async (values) => void followTask(await send(values, false));
+  const { dialog, heading, confirm } = openDialog({ title: verb, verb, style, body, submit });
+  const form = /** @type {HTMLFormElement} */ (dialog.querySelector("form"));
+  dialog.addEventListener("close", () => counting.abort());
+  // Which jobs can move, and whether anybody serves them there, depends on the queue.
+  let typing = 0;
+  form.querySelector("[name=to]")?.addEventListener("input", () => {
+    confirm.toggleAttribute("disabled", true);
+    counting.abort();
+    clearTimeout(typing);
+    typing = setTimeout(countJobs, 400);
+  });
+  countJobs();
 }
 
 /**
- * The jobs are listed first, so the question can say how many there are, and one that fails again
- * meanwhile is not taken twice.
- * @param {typeof RETRY} action
- * @param {string} path
- * @param {string} search
- * @param {() => void} finished
+ * A button for each action that fits the jobs and that the person may take.
+ * @param {string} which Follows each verb, as in "all".
+ * @param {Target} target
  */
-export async function applyToAll(action, path, search, finished) {
-  notify("Counting…");
-  const ids = await matchingIds(path, search, (job) =>
-    may(action.permission, job.queue) && (action === DELETE || job.class !== null));
-  if (!ids.length) return "There is no such job.";
-
-  const body = h("p", {}, search ? `They all hold “${search}”.` : "This cannot be undone.");
-  const title = `${action.verb} ${ids.length === MAX_JOBS ? "the first " : ""}`;
-  const total = ids.length;
-  let done = 0;
-  /** @param {{status: number}} error */
-  const unlessGone = (error) => error.status === 404 || Promise.reject(error);
-  async function work() {
-    // Closing the dialog stops it.
-    for (let id; body.isConnected && (id = ids.shift()); ) {
-      const change = api(action.method, path + url`/${id}` + action.suffix);
-      await change.then(() => (done += 1), unlessGone);
-      body.textContent = `${action.done} ${count(done)} of ${count(total)}…`;
-    }
-  }
-  const submit = async () => {
-    await Promise.all(Array.from({ length: PARALLEL }, work)).finally(finished);
-    return `${action.done} ${counted(done, "job")}.`;
-  };
-  const question = `${title}${counted(total, "job")}?`;
-  return ask({ title: question, verb: action.verb, style: "danger", body, submit });
+export function bulkButtons(which, target) {
+  /** @param {Action} action */
+  const isOffered = ({ permission, not }) =>
+    may(permission, target.jobs.queue) && target.jobs.from.some((place) => !not.includes(place));
+  return ACTIONS.filter(isOffered).map((action) =>
+    button(`${action.verb} ${which}…`, () => confirmAction(action, target)));
 }

@@ -1,14 +1,18 @@
 /** Line charts and meters, as SVG that stretches to its box. */
 
 import { h } from "./dom.js";
-import { duration } from "./format.js";
-import { live } from "./live.js";
+import { duration, now, relative } from "./format.js";
 
 /**
+ * @typedef {import("./api.js").Mark} Mark
  * @typedef {import("./live.js").Sample} Sample
- * @typedef {{tone: string, value: (sample: Sample) => number | undefined, fill?: boolean}} Series
+ * @typedef {{label: string, tone: string, value: (sample: Sample) => number | undefined,
+ *   fill?: boolean}} Series
+ * @typedef {{samples: Sample[], marks: Mark[], step: number}} Timeline
+ *   A line breaks where several steps have no sample.
  */
 
+export const MARK_TONES = { deploy: "good", recycle: "warn", scale: "muted" };
 const MIN_SECONDS = 20;
 
 /**
@@ -23,33 +27,84 @@ function ceiling(value, unit) {
   return step * magnitude * unit;
 }
 
+/** @param {Mark} mark */
+export function describeMark({ reason, group, worker_id, processes }) {
+  const name = group ?? "a group";
+  if (processes) return `${name} scaled from ${processes[0]} to ${processes[1]}`;
+  return worker_id === null ? "cluster started" : `${name} #${worker_id} replaced: ${reason}`;
+}
+
 /**
+ * One line for the marks of a kind that fall on the same spot.
+ * @param {Mark[]} marks
+ * @param {(time: number) => number} x
+ */
+function markLines(marks, x) {
+  const spots = Map.groupBy(marks, (mark) => `${mark.kind} ${Math.round(x(mark.at) * 2)}`);
+  return [...spots.values()].map((same) => {
+    const [{ kind, at, host }] = same;
+    const more = same.length > 1 ? `, and ${same.length - 1} more` : "";
+    const ends = { x1: x(at), x2: x(at), y1: 0, y2: 100 };
+    return [
+      h(`line.mark.${MARK_TONES[kind]}`, ends),
+      h("line.reach", ends,
+        h("title", {}, `${relative(at)} on ${host}: ${describeMark(same[0])}${more}`)),
+    ];
+  });
+}
+
+/**
+ * The unbroken runs of a series.
+ * @param {Timeline} timeline
+ * @param {Series["value"]} value
+ * @returns {[time: number, value: number][][]}
+ */
+function stretches({ samples, step }, value) {
+  /** @type {[number, number][][]} */
+  const all = [];
+  let before = -Infinity;
+  for (const sample of samples) {
+    const height = value(sample);
+    if (height === undefined) continue;
+    if (sample.time - before > 2.5 * step) all.push([]);
+    all.at(-1)?.push([sample.time, height]);
+    before = sample.time;
+  }
+  return all;
+}
+
+/**
+ * @param {Timeline} timeline
  * @param {{title: string, headline: string, note: string, series: Series[], limits?: number[],
  *   format: (value: number) => string, unit?: number}} chart
  * @returns {HTMLElement}
  */
-export function chart({ title, headline, note, series, limits = [], format, unit = 1 }) {
-  const samples = live.history;
-  const end = samples.at(-1)?.time ?? 0;
+export function chart(timeline, { title, headline, note, series, limits = [], format, unit = 1 }) {
+  const { samples } = timeline;
+  const end = Math.max(now(), samples.at(-1)?.time ?? 0);
   const span = Math.max(MIN_SECONDS, end - (samples[0]?.time ?? end));
   const peaks = series.map(({ value }) => Math.max(0, ...samples.map((it) => value(it) ?? 0)));
   const top = ceiling(Math.max(0, ...peaks, ...limits), unit);
+  /** @param {number} time */
+  const x = (time) => Number((100 - (100 * (end - time)) / span).toFixed(2));
   /** @param {number} value */
   const y = (value) => (100 - (100 * value) / top).toFixed(2);
   /** @type {(spec: string, value: number) => HTMLElement} */
   const level = (spec, value) => h(spec, { x1: 0, x2: 100, y1: y(value), y2: y(value) });
 
   const lines = series.map(({ tone, value, fill }) => {
-    const points = samples.flatMap((sample) => {
-      const height = value(sample);
-      const x = (100 - (100 * (end - sample.time)) / span).toFixed(2);
-      return height === undefined ? [] : [[x, y(height)]];
+    const parts = stretches(timeline, value).map((points) => {
+      // The step of no length makes a dot of a lone point.
+      const line = `M${points.map(([time, height]) => `${x(time)},${y(height)}`).join("L")}h0`;
+      return { line, area: `${line}V100H${x(points[0][0])}Z` };
     });
-    if (!points.length) return null;
-    const d = `M${points.join("L")}`;
-    const area = fill && h(`path.area.${tone}`, { d: `${d}V100H${points[0][0]}Z` });
-    return [area, h(`path.line.${tone}`, { d })];
+    return parts.length > 0 && [
+      fill && h(`path.area.${tone}`, { d: parts.map((part) => part.area).join("") }),
+      h(`path.line.${tone}`, { d: parts.map((part) => part.line).join("") }),
+    ];
   });
+  const marks = timeline.marks.filter((mark) => mark.at >= end - span);
+  const kinds = [...new Set(marks.map((mark) => mark.kind))].sort();
   const frame = { viewBox: "0 0 100 100", preserveAspectRatio: "none" };
   return h("section.card.chart", { key: title },
     h("h2", {}, title),
@@ -59,8 +114,13 @@ export function chart({ title, headline, note, series, limits = [], format, unit
       h("svg", frame,
         [top, top / 2, 0].map((mark) => level("line.rule", mark)),
         lines,
-        limits.map((limit) => level("line.limit", limit))),
-      h("div.times", {}, h("span", {}, `${duration(span)} ago`), h("span", {}, "now"))));
+        limits.map((limit) => level("line.limit", limit)),
+        markLines(marks, x)),
+      h("div.times", {}, h("span", {}, `${duration(span)} ago`), h("span", {}, "now"))),
+    h("p.legend", {},
+      series.map(({ label, tone }) => h(`span.${tone}`, { title: label }, label)),
+      limits.length > 0 && h("span.dashed.bad", {}, "limit"),
+      kinds.map((kind) => h(`span.upright.${MARK_TONES[kind]}`, {}, kind))));
 }
 
 /**

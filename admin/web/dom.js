@@ -5,8 +5,16 @@
 
 /** @typedef {Node | string | number | false | null | undefined | any[]} Child */
 
-const SVG_TAGS = new Set(["svg", "path", "line"]);
-const HANDLERS = /** @type {const} */ (["onclick", "oninput", "onsubmit"]);
+const SVG_TAGS = new Set(["svg", "path", "line", "title"]);
+const HANDLERS = /** @type {const} */ (["onchange", "onclick", "oninput", "onsubmit"]);
+
+/**
+ * Shows the characters that would reorder the text around them, as JSON would write them.
+ * @param {string} text
+ */
+export const inOrder = (text) =>
+  text.replace(/\p{Bidi_Control}/gu, (mark) =>
+    `\\u${mark.charCodeAt(0).toString(16).padStart(4, "0")}`);
 
 /**
  * @param {string} spec A tag with classes: `td.number`.
@@ -25,9 +33,11 @@ export function h(spec, attributes = {}, ...children) {
     if (value === false || value == null) continue;
     if (name.startsWith("on")) Object.assign(element, { [name]: value });
     else if (name === "key") element.dataset.key = value;
+    else if (name === "title") element.setAttribute(name, inOrder(value));
     else element.setAttribute(name, value === true ? "" : value);
   }
-  element.append(...children.flat(9).filter((child) => child !== false && child != null));
+  const shown = children.flat(9).filter((child) => child !== false && child != null);
+  element.append(...shown.map((child) => (typeof child === "string" ? inOrder(child) : child)));
   return element;
 }
 
@@ -74,6 +84,8 @@ function patch(shown, wanted) {
   for (const { name, value } of wanted.attributes) {
     if (shown.getAttribute(name) !== value) shown.setAttribute(name, value);
   }
+  // Once a box has been clicked, its attribute no longer ticks it.
+  if (shown instanceof HTMLInputElement) shown.checked = wanted.hasAttribute("checked");
   for (const name of HANDLERS) Reflect.set(shown, name, Reflect.get(wanted, name));
   patchChildren(shown, wanted);
   return shown;

@@ -18,8 +18,11 @@ export const counted = (value, one, many = `${one}s`) =>
   `${count(value)} ${value === 1 ? one : many}`;
 
 /** @param {number} value */
-export const bytes = (value) =>
-  value < 1000 * 2 ** 20 ? `${compact(value / 2 ** 20)} MB` : `${compact(value / 2 ** 30)} GB`;
+export function bytes(value) {
+  if (value < 1000 * 2 ** 10) return `${compact(value / 2 ** 10)} KB`;
+  if (value < 1000 * 2 ** 20) return `${compact(value / 2 ** 20)} MB`;
+  return `${compact(value / 2 ** 30)} GB`;
+}
 
 /** @param {number} seconds */
 export function duration(seconds) {
@@ -31,6 +34,16 @@ export function duration(seconds) {
   if (seconds < 2 * 86400) return `${Math.round(seconds / 3600)} h`;
   return `${count(Math.round(seconds / 86400))} d`;
 }
+
+/** @param {number | null | undefined} seconds Measured in steps, so no more than two digits. */
+export function measured(seconds) {
+  if (seconds === null || seconds === undefined) return "–";
+  return seconds < 0.001 ? "< 1 ms" : duration(Number(seconds.toPrecision(2)));
+}
+
+/** @param {number} share From 0 to 1. */
+export const percent = (share) =>
+  share > 0 && share < 0.005 ? "< 1%" : `${Math.round(share * 100)}%`;
 
 /** Seconds since the epoch. */
 export const now = () => Date.now() / 1000;

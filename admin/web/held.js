@@ -1,40 +1,45 @@
 /** The jobs that rules have set aside from a queue. */
 
-import { api, may, url } from "./api.js";
+import { api, may, query, url } from "./api.js";
+import { guarded } from "./dialogs.js";
 import { h } from "./dom.js";
 import { count, counted } from "./format.js";
-import { JobList, address, apiPath } from "./jobs.js";
-import { Remote, card, guarded, queueLink, table } from "./parts.js";
+import { JobList } from "./jobs.js";
+import { Remote, card, queueLink, table } from "./parts.js";
+import { address, apiPath } from "./place.js";
+
+/** @typedef {import("./place.js").List} List */
 
 const RELOAD_SECONDS = 2;
 
 /**
  * The classes that have held jobs, for a queue's page.
- * @param {string} queue
+ * @param {List} place
  * @param {AbortSignal} left
  */
-export function heldClasses(queue, left) {
+export function heldClasses({ queue, redis }, left) {
   /** @type {Remote<{classes: {name: string, held: number}[]}>} */
-  const fetched = new Remote(() => url`/queues/${queue}/held`).reloadEvery(RELOAD_SECONDS, left);
+  const fetched = new Remote(() => url`/queues/${queue}/held` + query({ redis }));
+  fetched.reloadEvery(RELOAD_SECONDS, left);
   return () =>
     Boolean(fetched.data?.classes.length) &&
     card("Held by a rule", null, table(fetched.data?.classes ?? [], ({ name }) => name, [
       ["Class", ".main.wraps", ({ name }) =>
-        h("a.name", { href: address({ queue, held: name }) }, name)],
+        h("a.name", { href: address({ queue, redis, held: name }) }, name)],
       ["Jobs", ".number", ({ held }) => count(held)],
     ]));
 }
 
 /**
- * @param {string} queue
- * @param {string} held The class.
+ * @param {List & {held: string}} place
  * @param {AbortSignal} left
  * @returns {import("./parts.js").Page}
  */
-export function heldPage(queue, held, left) {
-  const jobs = new JobList({ queue, held }, left);
+export function heldPage(place, left) {
+  const { queue, held, redis } = place;
+  const jobs = new JobList(place, left);
   const clear = async () => {
-    const { deleted } = await api("DELETE", apiPath({ queue, held }));
+    const { deleted } = await api("DELETE", apiPath(place));
     return `Deleted ${counted(deleted, "job")}.`;
   };
   return {
@@ -43,7 +48,7 @@ export function heldPage(queue, held, left) {
       may("delete_job", queue) && guarded("Clear", held, "Its held jobs are deleted.", clear),
     view: () => [
       h("p.match-summary", { key: "about" },
-        h("span", {}, "A rule has set these jobs aside from ", queueLink(queue), ".")),
+        h("span", {}, "A rule has set these jobs aside from ", queueLink(queue, { redis }), ".")),
       jobs.view(),
     ],
   };

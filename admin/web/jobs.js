@@ -1,62 +1,32 @@
-/** Lists of jobs, and the page of one job. */
+/** Lists of jobs. */
 
-import { api, may, url } from "./api.js";
-import { DELETE, RETRY, applyToAll } from "./bulk.js";
+import { parameter, setParameter } from "./address.js";
+import { api, url } from "./api.js";
+import { bulkButtons } from "./bulk.js";
 import { h, redraw } from "./dom.js";
-import { count, counted, indent } from "./format.js";
+import { count, counted } from "./format.js";
+import { jobActions } from "./job.js";
+import { furtherServers, live } from "./live.js";
 import {
-  Remote, button, card, empty, guarded, moment, pager, problem, queueLink, searchBox, table,
+  button, choice, empty, moment, pager, problem, queueLink, searchBox, table,
 } from "./parts.js";
+import { WORDS, address, apiPath } from "./place.js";
 
 /**
  * @typedef {import("./api.js").Job} Job
- * @typedef {import("./parts.js").Page} Page
- * @typedef {"scheduled" | "retry" | "dead"} JobSet
- * @typedef {{queue: string, held?: string, set?: undefined} | {set: JobSet}} Place
- *   `held` names a class, for its jobs that a rule has set aside from the queue.
+ * @typedef {import("./place.js").Place} Place
+ * @typedef {"search" | "class" | "error" | "queue"} FilterName
  */
 
 const PAGE_SIZE = 25;
 
-const WORDS = {
-  queue: { title: "Jobs", time: "Enqueued", retry: "" },
-  scheduled: { title: "Scheduled", time: "Due", retry: "Run now" },
-  retry: { title: "Retries", time: "Next try", retry: "Retry" },
-  dead: { title: "Dead", time: "Died", retry: "Retry" },
+/** @type {Record<FilterName, Record<string, string>>} */
+const BOXES = {
+  search: { "aria-label": "Search jobs", placeholder: "Search class, arguments, error or id" },
+  class: { "aria-label": "Exact class", placeholder: "Exact class", class: "search exact" },
+  error: { "aria-label": "Exact error", placeholder: "Exact error", class: "search exact" },
+  queue: { "aria-label": "Exact queue", placeholder: "Exact queue", class: "search exact" },
 };
-
-/** @param {{queue: string, held?: string}} place */
-const listPath = ({ queue, held }) => url`/queues/${queue}` + (held ? url`/held/${held}` : "");
-
-/** @param {Place} place */
-export const apiPath = (place) => (place.set ? `/jobs/${place.set}` : `${listPath(place)}/jobs`);
-
-/** @param {Place} place */
-export const address = (place) => (place.set ? `#/${place.set}` : `#${listPath(place)}`);
-
-/**
- * @param {Place} place
- * @param {Job} job
- * @param {() => void} gone Called when the job has left the place.
- */
-function jobActions(place, job, gone) {
-  const path = apiPath(place) + url`/${job.id}`;
-  const about = `job ${job.jid ?? ""}`.trim();
-  /** @type {(method: string, path: string, outcome: string) => () => Promise<string>} */
-  const change = (method, target, outcome) => async () => {
-    await api(method, target);
-    gone();
-    return outcome;
-  };
-  const retry = change("POST", `${path}/retry`, `The job is back on ${job.queue}.`);
-  const remove = change("DELETE", path, "Deleted the job.");
-  return [
-    place.set && job.class && may("retry_job", job.queue)
-      ? button(WORDS[place.set].retry, retry, { about })
-      : null,
-    may("delete_job", job.queue) && guarded("Delete", about, "This cannot be undone.", remove),
-  ];
-}
 
 /** A searchable list, each page filled from as many of the server's slices as it takes. */
 export class JobList {
@@ -70,16 +40,15 @@ export class JobList {
   #total = null;
   /** @type {string | null} */
   #error = null;
-  #search = "";
+  /** @type {string[]} */
+  faults = [];
+  /** @type {Partial<Record<FilterName, string>>} Only those that are set. */
+  #filters = {};
+  /** @type {Set<string>} The ids of the ticked jobs of this page. */
+  #ticked = new Set();
   #loading = true;
   #loads = 0;
-  #box = searchBox(
-    { "aria-label": "Search jobs", placeholder: "Search class, arguments, error or id" },
-    (text) => {
-      this.#search = text.trim();
-      this.#turnTo([""]);
-    },
-  );
+  #boxes;
 
   /**
    * @param {Place} place
@@ -88,10 +57,36 @@ export class JobList {
   constructor(place, left) {
     this.place = place;
     this.left = left;
-    // A search may take many requests, so it runs again only when asked to.
-    const refresh = () => this.#loading || this.#search || this.#load();
+    /** @type {FilterName[]} */
+    const names = place.set ? ["search", "class", "error", "queue"] : ["search", "class", "error"];
+    const fitting = names.filter((name) => name !== "class" || place.set || !place.held);
+    this.#boxes = fitting.map((name) => {
+      this.#setFilter(name, parameter(name));
+      return searchBox({ ...BOXES[name], value: parameter(name) }, (text) => {
+        if (left.aborted) return;
+        this.#setFilter(name, text);
+        setParameter(name, text.trim());
+        this.#turnTo([""]);
+      });
+    });
+    // A search may take many requests, and ticked rows must hold still.
+    const refresh = () => this.#loading || this.#isFiltered || this.#ticked.size || this.#load();
     addEventListener("jobs-changed", refresh, { signal: left });
+    addEventListener("bulk-ended", () => this.#turnTo([""]), { signal: left });
     this.#load();
+  }
+
+  /**
+   * @param {FilterName} name
+   * @param {string} text
+   */
+  #setFilter(name, text) {
+    if (text.trim()) this.#filters[name] = text.trim();
+    else delete this.#filters[name];
+  }
+
+  get #isFiltered() {
+    return Object.keys(this.#filters).length > 0;
   }
 
   /** @param {string[]} cursors */
@@ -107,14 +102,14 @@ export class JobList {
     const jobs = [];
     let cursor = this.#cursors.at(-1) ?? "";
     this.#loading = true;
+    this.#ticked.clear();
     try {
       do {
         const limit = PAGE_SIZE - jobs.length;
-        const query = url`?search=${this.#search}&cursor=${cursor}&limit=${limit}`;
-        const slice = await api("GET", apiPath(this.place) + query);
+        const slice = await api("GET", apiPath(this.place, "", { ...this.#filters, cursor, limit }));
         if (!wanted()) return;
         jobs.push(...slice.jobs);
-        cursor = slice.next_cursor;
+        [cursor, this.faults] = [slice.next_cursor, slice.faults];
         [this.#jobs, this.#next, this.#total, this.#error] = [jobs, cursor, slice.total, null];
         redraw();
       } while (cursor && jobs.length < PAGE_SIZE);
@@ -126,49 +121,74 @@ export class JobList {
     redraw();
   }
 
+  /**
+   * @param {string} label
+   * @param {Job[]} jobs
+   */
+  #tickBox(label, jobs) {
+    const checked = jobs.every(({ id }) => this.#ticked.has(id));
+    const onchange = () => {
+      for (const { id } of jobs) this.#ticked[checked ? "delete" : "add"](id);
+      redraw();
+    };
+    return h("input", { type: "checkbox", "aria-label": label, checked, onchange });
+  }
+
   #table() {
     const { place } = this;
     const failed = place.set === "retry" || place.set === "dead";
-    /** @type {(import("./parts.js").Column<Job> | false)[]} */
-    const columns = [
+    /** @param {Job} job */
+    const link = ({ id, jid }) => address(place, url`/${id}`, { jid });
+    return table(this.#jobs, (job) => job.id, [
+      this.#bulkButtons().length > 0 && [
+        this.#tickBox("Tick all", this.#jobs),
+        ".tick",
+        (job) => this.#tickBox(`Tick job ${job.jid ?? ""}`, [job]),
+      ],
       ["Job", failed ? ".main" : ".main.wide", (job) => [
-        h("a.name", { href: address(place) + url`/${job.id}` }, job.class ?? "Not a job"),
+        h("a.name", { href: link(job) }, job.class ?? "Not a job"),
         h("code.detail", {}, job.preview),
+        job.error_class && h("span.narrow.failure", {}, `${job.error_class}: ${job.error_message ?? ""}`),
       ]],
       failed && ["Error", ".main.minor", (job) => [
         job.error_class,
-        h("span.detail", {}, job.error_message),
+        h("span.detail", { title: job.error_message }, job.error_message),
       ]],
-      Boolean(place.set) && ["Queue", ".minor", (job) => job.queue && queueLink(job.queue)],
+      Boolean(place.set) &&
+        ["Queue", ".minor", ({ queue }) => queue && queueLink(queue, { redis: place.redis })],
       [WORDS[place.set ?? "queue"].time, ".number.minor.faint", (job) => moment(job.at)],
-      ["", ".actions", (job) => jobActions(place, job, () => this.#load())],
-    ];
-    return table(this.#jobs, (job) => job.id, columns.filter((column) => column !== false));
+      ["", ".actions.stacked", (job) => jobActions(place, job, () => this.#load())],
+    ]);
   }
 
   #bulkButtons() {
     const { place } = this;
-    // A whole queue has a button of its own.
-    const actions = place.set ? [RETRY, DELETE] : this.#search ? [DELETE] : [];
-    const offered = actions.filter((action) => this.#jobs.length && may(action.permission));
-    return offered.map((action) => button(`${action.verb} all…`, () =>
-      applyToAll(action, apiPath(place), this.#search, () => this.#load())));
+    const list = place.set
+      ? { from: [place.set] }
+      : { from: [place.held ? "held" : "queued"], queue: place.queue, class: place.held };
+    const ids = [...this.#ticked];
+    const jobs = { ...list, ...(ids.length ? { ids } : { ...this.#filters, all: true }) };
+    // Without a name, the server shows a queue on the first Redis that has it.
+    const servers = [...live.queues.values()].filter(({ name }) => !place.set && name === place.queue);
+    const redis = place.redis ?? (servers.every((queue) => queue.redis) ? servers[0]?.redis : "");
+    return bulkButtons(ids.length ? "ticked" : "all", { jobs, redis: redis ?? "" });
   }
 
   #summary() {
-    if (this.#loading && this.#search) return "Searching…";
+    if (this.#loading && this.#isFiltered) return "Searching…";
     const page = `Page ${count(this.#cursors.length)}`;
     return this.#total === null ? page : `${page} · ${counted(this.#total, "job")}`;
   }
 
   view() {
     const [cursors, next] = [this.#cursors, this.#next];
-    const nothing = this.#loading ? "Loading…" : this.#search ? "No job matches." : "No jobs.";
+    const none = this.#isFiltered ? "No job matches." : "No jobs.";
+    const nothing = this.#loading ? "Loading…" : this.faults.length ? "No job can be shown." : none;
     const body = this.#jobs.length ? this.#table() : empty(nothing);
     return h("section.card", { key: "jobs" },
-      h("header.filter", {},
-        this.#box(),
-        h("div.buttons", {}, button("Refresh", () => this.#load()), this.#bulkButtons())),
+      h("header.filter", {}, this.#boxes.map((box) => box())),
+      h("div.buttons.toolbar", {},
+        button("Refresh", () => this.#load()), this.#jobs.length > 0 && this.#bulkButtons()),
       this.#error ? problem(this.#error) : body,
       pager(
         this.#summary(),
@@ -179,48 +199,20 @@ export class JobList {
 }
 
 /**
- * @param {JobSet} set
+ * @param {import("./place.js").JobSet} set
  * @param {AbortSignal} left
- * @returns {Page}
+ * @returns {import("./parts.js").Page}
  */
 export function setPage(set, left) {
-  const jobs = new JobList({ set }, left);
-  return { title: WORDS[set].title, view: () => jobs.view() };
-}
-
-/**
- * @param {Place} place
- * @param {string} id
- * @returns {Page}
- */
-export function jobPage(place, id) {
-  /** @type {Remote<Job & {payload: string, backtrace: string[]}>} */
-  const fetched = new Remote(() => apiPath(place) + url`/${id}`);
-  const view = () =>
-    fetched.show((job) => {
-      /** @type {[string, import("./dom.js").Child][]} */
-      const facts = [
-        ["Class", job.class],
-        ["Queue", job.queue && queueLink(job.queue)],
-        ["Id", job.jid],
-        [WORDS[place.set ?? "queue"].time, moment(job.at)],
-        ["Retries so far", job.retry_count],
-        ["Correlation id", job.correlation_id],
-      ];
-      const known = facts.filter(([, value]) => value !== null);
-      const error = [job.error_message, ...job.backtrace].join("\n  ");
-      return [
-        h("dl.card.facts", {}, known.map(([name, value]) =>
-          h("div", {}, h("dt", {}, name), h("dd", {}, value)))),
-        job.error_class && card(job.error_class, null, h("pre", {}, error)),
-        card("Payload", null, h("pre", {}, job.class ? indent(job.payload) : job.payload)),
-      ];
-    });
+  const redis = parameter("redis");
+  const jobs = new JobList({ set, redis: redis || null }, left);
+  /** @param {string} server */
+  const show = (server) => location.assign(address({ set, redis: server || null }));
+  function servers() {
+    const further = furtherServers().map((name) => /** @type {[string, string]} */ ([name, name]));
+    return further.length > 0 && choice("Redis", [["", "Top-level Redis"], ...further], redis, show);
+  }
   return {
-    title: "Job",
-    label: () => fetched.data?.classification,
-    actions: () =>
-      fetched.data && jobActions(place, fetched.data, () => location.assign(address(place))),
-    view,
+    title: WORDS[set].title, actions: servers, faults: () => jobs.faults, view: () => jobs.view(),
   };
 }

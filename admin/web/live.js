@@ -6,8 +6,8 @@ import { now } from "./format.js";
 
 /**
  * @typedef {import("./api.js").Queue} Queue
- * @typedef {{time: number, processed: number, failed: number, done?: number, failing?: number,
- *   latency: number, memory: Map<number, number>}} Sample
+ * @typedef {{time: number, done?: number, failing?: number, enqueued: number, latency: number,
+ *   memory: Record<string, number>}} Sample `memory` has each group's largest worker.
  */
 
 const HISTORY_SECONDS = 300;
@@ -19,13 +19,13 @@ const RECONNECT_MS = 2000;
 const HIDDEN_MS = 5000;
 
 export const live = {
-  /** @type {Map<string, Queue & {received: number}>} */
+  /** @type {Map<string, Queue & {received: number}>} By id. */
   queues: new Map(),
   /** @type {import("./api.js").Totals | null} */
   totals: null,
   /** @type {import("./api.js").Cluster | null} */
   cluster: null,
-  /** @type {Sample[]} */
+  /** @type {(Sample & {processed: number, failed: number})[]} */
   history: [],
   /**
    * Each queue's waiting and running jobs, averaged so that lists sorted by it hold still.
@@ -37,11 +37,17 @@ export const live = {
   connected: false,
   /** @type {string | null} */
   fault: null,
+  /** @type {string[]} Why some queues are missing. */
+  faults: [],
 };
+
+/** The names of the Redis servers besides the top-level one. */
+export const furtherServers = () =>
+  [...new Set([...live.queues.values()].flatMap(({ redis }) => redis ?? []))];
 
 /** @param {Queue} queue */
 export function remember(queue) {
-  live.queues.set(queue.name, { ...queue, received: now() });
+  live.queues.set(queue.id, { ...queue, received: now() });
 }
 
 /**
@@ -51,18 +57,18 @@ export function remember(queue) {
 export const latency = ({ latency_seconds, received }) =>
   latency_seconds && latency_seconds + (received ? now() - received : 0);
 
-/** @param {{queues: Queue[], removed?: string[], totals?: any, cluster?: any}} update */
-function absorb({ queues, removed = [], totals = live.totals, cluster = live.cluster }) {
+/** @param {{queues: Queue[], removed?: string[]}} update With whatever else has changed. */
+function absorb({ queues, removed = [], ...changed }) {
   queues.forEach(remember);
-  for (const name of removed) live.queues.delete(name);
-  Object.assign(live, { totals, cluster, loaded: true, connected: true, fault: null });
+  for (const id of removed) live.queues.delete(id);
+  Object.assign(live, { ...changed, loaded: true, connected: true, fault: null });
 }
 
 /** @type {Record<string, (data: any) => void>} */
 const HANDLERS = {
   snapshot(data) {
     live.queues.clear();
-    absorb({ totals: null, cluster: null, ...data });
+    absorb({ totals: null, cluster: null, faults: [], ...data });
     if (!live.history.length) sample();
   },
   activity: absorb,
@@ -73,8 +79,11 @@ const HANDLERS = {
   },
 };
 
+/** Nothing can be shown, which must not pass for there being nothing. */
+export const isBlind = () => live.faults.length > 0 && live.queues.size === 0;
+
 function sample() {
-  if (!live.connected || live.fault) return;
+  if (!live.connected || live.fault || isBlind()) return;
   const time = now();
   const { processed = 0, failed = 0 } = live.totals ?? {};
   live.history = live.history.filter((old) => old.time > time - HISTORY_SECONDS);
@@ -84,18 +93,24 @@ function sample() {
     base && time - base.time > MIN_RATE_SECONDS
       ? Math.max(0, value - base[name]) / (time - base.time)
       : undefined;
-  for (const { name, size, busy } of live.queues.values()) {
-    live.load.set(name, 0.9 * (live.load.get(name) ?? size + busy) + 0.1 * (size + busy));
+  const queues = [...live.queues.values()];
+  for (const { id, size, busy } of queues) {
+    live.load.set(id, 0.9 * (live.load.get(id) ?? size + busy) + 0.1 * (size + busy));
   }
-  const workers = live.cluster?.workers ?? [];
+  /** @type {Record<string, number>} */
+  const memory = Object.create(null);
+  for (const { group, memory_bytes } of live.cluster?.workers ?? []) {
+    memory[group] = Math.max(memory[group] ?? 0, memory_bytes ?? 0);
+  }
   live.history.push({
     time,
     processed,
     failed,
-    done: rate(processed, "processed"),
-    failing: rate(failed, "failed"),
-    latency: [...live.queues.values()].reduce((most, queue) => Math.max(most, latency(queue)), 0),
-    memory: new Map(workers.map((worker) => [worker.worker_id, worker.memory_bytes ?? 0])),
+    done: live.totals ? rate(processed, "processed") : undefined,
+    failing: live.totals ? rate(failed, "failed") : undefined,
+    enqueued: queues.reduce((sum, queue) => sum + queue.size, 0),
+    latency: queues.reduce((most, queue) => Math.max(most, latency(queue)), 0),
+    memory,
   });
 }
 
@@ -104,7 +119,7 @@ let source = null;
 
 function connect() {
   if (source || document.hidden || !may("read_queue")) return;
-  source = new EventSource("/api/v1/events");
+  source = new EventSource("api/v1/events");
   for (const [name, handle] of Object.entries(HANDLERS)) {
     source.addEventListener(name, (event) => {
       handle(JSON.parse(event.data));

@@ -1,19 +1,19 @@
 /** The pieces that pages are made of. */
 
-import { api, url } from "./api.js";
+import { api, query, url } from "./api.js";
 import { h, redraw } from "./dom.js";
 import { relative } from "./format.js";
 
 /**
  * @typedef {import("./dom.js").Child} Child
  * @typedef {{title: string, view: () => Child, label?: () => string | null | undefined,
- *   actions?: () => Child}} Page
+ *   actions?: () => Child, faults?: () => string[] | undefined}} Page
  */
 
 /**
  * A column with the class `.minor` is left out on a phone.
  * @template T
- * @typedef {[heading: string, classes: string, cell: (row: T) => Child]} Column
+ * @typedef {[heading: Child, classes: string, cell: (row: T) => Child]} Column
  */
 
 /**
@@ -49,7 +49,10 @@ export class Remote {
   data = null;
   /** @type {string | null} */
   error = null;
+  /** The HTTP status of the error. */
+  status = 0;
   #loads = 0;
+  #waiting = false;
 
   /** @param {() => string} path */
   constructor(path) {
@@ -59,11 +62,14 @@ export class Remote {
 
   async load() {
     const load = ++this.#loads;
+    this.#waiting = true;
     const outcome = await api("GET", this.path()).then(
-      (data) => ({ data, error: null }),
-      (error) => ({ error: error.message }),
+      (data) => ({ data, error: null, status: 0 }),
+      (error) => ({ error: error.message, status: error.status }),
     );
-    if (load === this.#loads) Object.assign(this, outcome);
+    if (load !== this.#loads) return;
+    Object.assign(this, outcome);
+    this.#waiting = false;
     redraw();
   }
 
@@ -72,7 +78,8 @@ export class Remote {
    * @param {AbortSignal} left Aborted when the page is left.
    */
   reloadEvery(seconds, left) {
-    const timer = setInterval(() => document.hidden || this.load(), seconds * 1000);
+    const reload = () => document.hidden || this.#waiting || this.load();
+    const timer = setInterval(reload, seconds * 1000);
     left.addEventListener("abort", () => clearInterval(timer));
     return this;
   }
@@ -96,8 +103,34 @@ export const empty = (text) => h("p.empty", { key: "empty" }, text);
  */
 export const badge = (text, tone) => h(`span.badge.${tone}`, {}, text);
 
+/**
+ * @param {string} name
+ * @param {Record<string, string | null | undefined>} [parameters] Its `redis`, or a filter.
+ */
+export const queueLink = (name, parameters = {}) =>
+  h("a.name.clipped", { href: url`#/queues/${name}` + query(parameters), title: name }, name);
+
 /** @param {string} name */
-export const queueLink = (name) => h("a.name", { href: url`#/queues/${name}` }, name);
+export const classLink = (name) => h("a.name", { href: url`#/classes/${name}` }, name);
+
+/** @param {Child} text */
+export const aside = (text) => h("span", {}, text);
+
+/** @param {[name: string, value: Child][]} entries Those without a value are left out. */
+export const facts = (entries) =>
+  h("dl.facts", {}, entries.filter(([, value]) => value !== null && value !== false).map(
+    ([name, value]) => h("div", { key: name }, h("dt", {}, name), h("dd", {}, value))));
+
+/**
+ * Buttons of which one is pressed.
+ * @param {string} label
+ * @param {[value: string, text: string][]} options
+ * @param {string} current
+ * @param {(value: string) => void} choose
+ */
+export const choice = (label, options, current, choose) =>
+  h("div.choice", { role: "group", "aria-label": label }, options.map(([value, text]) =>
+    h("button", { "aria-pressed": String(value === current), onclick: () => choose(value) }, text)));
 
 /** @param {number | null} time Seconds since the epoch. */
 export const moment = (time) =>
@@ -115,11 +148,11 @@ export const button = (text, change, { style = "plain", about } = {}) =>
 
 /**
  * @param {string} title
- * @param {Child} aside
+ * @param {Child} corner
  * @param {...Child} body
  */
-export const card = (title, aside, ...body) =>
-  h("section.card", { key: title }, h("header", {}, h("h2", {}, title), aside), body);
+export const card = (title, corner, ...body) =>
+  h("section.card", { key: title }, h("header", {}, h("h2", {}, title), corner), body);
 
 /** @param {[name: string, value: Child, href?: string | false][]} entries */
 export const stats = (entries) =>
@@ -130,15 +163,17 @@ export const stats = (entries) =>
  * @template T
  * @param {T[]} rows
  * @param {(row: T) => string | number} key
- * @param {Column<T>[]} columns
+ * @param {(Column<T> | false)[]} wanted
  */
-export const table = (rows, key, columns) =>
-  h("div.scroll", { key: "table" },
+export function table(rows, key, wanted) {
+  const columns = wanted.filter((column) => column !== false);
+  return h("div.scroll", { key: "table" },
     h("table", {},
       h("thead", {}, h("tr", {}, columns.map(([heading, classes]) =>
         h(`th${classes}`, { scope: "col" }, heading || h("span.unseen", {}, "Actions"))))),
       h("tbody", {}, rows.map((row) => h("tr", { key: key(row) },
         columns.map(([, classes, cell]) => h(`td${classes}`, {}, cell(row))))))));
+}
 
 /**
  * @param {string} summary
@@ -168,57 +203,3 @@ export function searchBox(attributes, changed) {
   const plain = { spellcheck: "false", autocomplete: "off", autocapitalize: "none" };
   return () => h("input.search", { type: "search", oninput, ...plain, ...attributes });
 }
-
-/**
- * @param {string} label
- * @param {Record<string, any>} attributes
- * @param {string} [hint]
- */
-export const field = (label, attributes, hint) =>
-  h("label.field", {}, label, h("input", attributes), hint && h("small", {}, hint));
-
-/**
- * A modal form. It stays open, with the error, until `submit` succeeds.
- * @param {{title: string, verb: string, style?: string, body: Child,
- *   submit: (form: FormData) => Promise<string | void>}} dialog
- * @returns {Promise<void>}
- */
-export async function ask({ title, verb, style = "primary", body, submit }) {
-  const trouble = h("div");
-  const confirm = h(`button.${style}`, {}, verb);
-  /** @param {SubmitEvent} event */
-  const onsubmit = async (event) => {
-    event.preventDefault();
-    confirm.toggleAttribute("disabled", true);
-    try {
-      const outcome = await submit(new FormData(/** @type {HTMLFormElement} */ (event.target)));
-      dialog.close();
-      if (outcome) notify(outcome);
-    } catch (error) {
-      trouble.replaceChildren(problem(/** @type {Error} */ (error).message));
-    }
-    confirm.toggleAttribute("disabled", false);
-    redraw();
-  };
-  const cancel = h("button", { type: "button", onclick: () => dialog.close() }, "Cancel");
-  const form = h("form", { onsubmit },
-    h("h2", {}, title), body, trouble, h("div.buttons", {}, cancel, confirm));
-  const dialog = /** @type {HTMLDialogElement} */ (
-    h("dialog.card", { "aria-label": title, onclose: () => dialog.remove() }, form)
-  );
-  document.body.append(dialog);
-  dialog.showModal();
-}
-
-/**
- * A button for something that cannot be undone.
- * @param {string} verb
- * @param {string} about
- * @param {string} consequence
- * @param {() => Promise<string | void>} submit
- */
-export const guarded = (verb, about, consequence, submit) =>
-  button(verb, () => {
-    const body = h("p", {}, consequence);
-    return ask({ title: `${verb} ${about}?`, verb, style: "danger", body, submit });
-  }, { about });

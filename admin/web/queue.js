@@ -1,18 +1,18 @@
 /** One queue: its size, its controls and its jobs. */
 
-import { api, may, url } from "./api.js";
+import { parameter } from "./address.js";
+import { api, may, query, url } from "./api.js";
+import { ask, askForHowLong, field, guarded, numberIn } from "./dialogs.js";
 import { h } from "./dom.js";
 import { count, counted, duration } from "./format.js";
 import { heldClasses } from "./held.js";
+import { charts } from "./history.js";
 import { JobList } from "./jobs.js";
 import { latency, live, remember } from "./live.js";
-import { Remote, ask, button, field, guarded, stats } from "./parts.js";
-import { IGNORED, isIgnored, pauseButton, queueBadges } from "./queues.js";
+import { Remote, button, stats } from "./parts.js";
+import { IGNORED, isIgnored, pauseButton, queueBadges, queuePath } from "./queues.js";
 
 /** @typedef {import("./api.js").Queue} Queue */
-
-/** @type {(form: FormData, name: string) => number | null} */
-const numberIn = (form, name) => (form.get(name) ? Number(form.get(name)) : null);
 
 /** @param {Queue} queue */
 function editLimits(queue) {
@@ -48,25 +48,18 @@ function editLimits(queue) {
     const update = form.has("reset")
       ? { reset: ["limit", "process_limit", "rate", "blocking"] }
       : { ...limits, ...(rate !== queue.rate && { rate }), ...(!sameBlock && block) };
-    remember(await api("PATCH", url`/queues/${queue.name}`, update));
+    remember(await api("PATCH", queuePath(queue), update));
   };
   return ask({ title: `Limits of ${queue.name}`, verb: "Save", body, submit });
 }
 
-/** @param {string} name */
-function pauseForAWhile(name) {
-  const minutes = { name: "minutes", type: "number", min: 1, value: 10, required: true };
-  const body = field("Minutes", minutes);
-  /** @param {FormData} form */
-  const submit = async (form) => {
-    const seconds = Number(form.get("minutes")) * 60;
-    remember(await api("POST", url`/queues/${name}/pause`, { seconds }));
-  };
-  return ask({ title: `Pause ${name}`, verb: "Pause", body, submit });
-}
+/** @param {Queue} queue */
+const pauseForAWhile = (queue) =>
+  askForHowLong(queue.name, async (seconds) =>
+    remember(await api("POST", queuePath(queue, "/pause"), { seconds })));
 
-/** @param {string} name */
-function enqueue(name) {
+/** @param {Queue} queue */
+function enqueue(queue) {
   const body = [
     field("Class", { name: "class", required: true }),
     h("label.field", {}, "Arguments", h("textarea", { name: "args", rows: 4 }, "[]"),
@@ -79,10 +72,10 @@ function enqueue(name) {
     if (!Array.isArray(JSON.parse(args))) throw new Error("The arguments must be a JSON array.");
     // Sent as typed: parsing would round large numbers.
     const rest = JSON.stringify({ class: form.get("class"), in_seconds: numberIn(form, "delay") });
-    const job = await api("POST", url`/queues/${name}/jobs`, `{"args":${args},${rest.slice(1)}`);
+    const job = await api("POST", queuePath(queue, "/jobs"), `{"args":${args},${rest.slice(1)}`);
     return `Enqueued job ${job.jid}.`;
   };
-  return ask({ title: `Enqueue on ${name}`, verb: "Enqueue", body, submit });
+  return ask({ title: `Enqueue on ${queue.name}`, verb: "Enqueue", body, submit });
 }
 
 /**
@@ -91,13 +84,16 @@ function enqueue(name) {
  * @returns {import("./parts.js").Page}
  */
 export function queuePage(name, left) {
+  const place = { queue: name, redis: parameter("redis") || null };
+  const onServer = query({ redis: place.redis });
   /** @type {Remote<Queue>} */
-  const fetched = new Remote(() => url`/queues/${name}`);
-  const jobs = may("read_job", name) && new JobList({ queue: name }, left);
-  const held = may("read_job", name) && heldClasses(name, left);
-  const current = () => live.queues.get(name) ?? fetched.data;
+  const fetched = new Remote(() => url`/queues/${name}` + onServer);
+  const jobs = may("read_job", name) && new JobList(place, left);
+  const held = may("read_job", name) && heldClasses(place, left);
+  const drawCharts = charts(left, name);
+  const current = () => fetched.data && (live.queues.get(fetched.data.id) ?? fetched.data);
   const clear = async () => {
-    const { deleted } = await api("DELETE", url`/queues/${name}/jobs`);
+    const { deleted } = await api("DELETE", url`/queues/${name}/jobs` + onServer);
     return `Deleted ${counted(deleted, "job")}.`;
   };
 
@@ -105,9 +101,9 @@ export function queuePage(name, left) {
     const queue = current();
     return queue && !fetched.error && [
       pauseButton(queue),
-      may("pause_queue", name) && button("Pause for…", () => pauseForAWhile(name)),
+      may("pause_queue", name) && button("Pause for…", () => pauseForAWhile(queue)),
       may("update_queue", name) && button("Limits…", () => editLimits(queue)),
-      may("create_job", name) && button("Enqueue…", () => enqueue(name)),
+      may("create_job", name) && button("Enqueue…", () => enqueue(queue)),
       may("delete_job", name) && guarded("Clear", name, "Its waiting jobs are deleted.", clear),
     ];
   }
@@ -117,6 +113,7 @@ export function queuePage(name, left) {
       const queue = current() ?? first;
       return [
         isIgnored(queue) && h("p.problem.warn", { key: "ignored" }, IGNORED),
+        queue.redis && h("p.faint", { key: "redis" }, `On ${queue.redis}`),
         stats([
           ["State", queueBadges(queue)],
           ["Size", count(queue.size)],
@@ -128,6 +125,7 @@ export function queuePage(name, left) {
         ]),
         held && held(),
         jobs && jobs.view(),
+        drawCharts({ enqueued: queue.size, latency: latency(queue) }),
       ];
     });
   return { title: name, label: () => current()?.classification, actions, view };

@@ -1,9 +1,10 @@
 /** The list of queues, with the selector box. */
 
-import { api, may, url } from "./api.js";
+import { parameter, setParameter } from "./address.js";
+import { api, may, query, url } from "./api.js";
 import { h, redraw } from "./dom.js";
 import { count, counted, duration, relative } from "./format.js";
-import { latency, live, remember } from "./live.js";
+import { isBlind, latency, live, remember } from "./live.js";
 import { Remote, badge, button, empty, pager, queueLink, searchBox, table } from "./parts.js";
 
 /** @typedef {import("./api.js").Queue} Queue */
@@ -31,23 +32,33 @@ export function queueBadges(queue) {
     !queue.served && badge("Unserved", "bad"),
   ];
   if (badges.some(Boolean)) return badges;
-  const active = queue.busy || queue.size || (live.load.get(queue.name) ?? 0) > 0.03;
+  const active = queue.busy || queue.size || (live.load.get(queue.id) ?? 0) > 0.03;
   return active ? badge("Active", "good") : badge("Idle", "muted");
 }
 
+/**
+ * A route about this very queue, though another Redis may have one of its name.
+ * @param {Queue} queue
+ * @param {string} [below]
+ */
+export const queuePath = ({ name, redis }, below = "") =>
+  url`/queues/${name}` + below + query({ redis: redis ?? "" });
+
 /** @param {Queue} queue */
-export function pauseButton({ name, paused }) {
+export function pauseButton(queue) {
+  const { name, paused } = queue;
   const toggle = async () =>
-    remember(await api(paused ? "DELETE" : "POST", url`/queues/${name}/pause`));
+    remember(await api(paused ? "DELETE" : "POST", queuePath(queue, "/pause")));
   return may("pause_queue", name) && button(paused ? "Resume" : "Pause", toggle, { about: name });
 }
 
 /** @type {import("./parts.js").Column<Queue>[]} */
 export const QUEUE_COLUMNS = [
-  ["Queue", ".main.wraps", ({ name, classification }) => [
-    queueLink(name),
+  ["Queue", ".main.wraps", ({ name, redis, classification }) => [
+    queueLink(name, { redis }),
     " ",
     classification && h("span.tag", { title: "Classification" }, classification),
+    redis && h("span.detail", {}, redis),
   ]],
   ["State", "", queueBadges],
   ["Urgency", ".minor.faint", (queue) => queue.urgency ?? "–"],
@@ -61,14 +72,14 @@ export const QUEUE_COLUMNS = [
 
 /** @param {Queue[]} queues */
 const queueTable = (queues) =>
-  table(queues, (queue) => queue.name, [...QUEUE_COLUMNS, ["", ".actions", pauseButton]]);
+  table(queues, (queue) => queue.id, [...QUEUE_COLUMNS, ["", ".actions", pauseButton]]);
 
 /** @param {string} text */
 const namesHolding = (text) => [...live.queues.values()].filter(({ name }) => name.includes(text));
 
 /** @returns {import("./parts.js").Page} */
 export function queuesPage() {
-  const initial = new URLSearchParams(location.hash.split("?")[1]).get("selector") ?? "";
+  const initial = parameter("selector");
   let selector = initial;
   let first = 0;
   let onlyUnserved = false;
@@ -78,7 +89,7 @@ export function queuesPage() {
     { "aria-label": "Selector", placeholder: EXAMPLE, value: initial },
     (text) => {
       [selector, first] = [text, 0];
-      history.replaceState(null, "", text ? url`#/queues?selector=${text}` : "#/queues");
+      setParameter("selector", text);
       matches.load();
     },
   );
@@ -94,11 +105,12 @@ export function queuesPage() {
 
   function matching() {
     const found = selector.trim() || !live.loaded ? matches.data?.queues : live.queues.values();
-    const queues = [...(found ?? [])].map((queue) => live.queues.get(queue.name) ?? queue);
-    return queues.sort((a, b) => (a.name < b.name ? -1 : 1));
+    const queues = [...(found ?? [])].map((queue) => live.queues.get(queue.id) ?? queue);
+    return queues.sort((a, b) => (a.id < b.id ? -1 : 1));
   }
 
   function view() {
+    if (isBlind()) return empty("No queue can be shown.");
     const matched = matching();
     const similar = matched.length ? [] : namesHolding(selector.trim());
     const unserved = matched.filter((queue) => !queue.served);

@@ -12,8 +12,8 @@ const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(se
 async function signIn(method, credentials) {
   find("#problem").hidden = true;
   try {
-    await request("POST", `/auth/${method}`, { body: JSON.stringify(credentials) });
-    location.replace(`/${location.hash}`);
+    await request("POST", `auth/${method}`, { body: JSON.stringify(credentials) });
+    location.replace(`./${location.hash}`);
   } catch (error) {
     find("#problem").textContent = /** @type {Error} */ (error).message;
     find("#problem").hidden = false;
@@ -38,7 +38,7 @@ addEventListener("hashchange", followLink);
 followLink();
 
 /** @type {{password: boolean, ldap: boolean, smartcard: boolean}} */
-const methods = await request("GET", "/auth/methods");
+const methods = await request("GET", "auth/methods");
 find("#card").hidden = !methods.smartcard;
 find("#password").hidden = !methods.password && !methods.ldap;
 find("#token").toggleAttribute("open", !Object.values(methods).includes(true));

@@ -1,8 +1,9 @@
 /** Tokens: listing, creating and revoking them. */
 
 import { api, may, url, user } from "./api.js";
+import { ask, field, guarded } from "./dialogs.js";
 import { h } from "./dom.js";
-import { Remote, ask, button, card, empty, field, guarded, moment, table } from "./parts.js";
+import { Remote, button, card, empty, moment, table } from "./parts.js";
 
 /**
  * @typedef {{id: string, owner: string, description: string, expires_at: number | null,

@@ -1,34 +1,32 @@
 /** This host's groups and workers, the processes of all hosts, and their running jobs. */
 
 import { api, may, url } from "./api.js";
-import { meter } from "./chart.js";
+import { MARK_TONES, describeMark, meter } from "./chart.js";
+import { ask, field, guarded } from "./dialogs.js";
 import { h } from "./dom.js";
 import { age, bytes, count, counted, duration } from "./format.js";
 import { live } from "./live.js";
-import {
-  Remote, ask, badge, button, card, empty, field, guarded, notify, queueLink, table,
-} from "./parts.js";
+import { Remote, aside, badge, button, card, empty, moment, notify, table } from "./parts.js";
+import { runningJobs } from "./running.js";
 
 /**
  * @typedef {import("./api.js").Cluster} Cluster
  * @typedef {import("./api.js").Group} Group
  * @typedef {{identity: string, hostname: string, pid: number, queues: string[], busy: number,
  *   queue_count: number, concurrency: number, quiet: boolean, rss_bytes: number,
- *   started_at: number}} Process
- * @typedef {{process: string, jid: string | null, class: string | null, queue: string,
- *   preview: string, started_at: number}} RunningJob
+ *   started_at: number, group: string | null, worker_id: number | null,
+ *   memory_limit: import("./api.js").MemoryLimit | null}} Process
  */
 
 const RELOAD_SECONDS = 2;
+const MAX_CHANGES = 25;
+const REPLACE = "Running jobs may finish until the timeout. Its cluster then starts another.";
 const QUIET = "Running jobs finish and no more are fetched, until a restart.";
 const STOP = "Running jobs may finish until the timeout. The dashboard cannot start it again.";
 
-/** @param {Group | undefined} group */
+/** @param {Group | Process | undefined} group */
 export const limitsOf = (group) =>
   [group?.memory_limit?.soft_bytes ?? 0, group?.memory_limit?.hard_bytes ?? 0].filter(Boolean);
-
-/** @param {string | null} text */
-const note = (text) => h("span", {}, text);
 
 /** @param {string} state */
 const stateBadge = (state) =>
@@ -54,8 +52,17 @@ function queueSummary(queues, total = queues.length) {
   return h("span.detail", {}, queues.slice(0, 4).join(", ") + more);
 }
 
-/** @param {Cluster} cluster */
-export function workerTable({ groups, workers }) {
+/** @param {import("./api.js").Worker} worker */
+function restartsOf({ restarts, restart_reasons }) {
+  const reasons = Object.entries(restart_reasons).map(([reason, times]) => `${times} ${reason}`);
+  return [count(restarts), h("span.detail", {}, reasons.join(", "))];
+}
+
+/**
+ * @param {Cluster} cluster
+ * @param {(worker: import("./api.js").Worker) => import("./dom.js").Child} [actions]
+ */
+export function workerTable({ groups, workers }, actions) {
   const byName = new Map(groups.map((group) => [group.name, group]));
   const sizes = workers.map((worker) => worker.memory_bytes ?? 0);
   const top = 1.1 * Math.max(1, ...sizes, ...groups.flatMap(limitsOf));
@@ -77,7 +84,8 @@ export function workerTable({ groups, workers }) {
     ["Memory", "", memory],
     ["Busy", ".number.minor", ({ busy, group }) => busyOf(busy, byName.get(group)?.concurrency)],
     ["Uptime", ".number.minor", (worker) => age(worker.started_at)],
-    ["Restarts", ".number.minor", (worker) => count(worker.restarts)],
+    ["Restarts", ".number.minor", restartsOf],
+    actions ? ["", ".actions.minor", actions] : false,
   ]);
 }
 
@@ -138,34 +146,58 @@ const groupTable = (groups) =>
     ]],
   ]);
 
-/** @type {(about: string, path: string) => import("./dom.js").Child} */
-const quietAndStop = (about, path) => [
+/** @param {import("./api.js").Worker} worker */
+const recycleButton = ({ group, worker_id, state }) =>
+  may("restart_worker") && state === "ready" && button("Recycle", () => {
+    notify("Recycling…");
+    return send("POST", "/workers/restart", { worker_id });
+  }, { about: `${group} #${worker_id}` });
+
+/** @type {(about: string, path: string, stop?: string) => import("./dom.js").Child} */
+const quietAndStop = (about, path, stop = STOP) => [
   may("quiet_worker") && guarded("Quiet", about, QUIET, () => send("POST", `${path}/quiet`)),
-  may("stop_worker") && guarded("Stop", about, STOP, () => send("POST", `${path}/stop`)),
+  may("stop_worker") && guarded("Stop", about, stop, () => send("POST", `${path}/stop`)),
 ];
+
+/** @param {Process} process */
+function processActions({ hostname, pid, identity, worker_id }) {
+  const [about, path] = [`${hostname}:${pid}`, url`/processes/${identity}`];
+  if (worker_id === null) return quietAndStop(about, path);
+  return [
+    may("restart_worker") && button("Recycle", () => send("POST", `${path}/restart`), { about }),
+    quietAndStop(about, path, REPLACE),
+  ];
+}
+
+/** @param {Process} process */
+function rssOf(process) {
+  const [limit] = limitsOf(process);
+  const measure = process.memory_limit?.measure.toUpperCase();
+  return [bytes(process.rss_bytes), limit && h("span.detail", {}, `limit ${bytes(limit)} ${measure}`)];
+}
 
 /** @param {Process[]} processes */
 const processTable = (processes) =>
   table(processes, (process) => process.identity, [
-    ["Process", ".main", ({ hostname, pid, queues, queue_count }) => [
+    ["Process", ".main", ({ hostname, pid, group, worker_id, queues, queue_count }) => [
       h("span.name", {}, `${hostname}:${pid}`),
+      group !== null && h("span.faint", {}, ` · ${group} #${worker_id}`),
       queueSummary(queues, queue_count),
     ]],
     ["State", ".minor", (process) => stateBadge(process.quiet ? "quiet" : "ready")],
     ["Busy", ".number", (process) => busyOf(process.busy, process.concurrency)],
-    ["RSS", ".number.minor", (process) => bytes(process.rss_bytes)],
+    ["RSS", ".number.minor", rssOf],
     ["Uptime", ".number.minor", (process) => age(process.started_at)],
-    ["", ".actions", ({ hostname, pid, identity }) =>
-      quietAndStop(`${hostname}:${pid}`, url`/processes/${identity}`)],
+    ["", ".actions.stacked", processActions],
   ]);
 
-/** @param {RunningJob[]} jobs */
-const runningTable = (jobs) =>
-  table(jobs, (job) => `${job.process} ${job.jid}`, [
-    ["Job", ".main", (job) => [h("span.name", {}, job.class), h("code.detail", {}, job.preview)]],
-    ["Queue", "", (job) => queueLink(job.queue)],
-    ["Process", ".minor.faint", (job) => job.process.replace(/:\w+$/, "")],
-    ["Running for", ".number", (job) => age(job.started_at)],
+/** @param {import("./api.js").Mark[]} changes */
+const changeTable = (changes) =>
+  table([...changes.slice(0, MAX_CHANGES).entries()], ([index]) => index, [
+    ["Kind", "", ([, { kind }]) => badge(kind, MARK_TONES[kind])],
+    ["What", ".main.wide.wraps", ([, change]) => describeMark(change)],
+    ["Host", ".minor.faint", ([, change]) => change.host],
+    ["When", ".number.faint", ([, change]) => moment(change.at)],
   ]);
 
 /**
@@ -178,7 +210,8 @@ export function workersPage(left) {
   // The event stream carries the workers, but only for those who may read queues.
   const fetched = may("read_queue") ? null : poll("/workers");
   const allHosts = poll("/processes");
-  const running = may("read_job") && poll("/jobs/running");
+  const latest = poll("/workers/changes");
+  const running = may("read_job") && runningJobs(left);
   /** @returns {Cluster | null} */
   const supervised = () => {
     const cluster = fetched?.data ?? live.cluster;
@@ -192,13 +225,14 @@ export function workersPage(left) {
     const cluster = supervised();
     const size = allHosts.data && counted(allHosts.data.processes.length, "process", "processes");
     return [
-      cluster && card("Groups on this host", note(cluster.state), groupTable(cluster.groups)),
-      cluster && card("Workers on this host", null, workerTable(cluster)),
-      card("Processes on all hosts", note(size), allHosts.show(({ processes }) =>
+      cluster && card("Groups on this host", aside(cluster.state), groupTable(cluster.groups)),
+      cluster && card("Workers on this host", null, workerTable(cluster, recycleButton)),
+      card("Processes on all hosts", aside(size), allHosts.show(({ processes }) =>
         processes.length ? processTable(processes) : empty("No process has a heartbeat."))),
-      running && card("Running jobs", note("as of each heartbeat"), running.show(({ jobs }) =>
-        jobs.length ? runningTable(jobs) : empty("No job is running."))),
+      running && running(),
+      card("Restarts and scaling on all hosts", null, latest.show(({ changes }) =>
+        changes.length ? changeTable(changes) : empty("None so far."))),
     ];
   };
-  return { title: "Workers", actions, view };
+  return { title: "Workers", actions, faults: () => allHosts.data?.faults, view };
 }

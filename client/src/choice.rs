@@ -7,7 +7,7 @@ use cluster_config::{Catalog, Config, QueueSpec};
 use cluster_protocol::{StateDir, env};
 use cluster_store::{Error, RedisUrl};
 
-use crate::record::{Record, is_same_database};
+use crate::record::{Group, Record, is_same_database};
 
 /// Sidekiq reads its URL from the variable that this one names.
 pub const PROVIDER: &str = "REDIS_PROVIDER";
@@ -56,6 +56,7 @@ pub struct Choice {
 #[derive(Clone)]
 pub struct Server {
     pub url: RedisUrl,
+    pub groups: Vec<String>,
     pub queues: Vec<String>,
     of_capsules: Vec<QueueSpec>,
 }
@@ -201,22 +202,24 @@ impl LastRun {
 
     fn servers(&self, main: &str) -> Vec<Server> {
         let mut servers: Vec<Server> = Vec::new();
-        let mut add = |url: &str, queues: &[String], capsule: Option<&QueueSpec>| {
+        let mut add = |url: &str, group: Option<&Group>, capsule: Option<&QueueSpec>| {
             let Ok(url) = url.parse::<RedisUrl>() else { return };
             let known = servers.iter().position(|server| server.url.is_same_database(&url));
             let at = known.unwrap_or_else(|| {
-                servers.push(Server { url, queues: Vec::new(), of_capsules: Vec::new() });
+                let (groups, queues, of_capsules) = Default::default();
+                servers.push(Server { url, groups, queues, of_capsules });
                 servers.len() - 1
             });
-            servers[at].queues.extend_from_slice(queues);
+            servers[at].groups.extend(group.map(|group| group.name.clone()));
+            servers[at].queues.extend(group.into_iter().flat_map(|group| group.queues.clone()));
             servers[at].of_capsules.extend(capsule.cloned());
         };
-        add(main, &[], None);
+        add(main, None, None);
         for group in &self.record.groups {
             let url = self.record.url_of(group).unwrap_or(main);
-            add(url, &group.queues, None);
+            add(url, Some(group), None);
             for capsule in &group.capsules {
-                add(capsule.given.as_deref().unwrap_or(url), &[], Some(&capsule.queues));
+                add(capsule.given.as_deref().unwrap_or(url), None, Some(&capsule.queues));
             }
         }
         servers
@@ -227,6 +230,24 @@ impl Choice {
     fn of(source: Source, url: &str) -> Self {
         let url = Some(url.to_owned());
         Self { url, source, warning: None, awaited: Vec::new(), servers: Vec::new() }
+    }
+
+    /// Every server, the chosen one first.
+    pub fn urls(&self) -> Result<Vec<RedisUrl>, Error> {
+        match &self.servers[..] {
+            [] => Ok(vec![self.parse()?]),
+            several => Ok(several.iter().map(|server| server.url.clone()).collect()),
+        }
+    }
+
+    /// Whether the cluster's group works on this Redis, as far as that is known.
+    pub fn has_group_on(&self, group: &str, url: &RedisUrl) -> bool {
+        let has_it =
+            |it: &Server| it.url.is_same_database(url) && it.groups.iter().any(|own| own == group);
+        match &self.servers[..] {
+            [] => self.parse().map_or(true, |own| own.is_same_database(url)),
+            several => several.iter().any(has_it),
+        }
     }
 
     /// The URL, unless it is only the default.

@@ -16,7 +16,7 @@ use serde::{Deserialize, Deserializer, de};
 
 pub use self::ldap::{CertFormat, Ldap, SmartcardAuth};
 pub use self::policy::ExternalAuthorization;
-pub use self::url::{Origin, Url};
+pub use self::url::{BaseUrl, Origin, Url};
 pub use self::user::{Identity, Permissions, User};
 use crate::units::Span;
 use crate::values::from_scalar;
@@ -29,16 +29,19 @@ pub struct Admin {
     #[serde(deserialize_with = "address_or_off")]
     pub listen: Option<SocketAddr>,
     /// Where browsers reach it.
-    pub url: Option<Origin>,
+    pub url: Option<BaseUrl>,
     pub tls: Option<Tls>,
     pub allow_plain_http: bool,
     pub trusted_proxies: Vec<Network>,
     pub password_sign_in: bool,
     pub session_lifetime: Span,
+    /// Whether it records history in Redis.
+    pub history: bool,
     #[serde(rename = "user")]
     pub users: Vec<User>,
     pub smartcard: Option<Smartcard>,
-    pub ldap: Option<Ldap>,
+    #[serde(deserialize_with = "ldap::one_or_more")]
+    pub ldap: Vec<Ldap>,
     pub external_authorization: Option<ExternalAuthorization>,
 }
 
@@ -81,9 +84,10 @@ impl Default for Admin {
             trusted_proxies: Vec::new(),
             password_sign_in: true,
             session_lifetime: Span(Duration::from_secs(8 * 60 * 60)),
+            history: true,
             users: Vec::new(),
             smartcard: None,
-            ldap: None,
+            ldap: Vec::new(),
             external_authorization: None,
         }
     }
@@ -99,6 +103,11 @@ impl<'de> Deserialize<'de> for Admin {
 impl Admin {
     pub fn trusts(&self, peer: IpAddr) -> bool {
         self.trusted_proxies.iter().any(|Network(network)| network.contains(&peer.to_canonical()))
+    }
+
+    /// The path under which browsers reach it; empty at the root.
+    pub fn prefix(&self) -> &str {
+        self.url.as_ref().map_or("", |url| &url.prefix)
     }
 
     /// The certificate of the smart-card listener; `None` if only a proxy speaks TLS.
@@ -140,19 +149,26 @@ impl Admin {
         if let Some(twice) = self.users.iter().find(|user| !emails.insert(&user.email)) {
             return Err(format!("[[admin.user]] lists {} twice", twice.email));
         }
-        match (&self.smartcard, &self.ldap) {
-            (Some(smartcard), _) => self.check_smartcard(smartcard),
-            (None, Some(ldap)) if ldap.smartcard_auth != SmartcardAuth::Off => {
+        let mut providers = HashSet::new();
+        if let Some(twice) = self.ldap.iter().find(|ldap| !providers.insert(&ldap.provider)) {
+            let name = &twice.provider;
+            return Err(format!(
+                "two [[admin.ldap]] have the `provider` {name:?}; give each its own"
+            ));
+        }
+        match &self.smartcard {
+            Some(smartcard) => self.check_smartcard(smartcard),
+            None if self.ldap.iter().any(|ldap| ldap.smartcard_auth != SmartcardAuth::Off) => {
                 Err("`smartcard_auth` in [admin.ldap] needs an [admin.smartcard] section".into())
             }
-            (None, _) => Ok(()),
+            None => Ok(()),
         }
     }
 
     fn check_smartcard(&self, smartcard: &Smartcard) -> Result<(), String> {
         let fault = match &self.url {
             None => "needs `url` in [admin], to send the browser back to",
-            Some(url) if *url == smartcard.url || self.listen == Some(smartcard.listen) => {
+            Some(url) if url.origin == smartcard.url || self.listen == Some(smartcard.listen) => {
                 "needs a `url` and a `listen` of its own, or every page would ask for the card"
             }
             Some(_) if !smartcard.url.0.secure => "needs an https `url`",
@@ -180,6 +196,12 @@ impl Config {
 /// An address, or a range in CIDR notation.
 #[derive(Clone, Copy, Debug)]
 pub struct Network(IpNet);
+
+impl std::fmt::Display for Network {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
 
 impl<'de> Deserialize<'de> for Network {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
@@ -216,7 +238,13 @@ mod tests {
                 "[admin]\nlisen = 8083".to_owned(),
                 "line 2: unknown key `lisen`; did you mean `listen`",
             ),
-            ("[admin]\nurl = 'https://a.example/jobs'".to_owned(), "without a path"),
+            ("[admin]\nurl = 'https://a.example/a?b'".to_owned(), "a path of letters"),
+            ("[admin]\nurl = 'https://a.example/a/../b'".to_owned(), "a path of letters"),
+            ("[admin]\nurl = 'https://a.example/api/jobs'".to_owned(), "cannot begin with /api"),
+            (format!("{home}{CARDS}url = 'https://b.example/cards'"), "without a path"),
+            ("[[admin.ldap]]\nbase = 'a'\nurl = 'ldap://d'\n".repeat(2), "give each its own"),
+            ("[[admin.ldap]]\nbas = 'a'".to_owned(), "line 2: unknown key `bas`; did you mean"),
+            ("[admin]\nldap = 'ldap://d'".to_owned(), "[admin.ldap]"),
             ("[admin]\ntrusted_proxies = ['nginx']".to_owned(), "no IP address"),
             (format!("{USER}permissions = ['read_jobs']"), "did you mean read_job?"),
             (format!("{USER}permissions = ['read_worker on queue a']"), "boundaries are: instance"),

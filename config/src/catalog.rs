@@ -15,7 +15,7 @@ use cluster_selector_grammar::{Attribute, Selector};
 use serde::{Deserialize, Serialize};
 
 use self::index::{Index, Positions};
-pub use self::queue::{Blocking, Queue, check_queue_name};
+pub use self::queue::{Blocking, MAX_QUEUE_NAME_BYTES, Queue, check_queue_name};
 pub(crate) use self::queue::{optional_queue_name, queue_name};
 use crate::{Error, List, text};
 

@@ -23,7 +23,7 @@ pub mod units;
 mod values;
 mod yaml;
 
-pub use crate::catalog::{Blocking, Catalog, Queue, check_queue_name};
+pub use crate::catalog::{Blocking, Catalog, MAX_QUEUE_NAME_BYTES, Queue, check_queue_name};
 pub use crate::error::Error;
 pub use crate::file::{Config, ConfigFlags, OnExit};
 pub use crate::group::{Capsule, Group};

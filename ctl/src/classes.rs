@@ -37,10 +37,10 @@ pub(crate) fn change(context: &Context, class: &str, change: &Change) -> Result<
     let (kind, wish) = change.wish();
     let apply = |connection: Result<Connection>| -> Result<()> {
         let connection = &mut connection?;
-        let earlier = route_of(connection, class)?;
+        let earlier = if kind == Kind::Route { route_of(connection, class)? } else { None };
         wish.apply(connection, class, kind)?;
         if let Some(queue) = earlier
-            .filter(|it| route_of(connection, class).is_ok_and(|now| now.as_ref() != Some(it)))
+            && route_of(connection, class)?.as_ref() != Some(&queue)
         {
             output::note(&format!(
                 "the jobs that were sent to `{queue}` stay there, and so do their retries"
@@ -49,11 +49,8 @@ pub(crate) fn change(context: &Context, class: &str, change: &Change) -> Result<
         let Wish::Set(rule) = wish else { return Ok(()) };
         let obedience = Obedience::read(connection)?;
         obedience.warning(|_| true).iter().for_each(|warning| output::warning(warning));
-        if let Rule::Route(queue) = rule
-            && !obedience.is_served(queue)
-            && !is_of_a_group(context, queue)
-        {
-            output::warning(&format!("no worker serves `{queue}`, so the jobs will wait there"));
+        if let Rule::Route(queue) = rule {
+            warn_if_unserved(context, &obedience, queue);
         }
         Ok(())
     };
@@ -76,11 +73,16 @@ fn route_of(connection: &mut Connection, class: &str) -> cluster_store::Result<O
     Ok(rules::of_classes(connection)?.remove(class).and_then(|rules| rules.route))
 }
 
-/// A group may have no worker while its queues are empty.
-fn is_of_a_group(context: &Context, queue: &str) -> bool {
-    let groups = control::status(&context.state_dir, SHORT_TIMEOUT).map(|status| status.groups);
-    let mut ranged = groups.iter().flatten().filter(|group| group.scaling.is_some());
-    ranged.any(|group| group.queues.iter().any(|name| name == queue))
+pub(crate) fn warn_if_unserved(context: &Context, obedience: &Obedience, queue: &str) {
+    // A group may have no worker while its queues are empty.
+    let is_of_a_group = || {
+        let groups = control::status(&context.state_dir, SHORT_TIMEOUT).map(|status| status.groups);
+        let mut ranged = groups.iter().flatten().filter(|group| group.scaling.is_some());
+        ranged.any(|group| group.queues.iter().any(|name| name == queue))
+    };
+    if !obedience.is_served(queue) && !is_of_a_group() {
+        output::warning(&rules::unserved_warning(queue));
+    }
 }
 
 pub(crate) fn list(context: &Context) -> Result<()> {

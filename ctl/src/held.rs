@@ -6,7 +6,7 @@ use cluster_store::inspect::{self, Entry, Place};
 use cluster_store::requests::PREVIEW_CHARS;
 use cluster_store::rules::{self, ClassRules, Obedience};
 use cluster_store::{Connection, Payload};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::classes::class_name;
 use crate::context::Context;
@@ -100,11 +100,8 @@ fn show_jobs(context: &Context, servers: Vec<Server>, count: u64) -> Result<()> 
     output::line(&output::table(["JID", "QUEUE", "AGE", "ARGS"], rows))
 }
 
-/// The start of the arguments; for an Active Job, of those inside its wrapper.
 fn preview(job: &Payload) -> String {
-    let wrapper = job.raw("wrapped").and_then(|_| job.get::<[Value; 1]>("args"));
-    let inner = wrapper.and_then(|[wrapper]| wrapper.get("arguments").map(Value::to_string));
-    inner.as_deref().or(job.raw("args")).unwrap_or_default().chars().take(PREVIEW_CHARS).collect()
+    job.arguments().chars().take(PREVIEW_CHARS).collect()
 }
 
 fn delete_one(context: &Context, servers: Vec<Server>, jid: &str) -> Result<()> {

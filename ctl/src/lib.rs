@@ -2,6 +2,7 @@
 //!
 //! Internal to `cluster`: the command line in `docs/clusterctl.md` is stable, these types are not.
 
+mod bulk;
 mod catalog;
 mod classes;
 mod context;
@@ -101,6 +102,8 @@ enum Verb {
     Classes,
     /// List, delete or release the jobs that rules have set aside
     Held(held::Args),
+    /// Retry, postpone, move, kill or delete many jobs
+    Bulk(bulk::Args),
     /// Write a queue catalog from the job classes of a Ruby app
     Catalog(catalog::Args),
     /// Create, list and revoke the tokens of the API and the dashboard
@@ -122,6 +125,7 @@ pub fn main() -> ExitCode {
         }
         Verb::Classes => classes::list(&context),
         Verb::Held(args) => held::run(&context, &args),
+        Verb::Bulk(args) => bulk::run(&context, &args),
         Verb::Catalog(args) => catalog::run(&context, &args),
         Verb::Token(verb) => token::run(&context, verb),
         Verb::Quiet => control::send(&context, &Request::Quiet),

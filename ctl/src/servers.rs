@@ -11,11 +11,7 @@ use crate::output;
 
 /// A connection to each server, or why there is none.
 pub(crate) fn connections(context: &Context) -> anyhow::Result<Vec<anyhow::Result<Connection>>> {
-    let choice = context.redis()?;
-    let urls = match &choice.servers[..] {
-        [] => vec![choice.parse()?],
-        several => several.iter().map(|server| server.url.clone()).collect(),
-    };
+    let urls = context.redis()?.urls()?;
     Ok(urls.iter().map(|url| Ok(Connection::open(url, SHORT_TIMEOUT)?)).collect())
 }
 

@@ -121,12 +121,12 @@ fn service_row(service: &ServiceStatus) -> [String; 8] {
 
 /// In the measure that the watchdog goes by.
 fn memory(pid: i32, measure: Measure) -> Option<String> {
-    let (bytes, label) = match measure {
-        Measure::Rss => (usage::rss(pid)?, ""),
-        Measure::Pss => (usage::memory(pid)?.pss, " PSS"),
-        Measure::Uss => (usage::memory(pid)?.uss, " USS"),
+    let label = match measure {
+        Measure::Rss => "",
+        Measure::Pss => " PSS",
+        Measure::Uss => " USS",
     };
-    Some(output::megabytes(bytes) + label)
+    Some(output::megabytes(usage::measured(pid, measure)?) + label)
 }
 
 fn or_dash(value: Option<impl ToString>) -> String {

@@ -75,12 +75,17 @@ fn is_one_word(text: &str) -> bool {
 /// Escapes control characters, which could forge a line or drive a terminal.
 pub fn push_printable(line: &mut String, text: &str) {
     for c in text.chars() {
-        if c.is_control() {
+        if c.is_control() || changes_direction(c) {
             line.extend(c.escape_default());
         } else {
             line.push(c);
         }
     }
+}
+
+/// These would reorder the text around them.
+fn changes_direction(c: char) -> bool {
+    matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 impl Visit for Fields {

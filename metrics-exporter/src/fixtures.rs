@@ -31,5 +31,6 @@ pub(crate) fn status(state: ClusterState, workers: Vec<WorkerStatus>) -> Status 
     let mut groups: Vec<GroupStatus> = workers.iter().map(group).collect();
     groups.dedup();
     let pid = std::process::id() as i32;
-    Status { pid, state, uptime_seconds: 1.0, groups, workers, services: Vec::new() }
+    let (services, changes) = Default::default();
+    Status { pid, state, uptime_seconds: 1.0, groups, workers, services, changes }
 }

@@ -8,13 +8,13 @@ use cluster_protocol::control::Status;
 use cluster_protocol::job_metrics::{
     Batch, ClassMetrics, Histogram, MAX_DATAGRAM_BYTES, MAX_NAME_BYTES, OTHER, Runs,
 };
-use cluster_protocol::leaks::HeapSample;
 
 use crate::catalog::{self, Attributes};
 use crate::exposition::{Exposition, Labels, single};
 use crate::job_socket::JobSocket;
 use crate::leaks::LeakFinder;
 use crate::lock;
+use crate::recorder::Recorder;
 
 /// How many pairs of queue and class get series of their own, besides the catalog's.
 const MAX_UNLISTED_PAIRS: usize = 1000;
@@ -31,30 +31,33 @@ pub(crate) struct JobTotals {
 /// Adds up the workers' batches, for ever.
 pub(crate) fn receive(socket: JobSocket, totals: &Mutex<JobTotals>, catalog: &catalog::Source) {
     let mut leak_finder = LeakFinder::new(socket.state_dir());
+    let recorder = Recorder::new(socket.state_dir());
     socket.receive(&mut vec![0; MAX_DATAGRAM_BYTES], |datagram| {
         let attributes = catalog.current();
-        let sample = lock(totals).add(datagram, &attributes);
-        if let Some(sample) = sample {
-            leak_finder.add(sample);
-        }
+        let Some(batch) = lock(totals).add(datagram, &attributes) else { return };
+        recorder.add(&batch);
+        batch.heap.into_iter().for_each(|sample| leak_finder.add(sample));
     });
 }
 
 impl JobTotals {
-    /// Returns what else the batch holds.
-    fn add(&mut self, datagram: &[u8], attributes: &Attributes) -> Option<HeapSample> {
+    /// Returns the batch, for whatever else is to be done with it.
+    fn add(&mut self, datagram: &[u8], attributes: &Attributes) -> Option<Batch> {
         let batch = serde_json::from_slice::<Batch>(datagram).inspect_err(|error| {
             self.bad_batches += 1;
             if self.bad_batches == 1 {
                 tracing::warn!(%error, "discarding job metrics that cannot be read");
             }
         });
-        let Batch { jobs, heap } = batch.ok()?;
-        for entry in &jobs {
+        let batch = batch.ok()?;
+        for entry in &batch.jobs {
             let (queue, class) = self.admit(&entry.queue, &entry.worker, attributes);
-            Arc::make_mut(self.open(queue, class)).merge(&entry.metrics);
+            let total = Arc::make_mut(self.open(queue, class));
+            total.merge(&entry.metrics);
+            // Only history needs these.
+            (total.time_steps, total.wait_steps) = Default::default();
         }
-        heap
+        Some(batch)
     }
 
     /// The names that a job is counted under; the caller must [`open`](Self::open) them.

@@ -14,6 +14,7 @@ mod job_socket;
 mod jobs;
 mod leaks;
 mod processes;
+mod recorder;
 mod redis_metrics;
 mod redis_reader;
 mod routes;

@@ -80,6 +80,35 @@ pub struct Status {
     pub workers: Vec<WorkerStatus>,
     /// Molds, the exporter, the scaler, the admin server, the private Redis and the guard.
     pub services: Vec<ServiceStatus>,
+    /// The latest ones, the oldest first.
+    #[serde(default)]
+    pub changes: Vec<Change>,
+}
+
+/// The cluster has become ready, a group has changed its size, or a worker was replaced.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Change {
+    /// The cluster's uptime at that moment.
+    pub uptime_ms: u64,
+    /// [`START`](Self::START), [`RESIZE`](Self::RESIZE), or one of a worker's `restarts`.
+    pub reason: String,
+    pub group: Option<String>,
+    pub worker_id: Option<u32>,
+    /// The group's size before and after.
+    pub processes: Option<(u32, u32)>,
+}
+
+impl Change {
+    pub const START: &str = "start";
+    pub const RESIZE: &str = "resize";
+}
+
+/// A worker's place in its cluster. Its heartbeat shows it to other hosts.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Membership {
+    pub group: String,
+    pub worker_id: u32,
+    pub memory_limit: Option<MemoryLimit>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,6 +8,8 @@ use std::os::unix::net::SocketAddr;
 pub const WORKER_ID: &str = "SIDEKIQ_WORKER_ID";
 /// The name of the worker's group.
 pub const GROUP: &str = "CLUSTER_GROUP";
+/// Its [`Membership`](crate::control::Membership), as JSON.
+pub const MEMBERSHIP: &str = "CLUSTER_MEMBERSHIP";
 /// The worker's queues, comma-separated.
 pub const QUEUES: &str = "CLUSTER_QUEUES";
 /// A file that holds [`QUEUES`] when the list is too long for an environment variable.
@@ -75,6 +77,12 @@ pub const WITH_SIDEKIQ: &str = "CLUSTER_WITH_SIDEKIQ";
 /// A variable's value; an empty one counts as unset.
 pub fn value(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+/// What heartbeats call this host, as Sidekiq does.
+pub fn host_name() -> String {
+    let own = || nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into();
+    value("DYNO").unwrap_or_else(own)
 }
 
 /// The address that a value of [`NOTIFY_SOCKET`] stands for; `@` starts an abstract one.

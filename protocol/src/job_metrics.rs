@@ -22,6 +22,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::is_default;
 use crate::leaks::HeapSample;
+use crate::steps::Steps;
 
 /// The inclusive upper bounds of a histogram's buckets, in seconds. One more bucket has no bound.
 pub const BUCKET_BOUNDS: [f64; 10] = [0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 60.0, 300.0, 600.0];
@@ -49,6 +50,9 @@ const LAST_SEND_TIMEOUT: Duration = Duration::from_millis(250);
 pub struct Batch {
     pub jobs: Vec<Entry>,
     pub heap: Option<HeapSample>,
+    /// A dashboard has asked the worker for its host's history.
+    #[serde(default)]
+    pub record: bool,
 }
 
 /// The metrics of one job class on one queue.
@@ -73,6 +77,11 @@ pub struct ClassMetrics {
     /// From `enqueued_at` to the start of the run.
     #[serde(skip_serializing_if = "is_default")]
     pub wait: Histogram,
+    /// The times of all runs, and their waits, for percentiles.
+    #[serde(skip_serializing_if = "is_default")]
+    pub time_steps: Steps,
+    #[serde(skip_serializing_if = "is_default")]
+    pub wait_steps: Steps,
     /// Runs of a job that had failed before, that is, one with a `retry_count`.
     #[serde(skip_serializing_if = "is_default")]
     pub retried: u64,
@@ -143,6 +152,8 @@ impl ClassMetrics {
             ours.cpu.merge(&theirs.cpu);
         }
         self.wait.merge(&other.wait);
+        self.time_steps.merge(&other.time_steps);
+        self.wait_steps.merge(&other.wait_steps);
         self.retried = self.retried.saturating_add(other.retried);
         self.interrupted = self.interrupted.saturating_add(other.interrupted);
         self.dead = self.dead.saturating_add(other.dead);
@@ -187,6 +198,10 @@ impl JobMetrics {
         self.entries.is_empty()
     }
 
+    pub fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
     fn find(&self, queue: &str, worker: &str) -> Option<usize> {
         self.places.get(queue)?.get(worker).copied()
     }
@@ -198,7 +213,7 @@ impl JobMetrics {
         place
     }
 
-    fn absorb(&mut self, entries: &[Entry]) {
+    pub fn absorb(&mut self, entries: &[Entry]) {
         for entry in entries {
             self.of_class(&entry.queue, &entry.worker).merge(&entry.metrics);
         }
@@ -234,6 +249,11 @@ impl Sender {
             unsent = &unsent[packed..];
         }
         self.backlog.absorb(unsent);
+    }
+
+    /// Passes on a dashboard's wish for history. Returns whether the exporter has taken it.
+    pub fn ask_to_record(&self) -> bool {
+        self.socket.send_to(br#"{"jobs":[],"record":true}"#, &self.exporter).is_ok()
     }
 
     /// The last send before an exit, which gives a busy exporter a moment.

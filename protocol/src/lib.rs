@@ -14,6 +14,7 @@ pub mod report;
 pub mod rules;
 pub mod scaling;
 pub mod state_dir;
+pub mod steps;
 pub mod time_limits;
 pub mod usage;
 

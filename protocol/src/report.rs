@@ -53,6 +53,9 @@ pub struct Report {
     /// An operator has asked for it to be replaced.
     #[serde(skip_serializing_if = "is_default")]
     pub wants_restart: bool,
+    /// It is stopping because an operator has told it to through Redis, so its exit is no failure.
+    #[serde(skip_serializing_if = "is_default")]
+    pub told_to_stop: bool,
     /// Set once it has run a job with a time limit. From then on the parent looks at the report.
     #[serde(skip_serializing_if = "is_default")]
     pub time_limits: Option<LimitsInUse>,

@@ -8,7 +8,7 @@ use std::time::Duration;
 /// Redis keeps the time of each start that a rate allows.
 const MAX_STARTS: u32 = 100_000;
 const MAX_PERIOD: Duration = Duration::from_secs(366 * 86_400);
-const MAX_CLASS_BYTES: usize = 512;
+pub const MAX_CLASS_BYTES: usize = 512;
 const ACTIVE_JOB_WRAPPERS: [&str; 2] =
     ["ActiveJob::QueueAdapters::SidekiqAdapter::JobWrapper", "Sidekiq::ActiveJob::Wrapper"];
 

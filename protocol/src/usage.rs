@@ -3,6 +3,8 @@
 use procfs::process::Process;
 use serde::{Deserialize, Serialize};
 
+use crate::control::{Measure, Status, WorkerStatus};
+
 /// Three measures of a process's memory, in bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Memory {
@@ -29,6 +31,22 @@ pub fn memory(pid: i32) -> Option<Memory> {
         pss: bytes("Pss"),
         uss: bytes("Private_Clean") + bytes("Private_Dirty"),
     })
+}
+
+/// One of the measures.
+pub fn measured(pid: i32, measure: Measure) -> Option<u64> {
+    match measure {
+        Measure::Rss => rss(pid),
+        Measure::Pss => Some(memory(pid)?.pss),
+        Measure::Uss => Some(memory(pid)?.uss),
+    }
+}
+
+/// In the measure of its group's limit, else RSS.
+pub fn of_worker(status: &Status, worker: &WorkerStatus) -> Option<u64> {
+    let group = status.groups.iter().find(|group| group.name == worker.group);
+    let limit = group.and_then(|group| group.memory_limit);
+    measured(worker.pid?, limit.map(|limit| limit.measure).unwrap_or_default())
 }
 
 /// User plus system time, in seconds.

@@ -37,7 +37,7 @@ pub struct ClaimId {
 }
 
 impl ClaimId {
-    fn parse(bytes: Vec<u8>) -> Option<Self> {
+    pub(crate) fn parse(bytes: Vec<u8>) -> Option<Self> {
         let text = String::from_utf8(bytes).ok()?;
         let (colon, _) = text.bytes().enumerate().filter(|(_, byte)| *byte == b':').nth(2)?;
         Some(Self { text, queue_from: colon + 1 })

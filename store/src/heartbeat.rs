@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant, SystemTime};
 
+use cluster_protocol::control::Membership;
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
@@ -30,6 +31,8 @@ pub struct Info {
     pub version: &'static str,
     /// Hides the Quiet and Stop buttons.
     pub embedded: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<Membership>,
 }
 
 #[derive(Clone, Debug, Serialize)]

@@ -1,122 +1,69 @@
-//! Runs and their times by class and minute, for the Metrics tab of Sidekiq's Web UI.
+//! What the dashboard's charts and its page of classes show of the past.
+//!
+//! Admin servers and exporters write it together, by Redis's clock, and none of them leads: sizes
+//! are kept as maxima and runs as sums. Every key is bounded in size, and expires.
+
+mod marks;
+mod reading;
+mod recording;
 
 use std::collections::BTreeMap;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
+pub use self::marks::{Mark, MarkKind, marks};
+pub use self::reading::{ClassRuns, Point, RecentRuns, Share, points, recent_runs};
+pub use self::recording::Recording;
 use crate::{Connection, Result};
 
-/// Where each bar of Sidekiq's histogram ends, in milliseconds. The last bar has no end.
-const BAR_ENDS: [u128; 25] = [
-    20, 30, 45, 65, 100, 150, 225, 335, 500, 750, 1100, 1700, 2500, 3800, 5750, 8500, 13_000,
-    20_000, 30_000, 45_000, 65_000, 100_000, 150_000, 225_000, 335_000,
-];
+/// How often each writer records.
+pub const INTERVAL: Duration = Duration::from_secs(5);
+/// How far back the runs of each class are kept.
+pub const RUNS_MINUTES: u64 = 60;
 
-const MINUTE_TTL_SECONDS: i64 = 8 * 3600;
-const TEN_MINUTES_TTL_SECONDS: i64 = 3 * 86_400;
-const CLASSES_PER_TRIP: usize = 100;
+/// The fields of a span's hash. A queue's is its name after this prefix.
+const TOTALS: &str = "totals";
+const MEMORY: &str = "memory";
+const QUEUE_PREFIX: &str = "queue:";
 
-/// The runs that have ended since the last flush.
-#[derive(Debug, Default)]
-pub struct History(BTreeMap<String, Runs>);
+/// The numbers in one field, named as `lua/record.lua` needs them.
+type Figures = BTreeMap<String, f64>;
 
-#[derive(Debug, Default)]
-struct Runs {
-    processed: u64,
-    failed: u64,
-    /// As in Sidekiq, this and the bars leave out failed runs.
-    time: Duration,
-    bars: [u64; BAR_ENDS.len() + 1],
+/// The length of the spans into which history is cut.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Span {
+    Minute,
+    Hour,
 }
 
-impl History {
-    /// `time` is that of a run which succeeded, and `None` for one that failed.
-    pub fn record(&mut self, class: &str, time: Option<Duration>) {
-        let runs = match self.0.get_mut(class) {
-            Some(runs) => runs,
-            None => self.0.entry(class.to_owned()).or_default(),
-        };
-        runs.processed += 1;
-        match time {
-            None => runs.failed += 1,
-            Some(time) => {
-                runs.time += time;
-                runs.bars[BAR_ENDS.partition_point(|end| *end <= time.as_millis())] += 1;
-            }
+impl Span {
+    pub fn seconds(self) -> u64 {
+        match self {
+            Self::Minute => 60,
+            Self::Hour => 3600,
         }
     }
 
-    /// Takes over the runs of `other`.
-    pub fn append(&mut self, other: &mut Self) {
-        for (class, more) in std::mem::take(&mut other.0) {
-            let runs = self.0.entry(class).or_default();
-            runs.processed += more.processed;
-            runs.failed += more.failed;
-            runs.time += more.time;
-            runs.bars.iter_mut().zip(more.bars).for_each(|(bar, more)| *bar += more);
+    /// How many spans are kept: a day of minutes, and a month of hours.
+    pub fn kept(self) -> u64 {
+        match self {
+            Self::Minute => 24 * 60,
+            Self::Hour => 31 * 24,
         }
     }
 
-    /// Adds them to the minute of `time`, under the keys of both Sidekiq 7 and Sidekiq 8: nothing
-    /// says which of them will be reading.
-    pub fn flush(self, connection: &mut Connection, time: SystemTime) -> Result<()> {
-        let minute = Minute::of(time);
-        for classes in Vec::from_iter(self.0).chunks(CLASSES_PER_TRIP) {
-            let mut batch = redis::pipe();
-            for (key, ttl) in minute.totals_keys() {
-                classes.iter().for_each(|(class, runs)| runs.add_totals(&mut batch, &key, class));
-                batch.expire(key, ttl);
-            }
-            for (class, runs) in classes.iter().filter(|(_, runs)| runs.failed < runs.processed) {
-                minute.histogram_keys(class).iter().for_each(|key| runs.add_bars(&mut batch, key));
-            }
-            batch.exec(connection)?;
-        }
-        Ok(())
+    fn start_of(self, time: f64) -> u64 {
+        time as u64 / self.seconds() * self.seconds()
+    }
+
+    /// The starts of the last `count` spans, the one under way included, the oldest first.
+    fn starts(self, now: f64, count: u64) -> Vec<u64> {
+        let start = |back| self.start_of(now).checked_sub(back * self.seconds());
+        (0..count).rev().filter_map(start).collect()
     }
 }
 
-impl Runs {
-    fn add_totals(&self, batch: &mut redis::Pipeline, key: &str, class: &str) {
-        batch.hincr(key, format!("{class}|p"), self.processed);
-        if self.failed > 0 {
-            batch.hincr(key, format!("{class}|f"), self.failed);
-        }
-        if self.failed < self.processed {
-            batch.hincr(key, format!("{class}|ms"), (self.time.as_secs_f64() * 1e3).round() as u64);
-        }
-    }
-
-    fn add_bars(&self, batch: &mut redis::Pipeline, key: &str) {
-        batch.cmd("BITFIELD").arg(key).arg(("OVERFLOW", "SAT"));
-        for (place, count) in self.bars.iter().enumerate().filter(|(_, count)| **count > 0) {
-            batch.arg(("INCRBY", "u16", format!("#{place}"), count));
-        }
-        batch.expire(key, MINUTE_TTL_SECONDS);
-    }
-}
-
-/// Year, month, day, hour and minute, in UTC. Each Sidekiq pads other parts of them.
-struct Minute([u32; 5]);
-
-impl Minute {
-    fn of(time: SystemTime) -> Self {
-        let text = humantime::format_rfc3339_seconds(time).to_string();
-        let mut parts = text.split(['-', 'T', ':']).map(str::parse);
-        Self([(); 5].map(|()| parts.next().and_then(Result::ok).unwrap_or(0)))
-    }
-
-    fn totals_keys(&self) -> [(String, i64); 3] {
-        let [year, month, day, hour, minute] = self.0;
-        let in_8 = format!("j|{:02}{month:02}{day:02}|{hour}", year % 100);
-        [
-            (format!("j|{year}{month:02}{day:02}|{hour}:{minute}"), MINUTE_TTL_SECONDS),
-            (format!("{in_8}:{minute:02}"), MINUTE_TTL_SECONDS),
-            (format!("{in_8}:{}", minute / 10), TEN_MINUTES_TTL_SECONDS),
-        ]
-    }
-
-    fn histogram_keys(&self, class: &str) -> [String; 2] {
-        let [_, _, day, hour, minute] = self.0;
-        [format!("{class}-{day:02}-{hour:02}:{minute}"), format!("h|{class}-{day}-{hour}:{minute}")]
-    }
+/// Seconds since the epoch, by Redis's clock.
+fn clock(connection: &mut Connection) -> Result<f64> {
+    let (seconds, microseconds): (u64, u32) = redis::cmd("TIME").query(connection)?;
+    Ok(seconds as f64 + f64::from(microseconds) / 1e6)
 }

@@ -4,20 +4,25 @@
 //! single command's cost grows with the number of jobs, except deleting from a queue.
 
 mod classes;
+mod filter;
 mod jobs;
 mod processes;
 mod queues;
 pub mod running;
+mod scan;
 mod serving;
 
 use redis::{ConnectionLike, FromRedisValue, Value};
 
-pub use self::classes::{Class, Counts, classes};
+pub use self::classes::{Class, Counts, classes, for_each_running};
+pub use self::filter::{Filter, Parsed, Search};
 pub use self::jobs::{Entry, Page, Place, Set, clear, delete, find, len, page, retry, search};
 pub use self::processes::{
     Process, Running, Signal, for_each_process, processes, running_jobs, signal,
 };
 pub use self::queues::{Queue, queues};
+pub(crate) use self::scan::BatchSize;
+pub use self::scan::{Found, Location, Scan, Source, find_anywhere};
 pub use self::serving::{BusyCounts, Capacity, IgnoringLimits, Serving};
 use crate::{Connection, Result, keys};
 
@@ -43,11 +48,11 @@ pub fn stats(connection: &mut Connection) -> Result<Stats> {
 }
 
 /// A pipeline's replies, in order.
-struct Replies(std::vec::IntoIter<Value>);
+pub(crate) struct Replies(std::vec::IntoIter<Value>);
 
 impl Replies {
     /// Fails on any error but a key of the wrong type.
-    fn to(pipeline: &redis::Pipeline, connection: &mut Connection) -> Result<Self> {
+    pub(crate) fn to(pipeline: &redis::Pipeline, connection: &mut Connection) -> Result<Self> {
         let commands = pipeline.get_packed_pipeline();
         let replies = connection.req_packed_commands(&commands, 0, pipeline.len())?;
         for reply in &replies {
@@ -61,12 +66,12 @@ impl Replies {
     }
 
     /// Takes the next reply, if it is of that type.
-    fn take<T: FromRedisValue>(&mut self) -> Option<T> {
+    pub(crate) fn take<T: FromRedisValue>(&mut self) -> Option<T> {
         let reply = self.0.next().filter(|reply| !matches!(reply, Value::Nil))?;
         redis::from_redis_value(reply).ok()
     }
 
-    fn or_default<T: FromRedisValue + Default>(&mut self) -> T {
+    pub(crate) fn or_default<T: FromRedisValue + Default>(&mut self) -> T {
         self.take().unwrap_or_default()
     }
 }

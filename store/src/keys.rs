@@ -142,3 +142,18 @@ pub fn holder_heartbeat(holder: &str) -> String {
 pub fn events(database: impl std::fmt::Display) -> String {
     format!("cluster:events:{database}")
 }
+
+/// The hash of the [history](crate::history) of the span of `seconds` that begins at `start`.
+pub fn history(seconds: u64, start: u64) -> String {
+    format!("cluster:history:{seconds}:{start}")
+}
+
+/// The hash of each class's runs in the minute that begins at `start`.
+pub fn runs(start: u64) -> String {
+    format!("cluster:history:runs:{start}")
+}
+
+/// The sorted set of one kind of marks, by their time.
+pub fn marks(kind: &str) -> String {
+    format!("cluster:history:marks:{kind}")
+}

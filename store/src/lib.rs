@@ -3,6 +3,7 @@
 //! Internal to `cluster`: what `docs/redis-data.md` describes is stable, these types are not.
 //! Everything is synchronous, and nothing here starts a thread.
 
+pub mod bulk;
 pub mod charges;
 pub mod claims;
 mod connection;
@@ -18,6 +19,7 @@ pub mod history;
 pub mod inspect;
 pub mod keys;
 pub mod limits;
+pub mod metrics_tab;
 pub mod owner;
 pub mod payload;
 mod pool;

@@ -27,6 +27,13 @@ struct Field {
     is_escaped: bool,
 }
 
+#[derive(Deserialize)]
+struct ActiveJob<'a> {
+    #[serde(borrow)]
+    arguments: Option<&'a RawValue>,
+    job_id: Option<String>,
+}
+
 /// Bytes that are no JSON object, requeued as they were.
 #[derive(Debug, thiserror::Error)]
 #[error("not a JSON object: {reason}")]
@@ -112,6 +119,21 @@ impl Payload {
     /// The class that does the work: for ActiveJob the wrapped one.
     pub fn worker_class(&self) -> Cow<'_, str> {
         self.text("wrapped").unwrap_or_else(|| self.class())
+    }
+
+    /// The JSON text of the arguments: for ActiveJob, of those inside its wrapper.
+    pub fn arguments(&self) -> &str {
+        let inner = self.active_job().and_then(|job| job.arguments);
+        inner.map(RawValue::get).or(self.raw("args")).unwrap_or_default()
+    }
+
+    /// Whether this is its `jid`, or the id by which Rails logs an ActiveJob.
+    pub fn has_id(&self, id: &str) -> bool {
+        self.jid() == id || self.active_job().is_some_and(|job| job.job_id.as_deref() == Some(id))
+    }
+
+    fn active_job(&self) -> Option<ActiveJob<'_>> {
+        self.raw("wrapped").and_then(|_| self.get("args")).map(|[job]: [_; 1]| job)
     }
 
     pub fn jid(&self) -> Cow<'_, str> {

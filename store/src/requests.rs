@@ -24,6 +24,8 @@ pub enum Question {
     },
     /// The worker passes this on to its parent.
     Restart,
+    /// The worker has its host's exporter record [history](crate::history). It gets no answer.
+    Record,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -63,14 +65,12 @@ pub struct AnsweredJob {
 
 pub const PREVIEW_CHARS: usize = 201;
 
-/// The answers that come within `patience`, by identity.
-pub fn ask(
+/// Leaves a request for each of these processes.
+pub fn send(
     connection: &mut Connection,
     identities: &[&str],
     question: Question,
-    patience: Duration,
-) -> Result<BTreeMap<String, Answer>> {
-    let (deadline, mut answers) = (Instant::now() + patience, BTreeMap::new());
+) -> Result<Request> {
     let request = Request { id: crate::random_hex(12), question };
     let (text, mut commands) = (crate::json(&request), redis::pipe());
     for list in identities.iter().map(|identity| keys::requests(identity)) {
@@ -79,6 +79,18 @@ pub fn ask(
     if !identities.is_empty() {
         commands.exec(connection)?;
     }
+    Ok(request)
+}
+
+/// The answers that come within `patience`, by identity.
+pub fn ask(
+    connection: &mut Connection,
+    identities: &[&str],
+    question: Question,
+    patience: Duration,
+) -> Result<BTreeMap<String, Answer>> {
+    let (deadline, mut answers) = (Instant::now() + patience, BTreeMap::new());
+    let request = send(connection, identities, question)?;
     while answers.len() < identities.len() && Instant::now() < deadline {
         // Redis would take a wait of under a millisecond for one without end.
         let wait = (deadline - Instant::now()).clamp(Duration::from_millis(10), LONGEST_POP);

@@ -181,3 +181,8 @@ impl Obedience {
         self.obeyed_queues.contains(queue) || self.is_ignored(queue)
     }
 }
+
+/// For whoever sends jobs to a queue that nobody fetches from.
+pub fn unserved_warning(queue: &str) -> String {
+    format!("no worker serves `{queue}`, so the jobs will wait there")
+}

@@ -28,9 +28,12 @@ pub(crate) static NEXT_DEATH: Script = script!("next_death");
 pub(crate) static PROMOTE: Script = script!("promote");
 pub(crate) static PUBLISH_BOUNDS: Script = script!("publish_bounds");
 pub(crate) static RECONCILE: Script = script!("reconcile");
+pub(crate) static RECORD: Script = script!("record");
 pub(crate) static RECOVER: Script = script!("recover");
 pub(crate) static SET_OVERRIDE: Script = script!("set_override");
 pub(crate) static SET_RULE: Script = script!("set_rule");
+pub(crate) static SWEEP: Script = script!("sweep");
+pub(crate) static TAKE_JOBS: Script = script!("take_jobs");
 
 /// The file name and whole source of each script that a worker in another language needs.
 pub static SCRIPTS: &[(&str, &str)] = &[

@@ -20,6 +20,7 @@
 //! | `health`, `watchdog` | Which workers hang, and which are too large or too old |
 //! | `overruns` | When a worker with a stuck job is replaced |
 
+mod changes;
 #[macro_use]
 mod child;
 mod effects;
@@ -49,6 +50,7 @@ use std::time::{Duration, Instant};
 
 use cluster_protocol::control::Reply;
 
+use self::changes::Changes;
 use self::child::Child;
 use self::instance::{Instance, InstanceId};
 use self::lifecycle::{Input, Reason};
@@ -86,6 +88,7 @@ pub(crate) struct StateMachine {
     scaling: Scaling,
     ranges: Ranges,
     single_restarts: Vec<SingleRestart>,
+    changes: Changes,
     /// The longest timeout of the first plan, for as long as no worker runs.
     planned_timeout: Duration,
     last_id: u64,
@@ -113,6 +116,7 @@ impl StateMachine {
             scaling: Scaling::default(),
             ranges: Ranges::default(),
             single_restarts: Vec::new(),
+            changes: Changes::default(),
             planned_timeout: plan.groups.iter().map(|g| g.timeout).max().unwrap_or_default(),
             last_id: 0,
             started_at: now,
@@ -164,6 +168,7 @@ impl StateMachine {
                 self.check_health(child, activity);
                 activity.into_iter().for_each(|activity| self.on_activity(child, activity));
             }
+            Event::ToldToStop(child) => self.on_told_to_stop(child),
             Event::ReportsRemoved => self.on_reports_removed(),
             Event::Measured { child, bytes } => self.on_measured(child, bytes),
             Event::Ended { child, exit, holds_claims } => {
@@ -263,6 +268,7 @@ impl StateMachine {
         }
         if self.phase == Phase::Starting && self.instances.values().all(|one| one.was_ready) {
             self.phase = Phase::Running;
+            self.note_start();
             self.actions.push(Action::AnnounceReady);
         }
     }

@@ -32,7 +32,7 @@ fn an_operator_watches_and_controls_a_cluster_on_a_desktop_and_a_phone() {
     let browser = follow_link(&admin, &token);
     assert_eq!(browser.eval("location.hash"), "#/");
     browser.sees("limit 200 MB");
-    browser.until("document.querySelectorAll('.plot .line').length === 4 && document.querySelector('.plot .limit')");
+    browser.until("document.querySelectorAll('.plot .line').length === 5 && document.querySelector('.plot .limit')");
     redis.cli(&["SET", "stat:processed", "1234567"]);
     browser.sees("1,234,567");
 
@@ -95,8 +95,7 @@ fn an_operator_watches_and_controls_a_cluster_on_a_desktop_and_a_phone() {
     ] {
         browser.open(&format!("{}/#/{page}", admin.url));
         browser.sees(text);
-        let wide = "[...document.querySelectorAll('html, .scroll')].filter((it) => it.scrollWidth > it.clientWidth).length";
-        assert_eq!(browser.eval(wide), 0, "{page}");
+        assert!(browser.fits_its_width(), "{page}");
     }
     let foreign = "performance.getEntriesByType('resource').filter((it) => !it.name.startsWith(location.origin))";
     assert_eq!((browser.eval(foreign), browser.errors()), (json!([]), vec![]));
@@ -211,4 +210,27 @@ fn held_jobs_show_on_their_queue_and_can_be_read_and_deleted() {
     browser.click("Delete");
     browser.sees("1 job");
     assert_eq!(redis.count(&["LLEN", "cluster:held:Flood q"]), 1);
+}
+
+#[test]
+fn odd_names_neither_reorder_nor_squeeze_and_memory_goes_by_its_own_groups_limit() {
+    let small = "[[group]]\nname = 'small'\nqueues = 'a'\ncommand = ['sleep', '600']\n\
+        memory = { soft_limit = '50MB' }\n";
+    let large = "[[group]]\nname = 'large'\nqueues = 'b'\nmemory = { soft_limit = '900MB' }\n\
+        command = ['ruby', '-e', 'sleep']";
+    let redis = Redis::start();
+    let admin = Admin::supervised(app!(), &redis, &[small, large].concat(), &[]);
+    let long = "q".repeat(400);
+    set_aside(&redis, "retry", &long, "long");
+    set_aside(&redis, "retry", "pay\u{202e}llor", "turned");
+    let browser = follow_link(&admin, &admin.master_token());
+    browser.sees("largest, in large, limit 900 MB");
+    for page in ["Queues", "Retries"] {
+        browser.click(page);
+        browser.sees(&long);
+        browser.sees(r"pay\u202ellor");
+        assert!(browser.fits_its_width() && !browser.text().contains('\u{202e}'), "{page}");
+    }
+    let widths = "[...document.querySelectorAll('td.main')].map((it) => it.clientWidth)";
+    assert_eq!(browser.eval(&format!("Math.min(...{widths}) > 150")), true);
 }

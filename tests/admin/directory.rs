@@ -4,6 +4,7 @@ use cluster_test_support::{Process, Signal, free_port, run, tool};
 use serde_json::json;
 
 use crate::cards::CardServer;
+use crate::fixtures::{Visitor, each, serve, user};
 use crate::pki::{Authority, CLIENT};
 use crate::policy::Service;
 
@@ -217,4 +218,47 @@ fn a_directory_that_is_untrusted_frozen_or_down_lets_nobody_in() {
     assert_eq!(server.holder_of(ca.card("ann")), SILENT);
     server.visitor(Vec::new()).sign_in("ann", "ann-secret").refuses(403, SILENT);
     assert!(!server.admin.process.output().contains("-secret"));
+}
+
+#[test]
+fn each_of_several_directories_vouches_for_its_own_people_and_is_shown_without_secrets() {
+    let (ca, other_ca, service) = (Authority::new(), Authority::new(), Service::start());
+    let mut staff = Directory::start(&ca, &[("ann", String::new())]);
+    let partners = Directory::start(&other_ca, &[("bob", String::new())]);
+    let sections = [
+        staff.section(&ca, "permissions = ['queue_reader', 'read_setting']\n"),
+        partners.section(&other_ca, "provider = 'partners'\npermissions = ['read_queue']\n"),
+    ];
+    let listed = user("eve@example.com", &["observer"]);
+    let config = sections.concat().replace("[admin.ldap]", "[[admin.ldap]]") + &listed;
+    let (admin, redis) = serve(&(config + &service.section("")));
+    redis.enqueue("a", "A", json!([]));
+    let [ann, bob] = ["ann", "bob"].map(|name| {
+        let visitor = Visitor::of(&admin);
+        visitor.sign_in(name, &format!("{name}-secret")).is(200);
+        visitor
+    });
+    assert_eq!([&ann, &bob].map(|it| it.get("/api/v1/queues/a/jobs").status), [200, 403]);
+    bob.get("/api/v1/queues/a").is(200);
+    assert_eq!(service.questions()[1]["identities"][0]["provider"], "partners");
+
+    // The grant to Ann's session is none to her token, of which the service knows less.
+    service.answer("internal", 403, "");
+    let token = admin.token("--user ann@example.com --permission read_queue");
+    assert_eq!(
+        [admin.call(&token, "GET /queues/a").status, ann.get("/api/v1/queues/a").status],
+        [403, 200]
+    );
+
+    let settings = ann.get("/api/v1/settings");
+    assert_eq!(each(&settings.is(200)["ldap"], "provider"), ["ldapmain", "partners"]);
+    assert_eq!(settings.is(200)["users"][0]["permissions"], json!(["read_queue", "read_worker"]));
+    for secret in ["reader-secret", "argon2", "check?v=1"] {
+        assert!(!settings.text.contains(secret), "{settings:?}");
+    }
+
+    staff.server.signal(Signal::SIGKILL);
+    staff.server.wait();
+    Visitor::of(&admin).sign_in("bob", "bob-secret").is(200);
+    Visitor::of(&admin).sign_in("ann", "ann-secret").refuses(403, "did not answer");
 }

@@ -55,8 +55,8 @@ fn a_change_crosses_hosts_and_each_host_logs_its_cost_once() {
 }
 
 #[test]
-fn an_idle_stream_logs_and_sends_nothing_and_no_stream_costs_redis_nothing() {
-    let (admin, redis) = serve(CATALOG);
+fn an_idle_stream_logs_and_sends_nothing_and_without_history_no_stream_costs_redis_nothing() {
+    let (admin, redis) = serve(&format!("history = false\n{CATALOG}"));
     let samples = || {
         let stats = redis.cli(&["INFO", "commandstats"]);
         let calls = stats

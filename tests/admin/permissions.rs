@@ -5,6 +5,8 @@ use std::collections::BTreeSet;
 use cluster_test_support::{Admin, Redis, app};
 use serde_json::{Value, json};
 
+use crate::bulk::await_end;
+use crate::errors::counted_errors;
 use crate::fixtures::{each, heartbeat, hold, serve, set_aside};
 
 const RIGHT: &str = " --namespace team";
@@ -42,6 +44,19 @@ const ROUTES: &[(&str, &str, &str, &str, u16)] = &[
     ("GET /jobs/{set}/{id}", "/jobs/dead/first", "", "read_job", 200),
     ("POST /jobs/{set}/{id}/retry", "/jobs/dead/first/retry", "", "retry_job", 200),
     ("DELETE /jobs/{set}/{id}", "/jobs/dead/second", "", "delete_job", 200),
+    ("GET /jobs/find/{jid}", "/jobs/find/third", "", "read_job", 200),
+    ("GET /errors", "/errors", "", "read_job", 200),
+    ("GET /history", "/history?queue=team:a", "", "read_queue", 200),
+    ("POST /bulk/later", "/bulk/later", r#"{"from":["dead"],"queue":"team:a","in_seconds":9e6}"#, "move_job", 200),
+    ("POST /bulk/kill", "/bulk/kill", r#"{"from":["retry"],"queue":"team:a"}"#, "delete_job", 200),
+    ("POST /bulk/retry", "/bulk/retry", r#"{"from":["dead"],"queue":"team:a"}"#, "retry_job", 200),
+    ("POST /bulk/move", "/bulk/move", r#"{"from":["queued"],"all":true,"to":"team:b"}"#, "move_job", 200),
+    ("POST /bulk/delete", "/bulk/delete", r#"{"from":["queued"],"queue":"team:b"}"#, "delete_job", 200),
+    ("GET /bulk", "/bulk", "", "read_user", 200),
+    ("GET /bulk/{id}", "/bulk/unknown", "", "read_user", 404),
+    ("DELETE /bulk/{id}", "/bulk/unknown", "", "read_user", 404),
+    ("GET /settings", "/settings", "", "read_setting", 200),
+    ("GET /workers/changes", "/workers/changes", "", "read_worker", 200),
     ("GET /user", "/user", "", "read_user", 200),
     ("GET /openapi.json", "/openapi.json", "", "read_schema", 200),
     ("GET /tokens", "/tokens", "", "read_token", 200),
@@ -78,6 +93,7 @@ fn every_route_needs_its_own_permission_within_its_boundary() {
     let jid = redis.enqueue("team:a", "A", json!([]));
     set_aside(&redis, "dead", "team:a", "first");
     set_aside(&redis, "dead", "team:a", "second");
+    set_aside(&redis, "dead", "team:a", "third");
     hold(&redis, "team:a", "H", &["held"]);
     heartbeat(&redis, "far:7:a", &["team:a"]);
     let master = admin.master_token();
@@ -135,6 +151,13 @@ fn every_route_needs_its_own_permission_within_its_boundary() {
         // What a token sees of `team:a`: its status and the text.
         let see = |token: &str| match route {
             "GET /events" => (200, request().bearer(token).stream().0.output()),
+            "GET /errors" => (200, counted_errors(&admin, token).to_string()),
+            _ if route.starts_with("POST /bulk") => {
+                let started = request().bearer(token).send();
+                let is_allowed = started.status < 300;
+                let ended = || (200, await_end(&admin, token, &started).to_string());
+                if is_allowed { ended() } else { (started.status, started.text) }
+            }
             _ => Some(request().bearer(token).send()).map(|it| (it.status, it.text)).unwrap(),
         };
         let ((refused, hidden), (status, shown)) = (see(&wrong), see(&right));
@@ -147,7 +170,7 @@ fn every_route_needs_its_own_permission_within_its_boundary() {
                 assert!(hidden.contains(r#""enqueued":0"#) && shown.contains(r#""enqueued":1"#))
             }
             "GET /queues" | "GET /events" | "GET /jobs/running" | "GET /jobs/{set}"
-            | "GET /classes" | "GET /tokens" => {
+            | "GET /classes" | "GET /errors" | "GET /tokens" => {
                 assert!(
                     refused == 200 && !hidden.contains("team:a") && shown.contains("team:a"),
                     "{route}"
@@ -156,7 +179,9 @@ fn every_route_needs_its_own_permission_within_its_boundary() {
             // Its jobs are filtered like a list, which takes a process that answers to show.
             "GET /processes/{identity}/trace" => assert_eq!(refused, 409),
             "POST /tokens" => assert!(hidden.contains("other@") && shown.contains("owner@")),
-            "DELETE /tokens/{id}" | "GET /classes/{class}" => assert_eq!(refused, 404),
+            "DELETE /tokens/{id}" | "GET /classes/{class}" | "GET /jobs/find/{jid}" => {
+                assert_eq!(refused, 404)
+            }
             _ => assert_eq!(refused, 403, "{route}: {hidden}"),
         }
     }

@@ -6,7 +6,7 @@ use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use cluster_test_support::{Admin, Redis, app, free_port, run, until};
+use cluster_test_support::{Admin, Browser, Redis, app, free_port, run, until};
 use serde_json::{Value, json};
 
 use crate::fixtures::{each, edit_config, heartbeat, nginx, serve, set_aside};
@@ -314,4 +314,32 @@ fn the_service_is_verified_and_shown_a_client_certificate_with_an_encrypted_key(
     std::fs::write(passphrase, "barley").unwrap();
     let error = run(&mut admin.app.command("cluster-admin")).fails(2);
     assert!(error.contains("the passphrase is wrong") && !error.contains("barley"), "{error}");
+}
+
+#[test]
+fn while_the_service_fails_every_view_of_many_queues_says_so() {
+    let service = Service::start();
+    service.answer("internal", 500, "");
+    let (admin, redis) = serve(&service.section(""));
+    redis.enqueue("mailers", "A", json!([]));
+    set_aside(&redis, "dead", "mailers", "failed");
+    heartbeat(&redis, "far:7:a", &["mailers"]);
+    let token = admin.master_token();
+    let tells = |it: &Value| it["faults"][0].as_str().is_some_and(|it| it.contains("answered 500"));
+    let paths = "overview queues jobs/dead jobs/running errors classes history processes";
+    for path in paths.split(' ') {
+        let answer = admin.call(&token, &format!("GET /{path}"));
+        assert!(tells(&answer.is(200)) && !answer.text.contains("mailers"), "{answer:?}");
+    }
+    admin.call(&token, "GET /jobs/find/failed").refuses(503, "answered 500");
+
+    let browser = Browser::start();
+    browser.open(&format!("{}/sign-in#token={token}", admin.url));
+    browser.sees("The policy service is failing");
+    browser.sees("Incomplete");
+    let text = browser.text();
+    assert!(!text.contains("Live") && !text.contains("Enqueued"), "{text}");
+
+    service.answer("internal", 403, "");
+    assert_eq!(admin.call(&token, "GET /queues").is(200)["faults"], json!([]));
 }

@@ -65,7 +65,7 @@ fn a_bad_start_says_why_and_exits_2() {
 
 #[test]
 fn oversized_and_malformed_requests_are_refused() {
-    let (admin, redis) = serve("");
+    let (admin, redis) = serve("history = false");
     let token = admin.master_token();
     let enqueue = || admin.api("POST /queues/a/jobs").bearer(&token);
     let huge = json!({ "class": "A", "args": ["x".repeat(1 << 20)] });
@@ -189,5 +189,58 @@ fn the_openapi_description_has_the_types_of_the_real_answers() {
     let queue = admin.call(&token, "GET /queues/a").is(200);
     assert_eq!(names(&description["components"]["schemas"]["Queue"]["properties"]), names(&queue));
     let listing = &description["paths"]["/api/v1/jobs/{set}"]["get"]["parameters"];
-    assert_eq!(crate::fixtures::each(listing, "name"), ["set", "cursor", "limit", "search"]);
+    let parameters = ["set", "class", "cursor", "error", "limit", "queue", "search", "redis"];
+    assert_eq!(crate::fixtures::each(listing, "name"), parameters);
+}
+
+#[test]
+fn the_openapi_description_has_the_bounds_that_the_server_enforces() {
+    let (admin, _redis) = serve("");
+    let token = admin.master_token();
+    let paths = admin.call(&token, "GET /openapi.json").is(200)["paths"].take();
+    let parameter = |path: &str, name: &str| {
+        let all = paths[format!("/api/v1{path}")]["get"]["parameters"].as_array().unwrap();
+        all.iter().find(|it| it["name"] == name).unwrap()["schema"].clone()
+    };
+    for (path, name) in [("/jobs/{set}", "limit"), ("/classes", "minutes")] {
+        let [least, most] =
+            ["minimum", "maximum"].map(|it| parameter(path, name)[it].as_u64().unwrap());
+        let line = |value| format!("GET {}?{name}={value}", path.replace("{set}", "dead"));
+        let statuses =
+            [least - 1, least, most, most + 1].map(|it| admin.call(&token, &line(it)).status);
+        assert_eq!(statuses, [400, 200, 200, 400], "{name}");
+    }
+    let longest = parameter("/queues/{name}", "name")["maxLength"].as_u64().unwrap() as usize;
+    let pause = |length| admin.call(&token, &format!("POST /queues/{}/pause", "q".repeat(length)));
+    assert_eq!([pause(longest).status, pause(longest + 1).status], [200, 400]);
+
+    for (line, route, field, bound) in [
+        ("PATCH /queues/a", "/queues/{name}", "limit", "maximum"),
+        ("POST /queues/a/pause", "/queues/{name}/pause", "seconds", "exclusiveMinimum"),
+        ("POST /queues/a/pause", "/queues/{name}/pause", "seconds", "exclusiveMaximum"),
+    ] {
+        let method = line.split(' ').next().unwrap().to_lowercase();
+        let body = &paths[format!("/api/v1{route}")][method]["requestBody"]["content"];
+        let mut beyond = body["application/json"]["schema"]["properties"][field][bound].clone();
+        if bound == "maximum" {
+            beyond = (beyond.as_u64().unwrap() + 1).into();
+        }
+        assert!(beyond.is_number(), "{field} has no {bound}");
+        admin.api(line).bearer(&token).body(json!({ field: beyond })).send().is(400);
+    }
+}
+
+#[test]
+fn a_prefix_holds_whether_or_not_the_proxy_removes_it() {
+    let ann = crate::fixtures::user("ann@example.com", &["observer"]);
+    let (admin, _redis) = serve(&format!("url = 'http://127.0.0.1:{{port}}/ops/jobs/'\n{ann}"));
+    let visitor = Visitor::with(&format!("{}/ops/jobs", admin.url), Vec::new());
+    assert_eq!(visitor.get(&format!("{}/ops/jobs", admin.url)).header("location"), "/ops/jobs/");
+    let page = visitor.request("GET", "/").args(["--location"]).send();
+    assert!(page.text.contains(r#"src="assets/sign-in.js""#), "{page:?}");
+    let signed_in = visitor.sign_in("ann@example.com", crate::fixtures::PASSWORD);
+    assert!(signed_in.header("set-cookie").contains("; Path=/ops/jobs;"));
+    assert_eq!(visitor.name(), "ann@example.com");
+    admin.call(&admin.master_token(), "GET /queues").is(200);
+    assert_eq!(visitor.get(&format!("{}/ops/jobsapi/v1/user", admin.url)).status, 404);
 }

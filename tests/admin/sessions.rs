@@ -12,7 +12,7 @@ fn a_password_starts_a_session_that_signing_out_ends() {
     let (admin, _redis) =
         serve(&(user(ANN, &["observer"]) + "[[admin.user]]\nemail = 'bob@example.com'"));
     let visitor = Visitor::of(&admin);
-    assert_eq!(visitor.get("/").header("location"), "/sign-in");
+    assert_eq!(visitor.get("/").header("location"), "sign-in");
     // Bob has no password, and Eve is not listed; Ann's opens neither.
     for (login, password) in
         [(ANN, "wrong"), ("bob@example.com", PASSWORD), ("eve@example.com", PASSWORD)]

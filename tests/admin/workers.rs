@@ -1,6 +1,6 @@
 //! The dashboard as a cluster's child, and the processes of other hosts.
 
-use cluster_test_support::{Admin, Redis, app, eventually, is_alive, until};
+use cluster_test_support::{Admin, Redis, Signal, app, eventually, is_alive, signal, until};
 use serde_json::{Value, json};
 
 use crate::fixtures::{each, heartbeat, serve};
@@ -78,4 +78,32 @@ fn a_running_job_is_traced_and_cancelled_and_its_worker_replaced() {
     until("its death", || redis.cli(&["ZRANGE", "dead", "0", "0"]).contains("Cluster::Cancelled"));
     answer(&token, &format!("POST {process}/restart"), 202);
     assert_eq!(admin.process.wait_for_event("worker draining")["reason"], "request");
+}
+
+#[test]
+fn stop_on_one_process_replaces_that_worker_and_any_other_exit_still_ends_the_cluster() {
+    let redis = Redis::start();
+    let mut admin = Admin::supervised(app!(), &redis, "[job.A]\ncommand = ['true']", &["a", "b"]);
+    let token = admin.master_token();
+    let workers = || admin.call(&token, "GET /workers").is(200)["workers"].take();
+    let pids = |workers: &Value| [0, 1].map(|at| workers[at]["pid"].as_i64().unwrap() as i32);
+    let [stopped, other] = pids(&workers());
+    let identity = eventually("its heartbeat", || {
+        let all = redis.cli(&["SMEMBERS", "processes"]);
+        all.lines().find(|it| it.contains(&format!(":{stopped}:"))).map(str::to_owned)
+    });
+    admin.call(&token, &format!("POST /processes/{identity}/stop")).is(202);
+    admin.process.wait_for_events("worker ready", 3);
+    admin.process.wait_for_event("worker stopped");
+    assert_eq!(workers()[0]["restart_reasons"], json!({ "request": 1 }));
+    assert!(!is_alive(stopped) && pids(&workers())[1] == other);
+
+    let recycle = json!({ "worker_id": 1 });
+    admin.api("POST /workers/restart").bearer(&token).body(recycle).send();
+    until("its end", || !is_alive(other));
+    let changes = admin.call(&token, "GET /workers/changes").is(200)["changes"].take();
+    assert_eq!(each(&changes, "group"), ["b", "a", "null"]);
+
+    signal(pids(&workers())[0], Signal::SIGTERM);
+    assert_eq!(admin.process.wait().code(), Some(1));
 }

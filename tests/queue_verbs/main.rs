@@ -1,5 +1,6 @@
 //! `clusterctl enqueue` and the verbs about queues, against nothing but Redis and stock Sidekiq.
 
+mod bulk;
 mod changes;
 mod classes;
 mod enqueue;

@@ -1,6 +1,6 @@
 //! Sidekiq under the memory watchdog and in a rolling restart.
 
-use cluster_test_support::{App, is_alive, until};
+use cluster_test_support::{App, is_alive, run, tool, until};
 use serde_json::json;
 
 use crate::shop::{Shop, names, pid};
@@ -86,4 +86,29 @@ fn a_rolling_restart_loads_new_code_and_keeps_the_old_workers_if_it_is_broken() 
         assert_eq!(shop.journal("done").iter().map(pid).collect::<Vec<_>>(), old);
         assert_eq!(shop.journal("start").len(), 1);
     }
+}
+
+#[test]
+fn stop_in_sidekiqs_web_ui_replaces_that_worker_but_a_term_from_a_job_is_a_failure() {
+    let shop = Shop::plain_with(
+        "class Quit
+           include Sidekiq::Worker
+           def perform(*) = Process.kill('TERM', Process.pid)
+         end",
+    );
+    let mut cluster = shop.start(&["default"]);
+    until("its heartbeat", || shop.redis.count(&["SCARD", "processes"]) == 1);
+    let identity = shop.redis.cli(&["SMEMBERS", "processes"]);
+    assert!(
+        shop.redis.cli(&["HGET", &identity, "info"]).contains(r#""cluster":{"group":"default""#)
+    );
+    let mut web_ui = tool("ruby");
+    web_ui.args(["-rsidekiq/api", "-e", "Sidekiq::ProcessSet.new.each(&:stop!)"]);
+    run(web_ui.env("REDIS_URL", shop.redis.url())).succeeds();
+    cluster.nth_ready_worker(2);
+    cluster.wait_for_event("worker stopped");
+    assert_eq!(json!(cluster.status().workers[0].restarts), json!({ "request": 1 }));
+
+    shop.enqueue("default", "Quit", "");
+    assert_eq!(cluster.wait().code(), Some(1));
 }

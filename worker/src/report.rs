@@ -17,6 +17,7 @@ pub(crate) fn report_of(worker: &Worker) -> (Report, Option<Instant>) {
         quiet: process.quiet.load(SeqCst),
         finished: Some(worker.sessions().iter().map(|it| it.processed.load(SeqCst)).sum()),
         wants_restart: process.wants_restart.load(SeqCst),
+        told_to_stop: process.told_to_stop.load(SeqCst),
         ..Report::default()
     };
     let mut due_times = Vec::new();

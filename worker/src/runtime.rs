@@ -40,6 +40,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
+use cluster_protocol::control::Membership;
 use cluster_protocol::job_metrics::JobMetrics;
 use cluster_store::claims::Disposition;
 use cluster_store::heartbeat::Info;
@@ -70,11 +71,17 @@ pub(crate) struct HostOptions {
     pub blame_marker: Option<PathBuf>,
     /// Set if a parent would replace the process.
     pub worker_id: Option<u32>,
+    pub membership: Option<Membership>,
 }
 
 impl HostOptions {
-    pub(crate) const EMBEDDED: Self =
-        Self { embedded: true, wants_metrics: false, blame_marker: None, worker_id: None };
+    pub(crate) const EMBEDDED: Self = Self {
+        embedded: true,
+        wants_metrics: false,
+        blame_marker: None,
+        worker_id: None,
+        membership: None,
+    };
 }
 
 /// What all threads of a worker share.
@@ -85,6 +92,9 @@ pub(crate) struct Process {
     pub worker_id: Option<u32>,
     pub quiet: AtomicBool,
     pub wants_restart: AtomicBool,
+    pub told_to_stop: AtomicBool,
+    /// A dashboard has asked for this host's history, and the exporter has yet to hear of it.
+    pub asked_to_record: AtomicBool,
     /// Notified when a job starts or ends, or a capsule has settled its last.
     pub changed: Notify,
     pub metrics: Option<Mutex<JobMetrics>>,
@@ -94,8 +104,7 @@ pub(crate) struct Process {
 
 impl Process {
     pub(crate) fn new(app: App, tag: String, host_options: HostOptions) -> Arc<Self> {
-        let own_name = || nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into();
-        let hostname = crate::flags::variable("DYNO").unwrap_or_else(own_name);
+        let hostname = cluster_protocol::env::host_name();
         let pid = std::process::id();
         let info = Info {
             identity: format!("{hostname}:{pid}:{}", cluster_store::random_hex(6)),
@@ -109,6 +118,7 @@ impl Process {
             capsules: Vec::new(),
             version: concat!("cluster-worker ", env!("CARGO_PKG_VERSION")),
             embedded: host_options.embedded,
+            cluster: host_options.membership,
         };
         Arc::new(Self {
             app,
@@ -116,6 +126,8 @@ impl Process {
             worker_id: host_options.worker_id,
             quiet: false.into(),
             wants_restart: false.into(),
+            told_to_stop: false.into(),
+            asked_to_record: false.into(),
             changed: Notify::default(),
             metrics: host_options.wants_metrics.then(Mutex::default),
             blame_marker: host_options.blame_marker,

@@ -53,6 +53,8 @@ impl Supervisor {
                 .report_file
                 .as_ref()
                 .and_then(|_| variable(env::WORKER_ID)?.parse().ok()),
+            membership: (self.report_file.as_ref())
+                .and_then(|_| serde_json::from_str(&variable(env::MEMBERSHIP)?).ok()),
         }
     }
 
@@ -176,6 +178,9 @@ impl Reporter {
                 next_send = Instant::now() + SEND_INTERVAL;
                 if let Some((exporter, metrics)) = self.exporter.as_mut().zip(metrics()) {
                     exporter.send(metrics);
+                    if process.asked_to_record.load(SeqCst) {
+                        process.asked_to_record.store(!exporter.ask_to_record(), SeqCst);
+                    }
                 }
             }
             let written = self.write();
@@ -199,8 +204,8 @@ impl Reporter {
         (report, self.next_culprit_at) = report_of(&self.worker);
         file.write(&report)?;
         let last = &self.last;
-        let needs_action = (report.time_limits, report.wants_restart)
-            != (last.time_limits, last.wants_restart)
+        let needs_action = (report.time_limits, report.wants_restart, report.told_to_stop)
+            != (last.time_limits, last.wants_restart, last.told_to_stop)
             || report
                 .running
                 .iter()

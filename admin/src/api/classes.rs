@@ -1,24 +1,29 @@
 //! Job classes and their rules. A rule holds on every queue, so only a caller who is bounded by
 //! none may change one.
 
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
 use cluster_access::Permission::{self, PauseClass, ReadClass, UpdateClass};
+use cluster_protocol::job_metrics::OTHER;
+use cluster_store::history::{self, ClassRuns, RUNS_MINUTES, RecentRuns};
 use cluster_store::rules::{self, Kind, Obedience, Rate, Rule, check_class_name};
 use cluster_store::{Connection, inspect, now};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use super::openapi::queue_name;
 use super::queues::{Pause, present};
 use super::route::{On, Route};
-use super::{Call, Nothing};
+use super::{Call, Faults, Nothing};
 use crate::http::{ApiError, Result};
-use crate::live::QueueIndex;
 
 pub(super) fn routes() -> Vec<Route> {
     vec![
         Route::new(
             "GET /classes",
-            "List the classes that have a rule or a job, those with the most jobs first",
+            "List the classes that have a rule, a job or recent runs, those with the most jobs first",
             (ReadClass, On::EachQueue),
             list_classes,
         ),
@@ -66,11 +71,43 @@ struct Class {
     rate: Option<String>,
     /// Null too if the caller may not read that queue.
     route: Option<String>,
+    /// On all hosts; null if none were recorded in those minutes.
+    runs: Option<Runs>,
+}
+
+/// Times are within a tenth, and null for a worker that does not report them.
+#[derive(Serialize, JsonSchema)]
+struct Runs {
+    /// Failed ones included.
+    count: u64,
+    failed: u64,
+    per_second: f64,
+    median_seconds: Option<f64>,
+    p95_seconds: Option<f64>,
+    median_wait_seconds: Option<f64>,
+    p95_wait_seconds: Option<f64>,
+    /// The memory that each run keeps. Null unless the class has been found to leak.
+    leak_bytes: Option<u64>,
 }
 
 #[derive(Serialize, JsonSchema)]
 struct Classes {
     classes: Vec<Class>,
+    faults: Faults,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+struct Window {
+    /// `runs` covers so many minutes, and the one under way.
+    #[schemars(range(min = 1, max = RUNS_MINUTES))]
+    minutes: u64,
+}
+
+impl Default for Window {
+    fn default() -> Self {
+        Self { minutes: 5 }
+    }
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -81,25 +118,65 @@ struct Changed {
     warnings: Vec<String>,
 }
 
-fn list_classes(call: &Call<'_>, _: Nothing) -> Result<Classes> {
+fn list_classes(call: &Call<'_>, Window { minutes }: Window) -> Result<Classes> {
+    if !(1..=RUNS_MINUTES).contains(&minutes) {
+        return Err(ApiError::invalid(format!("`minutes` goes from 1 to {RUNS_MINUTES}")));
+    }
     let (viewer, sees_all) = (&call.viewer, call.viewer.may_everywhere(ReadClass));
-    let may_read = |queue: &str| sees_all || viewer.may(ReadClass, queue);
-    let found = call.state.redis.with(|redis| inspect::classes(redis, may_read))?;
-    let known = found.into_iter().filter(|class| sees_all || !class.by_queue.is_empty());
-    Ok(Classes { classes: known.map(|class| Class::new(class, may_read)).collect() })
+    let may_read = |queue: &str| sees_all || queue != OTHER && viewer.may(ReadClass, queue);
+    let mut recent = RecentRuns::default();
+    let found = call.ask_each(|redis| {
+        history::recent_runs(redis, minutes, may_read, &mut recent)?;
+        inspect::classes(redis, may_read)
+    })?;
+    let mut by_name = BTreeMap::new();
+    let have_run = recent.by_class.keys().map(|name| inspect::Class::named(name));
+    for class in found.into_iter().flat_map(|(_, classes)| classes).chain(have_run) {
+        let known = by_name.entry(class.name.clone());
+        known.or_insert_with(|| inspect::Class::named(&class.name)).merge(class);
+    }
+    let shown = by_name.into_values().filter_map(|class| {
+        let runs = recent.by_class.get(&class.name).map(|runs| Runs::new(runs, recent.seconds));
+        let is_known = sees_all || runs.is_some() || !class.by_queue.is_empty();
+        is_known.then(|| Class::new(class, runs, may_read))
+    });
+    let mut classes = Vec::from_iter(shown);
+    classes.sort_by_key(|class| {
+        let runs = class.runs.as_ref().map(|runs| runs.count);
+        Reverse((class.held + class.waiting + class.running, runs))
+    });
+    Ok(Classes { classes, faults: call.faults() })
 }
 
-fn find(call: &Call<'_>) -> Result<Option<Class>> {
-    let Classes { classes } = list_classes(call, Nothing {})?;
-    Ok(classes.into_iter().find(|class| class.name == call.parameter("class")))
+fn find(call: &Call<'_>, window: Window) -> Result<Option<Class>> {
+    let Classes { classes, faults } = list_classes(call, window)?;
+    match (classes.into_iter().find(|it| it.name == call.parameter("class")), faults.0.first()) {
+        (None, Some(fault)) => Err(ApiError::unavailable(fault)),
+        (found, _) => Ok(found),
+    }
 }
 
-fn show_class(call: &Call<'_>, _: Nothing) -> Result<Class> {
-    find(call)?.ok_or_else(|| ApiError::not_found("no rule or job of that class is known"))
+fn show_class(call: &Call<'_>, window: Window) -> Result<Class> {
+    find(call, window)?.ok_or_else(|| ApiError::not_found("no rule or job of that class is known"))
+}
+
+impl Runs {
+    fn new(runs: &ClassRuns, seconds: f64) -> Self {
+        Self {
+            count: runs.runs,
+            failed: runs.failed,
+            per_second: runs.runs as f64 / seconds,
+            median_seconds: runs.times.quantile(0.5),
+            p95_seconds: runs.times.quantile(0.95),
+            median_wait_seconds: runs.waits.quantile(0.5),
+            p95_wait_seconds: runs.waits.quantile(0.95),
+            leak_bytes: runs.leak,
+        }
+    }
 }
 
 impl Class {
-    fn new(class: inspect::Class, may_read: impl Fn(&str) -> bool) -> Self {
+    fn new(class: inspect::Class, runs: Option<Runs>, may_read: impl Fn(&str) -> bool) -> Self {
         let (total, rules) = (class.total(), class.rules);
         Self {
             name: class.name,
@@ -113,6 +190,7 @@ impl Class {
             limit: rules.limit,
             rate: rules.rate.map(|rate| rate.to_string()),
             route: rules.route.filter(|queue| may_read(queue)),
+            runs,
         }
     }
 }
@@ -136,9 +214,11 @@ struct ClassUpdate {
     limit: Option<Option<u32>>,
     /// Starts in any such period, as in `100/1m`: 1 to 100,000 of them, in 1 ms to 366 days.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    #[schemars(regex(pattern = RATE_PATTERN))]
     rate: Option<Option<String>>,
     /// The queue to send its jobs to.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    #[schemars(transform = queue_name)]
     route: Option<Option<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     paused: Option<bool>,
@@ -154,6 +234,8 @@ enum ResettableRule {
     Rate,
     Route,
 }
+
+pub(super) const RATE_PATTERN: &str = r"^\s*\+?\d+\s*/.+$";
 
 pub(super) fn parse_rate(text: Option<&str>) -> Result<Option<Rate>> {
     text.map(str::parse).transpose().map_err(ApiError::invalid)
@@ -202,31 +284,32 @@ fn change(
             None => rules::lift(redis, class, *kind),
         })
     };
-    call.state.redis.with(apply)?;
+    // On each server, since a class may have jobs on any. One that is down must not keep the others
+    // from obeying.
+    let outcomes = Vec::from_iter(call.state.redis.servers()?.iter().map(|it| it.with(apply)));
+    let (done, all) = (outcomes.iter().flatten().count(), outcomes.len());
+    outcomes.into_iter().collect::<Result<()>>().map_err(|error| match done {
+        0 => error,
+        _ => ApiError::unavailable(format!("done on {done} of {all} servers: {}", error.reason)),
+    })?;
 
     let set = Vec::from_iter(changes.iter().filter_map(|(_, rule)| *rule));
     let warnings = if set.is_empty() { Vec::new() } else { warnings(call, &set)? };
-    let unknown =
-        || Class::new(inspect::Class { name: class.into(), ..Default::default() }, |_| true);
+    let unknown = || Class::new(inspect::Class::named(class), None, |_| true);
     let may_read = call.viewer.may_everywhere(ReadClass);
-    let class = may_read.then(|| find(call).map(|found| found.unwrap_or_else(unknown)));
-    Ok(Changed { class: class.transpose()?, warnings })
+    let class = may_read.then(|| find(call, Window::default())).transpose()?;
+    Ok(Changed { class: class.map(|found| found.unwrap_or_else(unknown)), warnings })
 }
 
 fn warnings(call: &Call<'_>, set: &[Rule<'_>]) -> Result<Vec<String>> {
-    let (redis, config) = (&call.state.redis, &call.viewer.config);
-    let mut warnings = Vec::from_iter(redis.with(Obedience::read)?.warning(|_| true));
+    let obedience = call.ask_each(Obedience::read)?;
+    let mut warnings = Vec::from_iter(obedience.iter().filter_map(|(_, it)| it.warning(|_| true)));
     for rule in set {
         if let Rule::Route(queue) = rule
-            && !QueueIndex::read(redis, &call.state.state_dir, config)?.is_served(queue)
+            && call.index()?.serving(queue).next().is_none()
         {
-            warnings.push(format!("no worker serves `{queue}`, so the jobs will wait there"));
+            warnings.push(rules::unserved_warning(queue));
         }
     }
-    warnings.extend(
-        redis.others().into_iter().map(|other| {
-            format!("this server has not changed the rules on {other}; use clusterctl")
-        }),
-    );
     Ok(warnings)
 }

@@ -61,7 +61,7 @@ struct HeldClass {
 }
 
 fn list_held_classes(call: &Call<'_>, _: Nothing) -> Result<HeldClasses> {
-    let lists = call.state.redis.with(held::lists)?.into_iter();
+    let lists = call.server()?.with(held::lists)?.into_iter();
     let own = lists.filter(|list| list.queue == call.parameter("name"));
     Ok(HeldClasses { classes: own.map(|it| HeldClass { name: it.class, held: it.jobs }).collect() })
 }

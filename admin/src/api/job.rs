@@ -3,18 +3,17 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use cluster_store::Payload;
-use cluster_store::inspect::{Entry, Place};
+use cluster_store::inspect::{Entry, Parsed, Place};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::listing::id_of;
 use crate::live_config::LiveConfig;
-use crate::text::shorten;
+use crate::text::preview;
 
 const MAX_ARGS_BYTES: usize = 8 << 10;
 const MAX_BACKTRACE_BYTES: usize = 1 << 20;
-const PREVIEW_CHARACTERS: usize = 200;
 
 /// A job, or with a null `class` whatever else lies in its place.
 #[derive(Serialize, JsonSchema)]
@@ -28,7 +27,7 @@ pub(super) struct Job {
     classification: Option<String>,
     /// Null if they are over 8 KB; the job's `payload` has them.
     args: Option<Box<RawValue>>,
-    /// The start of the arguments, as text.
+    /// The start of the arguments, as text; for ActiveJob, of those inside its wrapper.
     preview: String,
     /// When it was enqueued, is due or died, in seconds since the epoch.
     at: Option<f64>,
@@ -47,23 +46,11 @@ pub(super) struct JobDetail {
     backtrace: Vec<String>,
 }
 
-/// Whose permissions count for an entry. In a set, one that is no JSON object has no queue.
-pub(super) fn queue_of(place: Place<'_>, entry: &Entry) -> Option<String> {
-    match place {
-        Place::Queue(name) | Place::Held { queue: name, .. } => Some(name.to_owned()),
-        Place::Set(_) => Some(Payload::parse(&*entry.raw).ok()?.queue().into_owned()),
-    }
-}
-
-pub(super) fn preview(text: &str) -> String {
-    shorten(text, PREVIEW_CHARACTERS)
-}
-
 impl Job {
     pub(super) fn new(place: Place<'_>, entry: &Entry, config: &LiveConfig) -> Self {
-        let (parsed, queue) = (Payload::parse(&*entry.raw).ok(), queue_of(place, entry));
-        let job = parsed.as_ref().filter(|payload| payload.is_job());
-        let text = |name| Some(preview(&parsed.as_ref()?.text(name)?));
+        let parsed = Parsed::new(place, &entry.raw);
+        let (job, queue) = (parsed.job(), parsed.queue().map(String::from));
+        let text = |name| Some(preview(&parsed.text(name)?));
         let args = job.and_then(|job| job.raw("args"));
         Self {
             id: id_of(entry),
@@ -74,7 +61,12 @@ impl Job {
             args: args
                 .filter(|it| it.len() <= MAX_ARGS_BYTES)
                 .and_then(|it| serde_json::from_str(it).ok()),
-            preview: args.map_or_else(|| preview(&String::from_utf8_lossy(&entry.raw)), preview),
+            preview: preview(
+                &job.map_or_else(
+                    || String::from_utf8_lossy(&entry.raw),
+                    |job| job.arguments().into(),
+                ),
+            ),
             at: entry.score.or_else(|| job?.time("enqueued_at")),
             retry_count: job.and_then(|job| job.get("retry_count")),
             error_class: text("error_class"),

@@ -4,18 +4,22 @@ use std::time::Duration;
 
 use cluster_access::Permission::{self, CreateJob, DeleteJob, ReadJob, RetryJob};
 use cluster_client::JobOptions;
-use cluster_store::inspect::{self, Entry, Place, Set};
+use cluster_store::inspect::{self, Entry, Parsed, Place, Set};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::job::{Job, JobDetail, preview, queue_of};
+use super::job::{Job, JobDetail};
 use super::listing::{self, Listing, SETS};
 use super::route::{Created, On, Route};
-use super::{Call, Nothing};
+use super::{Call, Faults, Nothing};
 use crate::events::Subject;
 use crate::http::{ApiError, Result};
+use crate::redis::Server;
+use crate::text::preview;
+
+pub(super) const MAX_DELAY_SECONDS: f64 = 1e10;
 
 pub(super) fn routes() -> Vec<Route> {
     vec![
@@ -76,8 +80,9 @@ pub(super) struct Jobs {
     jobs: Vec<Job>,
     /// Null at the end. A search may give a short or empty page before that.
     next_cursor: Option<String>,
-    /// Null for a search, or if the caller may not read all of them.
+    /// Null with a search or filter, or if the caller may not read all of them.
     total: Option<u64>,
+    faults: Faults,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -115,11 +120,14 @@ pub(super) fn list(
     listing: &Listing,
     sees_all: bool,
 ) -> Result<Jobs> {
-    let allowed = |entry: &Entry| {
-        sees_all || queue_of(place, entry).is_some_and(|it| call.viewer.may(ReadJob, &it))
+    let (filter, start) = (listing.filter(), listing.start()?);
+    let shows_all = sees_all && filter.is_empty();
+    let is_shown = |entry: &Parsed<'_>| {
+        let may_read = || entry.queue().is_some_and(|queue| call.viewer.may(ReadJob, &queue));
+        filter.matches(entry) && (sees_all || may_read())
     };
-    let start = listing.start()?;
-    let page = call.state.redis.with(|redis| listing.read(redis, place, start, allowed))?;
+    let matches = |entry: &Entry| shows_all || is_shown(&Parsed::new(place, &entry.raw));
+    let page = call.server()?.with(|redis| listing.read(redis, place, start, matches))?;
     Ok(Jobs {
         jobs: page
             .entries
@@ -127,18 +135,21 @@ pub(super) fn list(
             .map(|entry| Job::new(place, entry, &call.viewer.config))
             .collect(),
         next_cursor: page.next.map(listing::cursor),
-        total: (sees_all && !listing.searches()).then_some(page.total),
+        total: shows_all.then_some(page.total),
+        faults: call.faults(),
     })
 }
 
 /// The job `{id}`, if the caller has the permission on its queue.
-fn find(call: &Call<'_>, place: Place<'_>, permission: Permission) -> Result<Entry> {
-    let entry = call
-        .state
-        .redis
-        .with(|redis| listing::find(redis, place, call.parameter("id")))?
-        .ok_or_else(gone)?;
-    match queue_of(place, &entry) {
+fn find(
+    call: &Call<'_>,
+    server: &Server,
+    place: Place<'_>,
+    permission: Permission,
+) -> Result<Entry> {
+    let found = server.with(|redis| listing::find(redis, place, call.parameter("id")))?;
+    let entry = found.ok_or_else(gone)?;
+    match Parsed::new(place, &entry.raw).queue() {
         Some(queue) => call.viewer.require(permission, &queue)?,
         None if call.viewer.may_everywhere(permission) => {}
         None => return Err(ApiError::forbidden(format!("this needs {permission} on every queue"))),
@@ -159,7 +170,8 @@ fn show_job(call: &Call<'_>, _: Nothing) -> Result<JobDetail> {
 }
 
 pub(super) fn show(call: &Call<'_>, place: Place<'_>) -> Result<JobDetail> {
-    Ok(JobDetail::new(place, &find(call, place, ReadJob)?, &call.viewer.config))
+    let entry = find(call, &*call.server()?, place, ReadJob)?;
+    Ok(JobDetail::new(place, &entry, &call.viewer.config))
 }
 
 fn delete_queued_job(call: &Call<'_>, _: Nothing) -> Result<JobId> {
@@ -171,9 +183,9 @@ fn delete_job(call: &Call<'_>, _: Nothing) -> Result<JobId> {
 }
 
 pub(super) fn delete(call: &Call<'_>, place: Place<'_>) -> Result<JobId> {
-    let entry = find(call, place, DeleteJob)?;
-    call.state
-        .redis
+    let server = call.server()?;
+    let entry = find(call, &server, place, DeleteJob)?;
+    server
         .with(|redis| inspect::delete(redis, place, &entry.raw))?
         .then_some(())
         .ok_or_else(gone)?;
@@ -181,13 +193,9 @@ pub(super) fn delete(call: &Call<'_>, place: Place<'_>) -> Result<JobId> {
 }
 
 fn retry_job(call: &Call<'_>, _: Nothing) -> Result<JobId> {
-    let set = set(call)?;
-    let entry = find(call, Place::Set(set), RetryJob)?;
-    call.state
-        .redis
-        .with(|redis| inspect::retry(redis, set, &entry.raw))?
-        .then_some(())
-        .ok_or_else(gone)?;
+    let (set, server) = (set(call)?, call.server()?);
+    let entry = find(call, &server, Place::Set(set), RetryJob)?;
+    server.with(|redis| inspect::retry(redis, set, &entry.raw))?.then_some(()).ok_or_else(gone)?;
     Ok(report(call, Job::new(Place::Set(set), &entry, &call.viewer.config), "retried"))
 }
 
@@ -205,7 +213,7 @@ fn clear_queue(call: &Call<'_>, _: Nothing) -> Result<Deleted> {
 
 /// For a place that belongs to the queue `{name}`.
 pub(super) fn clear(call: &Call<'_>, place: Place<'_>) -> Result<Deleted> {
-    let deleted = call.state.redis.with(|redis| inspect::clear(redis, place))?;
+    let deleted = call.server()?.with(|redis| inspect::clear(redis, place))?;
     call.note(json!({ "deleted": deleted }));
     call.announce(Subject::Job(call.parameter("name").to_owned()), "cleared");
     Ok(Deleted { deleted })
@@ -214,10 +222,13 @@ pub(super) fn clear(call: &Call<'_>, place: Place<'_>) -> Result<Deleted> {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NewJob {
+    #[schemars(regex(pattern = r"\S"))]
     class: String,
-    /// An array, which is stored exactly as it is written.
+    /// An array, which is stored exactly as it is written. It may be nested 99 deep.
+    #[schemars(with = "Option<Vec<serde_json::Value>>")]
     args: Option<Box<RawValue>>,
     /// Schedule it this far ahead.
+    #[schemars(range(min = 0), extend("exclusiveMaximum" = MAX_DELAY_SECONDS))]
     in_seconds: Option<f64>,
 }
 
@@ -225,7 +236,9 @@ fn create_job(
     call: &Call<'_>,
     NewJob { class, args, in_seconds }: NewJob,
 ) -> Result<Created<JobId>> {
-    if class.trim().is_empty() || in_seconds.is_some_and(|delay| !(0.0..1e10).contains(&delay)) {
+    if class.trim().is_empty()
+        || in_seconds.is_some_and(|delay| !(0.0..MAX_DELAY_SECONDS).contains(&delay))
+    {
         return Err(ApiError::invalid("a job needs a `class`, and `in_seconds` from 0 to 1e10"));
     }
     let (queue, none) =
@@ -237,9 +250,7 @@ fn create_job(
     let (jid, delay) = (job.jid(), in_seconds.filter(|delay| *delay > 0.0));
     call.note(json!({ "jid": jid, "class": preview(class), "in_seconds": delay }));
     let wait = Duration::from_secs_f64(delay.unwrap_or_default());
-    call.state
-        .redis
-        .with_queue(queue, &call.viewer.config.catalog, |redis| job.enqueue(redis, wait))?;
+    call.servers_to_steer()?[0].with(|redis| job.enqueue(redis, wait))?;
     call.announce(
         Subject::Job(queue.to_owned()),
         if delay.is_some() { "scheduled" } else { "enqueued" },

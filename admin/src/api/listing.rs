@@ -1,10 +1,12 @@
 //! Paging through stored jobs, and finding one again, however many there are.
 
 use std::sync::LazyLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use cluster_access::secret;
-use cluster_store::inspect::{self, Entry, Page, Place, Set};
+use cluster_store::inspect::{self, Entry, Filter, Page, Place, Search, Set};
 use cluster_store::{Connection, Payload};
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -14,24 +16,36 @@ use crate::http::{ApiError, Result};
 pub(super) const SETS: [(&str, Set); 3] =
     [("scheduled", Set::Scheduled), ("retry", Set::Retry), ("dead", Set::Dead)];
 
-const MAX_LIMIT: usize = 200;
+pub(super) const MAX_LIMIT: usize = 200;
 /// A search that has not filled its page by then answers with a cursor to go on from.
 const SEARCH_TIME: Duration = Duration::from_millis(40);
 const SEARCH_STEP: u64 = 2000;
 /// How far a job may have moved back in its queue, behind requeued ones, and still be found.
 const DRIFT: u64 = 1000;
+/// How far it may be from where it is expected, and still cost only a few jobs' reading.
+const STEP: u64 = 4;
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Listing {
-    /// Only jobs whose JSON holds this text, in any case.
+    /// Only jobs with this text in their class, arguments or error, in any case, or with this id.
     #[serde(default)]
     search: String,
+    /// Only jobs of exactly this class.
+    #[serde(default)]
+    class: String,
+    /// Only jobs whose last error was of exactly this class.
+    #[serde(default)]
+    error: String,
+    /// Only jobs of this queue.
+    #[serde(default)]
+    queue: String,
     /// The `next_cursor` of the page before.
     #[serde(default)]
     cursor: String,
-    /// At most this many jobs, from 1 to 200.
+    /// At most this many jobs.
     #[serde(default = "default_limit")]
+    #[schemars(range(min = 1, max = MAX_LIMIT))]
     limit: usize,
 }
 
@@ -40,8 +54,10 @@ fn default_limit() -> usize {
 }
 
 impl Listing {
-    pub(super) fn searches(&self) -> bool {
-        !self.search.is_empty()
+    pub(super) fn filter(&self) -> Filter {
+        let [queue, class, error] = [&self.queue, &self.class, &self.error]
+            .map(|text| Some(text.clone()).filter(|text| !text.is_empty()));
+        Filter { queue, class, error, search: Search::new(&self.search), jids: Vec::new() }
     }
 
     /// The position at which it starts.
@@ -61,14 +77,13 @@ impl Listing {
         redis: &mut Connection,
         place: Place<'_>,
         start: u64,
-        allowed: impl Fn(&Entry) -> bool,
+        matches: impl Fn(&Entry) -> bool,
     ) -> cluster_store::Result<Page> {
-        let (deadline, search) = (Instant::now() + SEARCH_TIME, SearchText::new(&self.search));
+        let deadline = Instant::now() + SEARCH_TIME;
         let mut page = Page { entries: Vec::new(), next: Some(start), total: 0 };
         while let Some(from) = page.next {
             let wanted = self.limit - page.entries.len();
-            let matches = |entry: &Entry| search.is_in(&entry.raw) && allowed(entry);
-            let step = inspect::search(redis, place, from..from + SEARCH_STEP, wanted, matches)?;
+            let step = inspect::search(redis, place, from..from + SEARCH_STEP, wanted, &matches)?;
             page.entries.extend(step.entries);
             (page.next, page.total) = (step.next, step.total);
             if page.entries.len() == self.limit || Instant::now() > deadline {
@@ -76,24 +91,6 @@ impl Listing {
             }
         }
         Ok(page)
-    }
-}
-
-/// A search text, as typed and as it would stand inside a JSON string.
-struct SearchText([String; 2]);
-
-impl SearchText {
-    fn new(text: &str) -> Self {
-        let quoted = serde_json::Value::from(text).to_string();
-        Self([text, &quoted[1..quoted.len() - 1]].map(str::to_lowercase))
-    }
-
-    fn is_in(&self, raw: &[u8]) -> bool {
-        let [typed, escaped] = &self.0;
-        typed.is_empty() || {
-            let text = String::from_utf8_lossy(raw).to_lowercase();
-            text.contains(typed) || (escaped != typed && text.contains(escaped))
-        }
     }
 }
 
@@ -116,10 +113,7 @@ pub(super) fn find(
     id: &str,
 ) -> cluster_store::Result<Option<Entry>> {
     let [wanted, sealed, score] = id.split('-').collect::<Vec<_>>()[..] else {
-        let search = SearchText::new(id);
-        let has_jid = |entry: &Entry| {
-            search.is_in(&entry.raw) && Payload::parse(&*entry.raw).is_ok_and(|job| job.jid() == id)
-        };
+        let has_jid = |entry: &Entry| Payload::parse(&*entry.raw).is_ok_and(|job| job.jid() == id);
         return Ok(inspect::search(redis, place, 0..u64::MAX, 1, has_jid)?.entries.pop());
     };
     let (near, is_it) = (unseal(sealed, wanted), |entry: &Entry| digest(entry) == wanted);
@@ -127,10 +121,15 @@ pub(super) fn find(
         let score = u64::from_str_radix(score, 16).ok().map(f64::from_bits);
         return inspect::find(redis, place, score, near.unwrap_or(0), is_it);
     };
-    // Jobs only move towards the front, so one that has run costs no scan of those behind it.
-    let close = near.saturating_sub(DRIFT);
-    for within in [close..near + DRIFT, 0..close] {
+    // Jobs only move towards the front, so one that has run costs no scan of those behind it. One
+    // who deletes a list's jobs in turn finds each where the last one's shift suggests.
+    static LAST_SHIFT: AtomicU64 = AtomicU64::new(0);
+    let around = |at: u64, margin| at.saturating_sub(margin)..at + margin + 1;
+    let shifted = near.saturating_sub(LAST_SHIFT.load(Relaxed));
+    let rest = 0..near.saturating_sub(DRIFT);
+    for within in [around(shifted, STEP), around(near, STEP), around(near, DRIFT), rest] {
         if let Some(found) = inspect::search(redis, place, within, 1, is_it)?.entries.pop() {
+            LAST_SHIFT.store(near.saturating_sub(found.position), Relaxed);
             return Ok(Some(found));
         }
     }
@@ -165,7 +164,7 @@ mod tests {
     use super::*;
 
     fn start(cursor: String) -> Option<u64> {
-        Listing { search: String::new(), cursor, limit: 1 }.start().ok()
+        Listing { cursor, limit: 1, ..Listing::default() }.start().ok()
     }
 
     proptest! {
@@ -175,14 +174,6 @@ mod tests {
         fn only_our_own_cursors_lead_anywhere(position: u32, forged in "[0-9]{8}-[0-9a-f]{1,17}") {
             prop_assert_eq!(start(cursor(position.into())), Some(position.into()));
             prop_assert_eq!(start(forged), None);
-        }
-
-        #[test]
-        fn a_search_finds_any_text_that_an_argument_holds(text in "[a-zA-Zé\"\\\\\n😀 ]{0,12}") {
-            let job = serde_json::json!({ "args": [format!("<{text}>")] }).to_string();
-            prop_assert!(SearchText::new(&text.to_uppercase()).is_in(job.as_bytes()));
-            let longer = text + "#";
-            prop_assert!(!SearchText::new(&longer).is_in(job.as_bytes()));
         }
     }
 }

@@ -2,12 +2,16 @@
 
 use cluster_access::Permission::ReadSchema;
 use cluster_access::{BUNDLES, Declaration, PERMISSIONS};
-use schemars::SchemaGenerator;
+use cluster_config::MAX_QUEUE_NAME_BYTES;
+use cluster_protocol::rules::MAX_CLASS_BYTES;
 use schemars::generate::SchemaSettings;
+use schemars::transform::{RecursiveTransform, Transform};
+use schemars::{Schema, SchemaGenerator, json_schema};
 use serde_json::{Map, Value, json};
 
+use super::listing::SETS;
 use super::route::{On, Route, parameter_name};
-use super::{Call, Nothing, PREFIX, Registry};
+use super::{Call, Nothing, PREFIX, Registry, servers};
 use crate::http::Result;
 
 pub(super) fn routes() -> Vec<Route> {
@@ -55,7 +59,9 @@ pub(crate) fn description() -> Value {
 }
 
 fn operation(route: &Route, inputs: &mut SchemaGenerator, outputs: &mut SchemaGenerator) -> Value {
-    let (input, output) = ((route.input)(inputs).to_value(), (route.output)(outputs));
+    let (mut input, output) = ((route.input)(inputs), (route.output)(outputs));
+    RecursiveTransform(bound_integer).transform(&mut input);
+    let input = input.to_value();
     let boundary = route.on.kind().name();
     let mut operation = json!({
         "operationId": route.name,
@@ -82,14 +88,50 @@ fn operation(route: &Route, inputs: &mut SchemaGenerator, outputs: &mut SchemaGe
         }
         None => {}
     }
+    if route.takes_server() {
+        let schema = json!({ "type": "string", "description": servers::DESCRIPTION });
+        parameters.push(in_query((&servers::PARAMETER.to_owned(), &schema)));
+    }
     operation["parameters"] = parameters.into();
     operation
 }
 
+/// A format alone binds no validator.
+fn bound_integer(schema: &mut Schema) {
+    if schema.get("format").is_some_and(|it| it == "uint32") && schema.get("maximum").is_none() {
+        schema.insert("maximum".into(), u32::MAX.into());
+    }
+}
+
+/// As `check_queue_name` has it. That counts bytes, which JSON Schema cannot.
+pub(super) fn queue_name(schema: &mut Schema) {
+    bound_name(schema, MAX_QUEUE_NAME_BYTES, r"^[^,\x00-\x1f\x7f-\x9f]+$");
+}
+
+/// As `check_class_name` has it.
+fn class_name(schema: &mut Schema) {
+    let pattern = r"^[^:,*=\s\x00-\x1f\x7f-\x9f][^,*=\s\x00-\x1f\x7f-\x9f]*$";
+    bound_name(schema, MAX_CLASS_BYTES, pattern);
+}
+
+fn bound_name(schema: &mut Schema, max_bytes: usize, pattern: &str) {
+    schema.insert("minLength".into(), 1.into());
+    schema.insert("maxLength".into(), max_bytes.into());
+    schema.insert("pattern".into(), pattern.into());
+}
+
+pub(super) fn grantable_names(schema: &mut Schema) {
+    let names = Vec::from_iter(PERMISSIONS.iter().chain(BUNDLES).map(|declared| declared.name));
+    schema.insert("items".into(), json!({ "type": "string", "enum": names }));
+}
+
 fn in_path(name: &str) -> Value {
-    let mut schema = json!({ "type": "string" });
-    if name == "set" {
-        schema["enum"] = super::listing::SETS.map(|(name, _)| name)[..].into();
+    let mut schema = json_schema!({ "type": "string", "minLength": 1 });
+    match name {
+        "set" => drop(schema.insert("enum".into(), SETS.map(|(name, _)| name)[..].into())),
+        "name" => queue_name(&mut schema),
+        "class" => class_name(&mut schema),
+        _ => {}
     }
     json!({ "name": name, "in": "path", "required": true, "schema": schema })
 }

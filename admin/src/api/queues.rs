@@ -1,23 +1,25 @@
 //! Queues: their sizes, pauses, limits, rates and blocks.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use cluster_access::Permission::{PauseQueue, ReadQueue, UpdateQueue};
 use cluster_config::{Catalog, QueueSpec};
+use cluster_store::Connection;
 use cluster_store::limits::{self, Setting};
 use cluster_store::rules::{self, Kind, Rate, Rule};
-use cluster_store::{Connection, inspect};
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::json;
 
-use super::classes::parse_rate;
+use super::classes::{RATE_PATTERN, parse_rate};
 use super::route::{On, Route};
-use super::{Call, Nothing};
+use super::{Call, Faults, Nothing};
 use crate::events::Subject;
 use crate::http::{ApiError, Result};
-use crate::live::{Queue, QueueIndex, Totals};
+use crate::live::{Queue, Totals};
+use crate::redis::Server;
 
 pub(super) fn routes() -> Vec<Route> {
     vec![
@@ -70,21 +72,21 @@ struct Queues {
     queues: Vec<Arc<Queue>>,
     /// What in the selector is probably a mistake.
     warnings: Vec<String>,
+    faults: Faults,
 }
 
 fn list_queues(call: &Call<'_>, selection: Selection) -> Result<Queues> {
-    let (spec, viewer) = (selection.parse()?, &call.viewer);
-    let index = QueueIndex::read(&call.state.redis, &call.state.state_dir, &viewer.config)?;
-    let readable = viewer.filter(ReadQueue, &index.names, |name| name);
+    let (spec, viewer, index) = (selection.parse()?, &call.viewer, call.index()?);
+    let readable = viewer.filter(ReadQueue, index.names(), |name| name);
     let catalog: Catalog = readable.iter().map(|name| viewer.config.queue(name)).collect();
     let selected = spec.select(&catalog);
-    let mut names: Vec<&str> =
+    let names: HashSet<&str> =
         selected.names().filter(|name| catalog.get(name).is_some()).collect();
-    names.sort_unstable();
-    let queues = index.queues(&call.state.redis, &viewer.config, &names)?;
+    let queues = index.queues(&viewer.config, |name| names.contains(name))?;
     Ok(Queues {
         queues: queues.iter().map(|it| it.seen_by(viewer)).collect(),
         warnings: spec.warnings(&catalog),
+        faults: call.faults(),
     })
 }
 
@@ -99,55 +101,66 @@ struct Overview {
     latency_seconds: f64,
     /// These cannot be split by queue, so they are null unless the caller may read every queue.
     totals: Option<Totals>,
+    faults: Faults,
 }
 
 fn show_overview(call: &Call<'_>, _: Nothing) -> Result<Overview> {
-    let Queues { queues, .. } = list_queues(call, Selection { selector: String::new() })?;
-    let stats =
-        call.viewer.may_everywhere(ReadQueue).then(|| call.state.redis.with(inspect::stats));
+    let totals = call.viewer.may_everywhere(ReadQueue).then(|| Totals::read(&call.state.redis));
+    let Queues { queues, faults, .. } = list_queues(call, Selection { selector: String::new() })?;
     Ok(Overview {
         queues: queues.len(),
         enqueued: queues.iter().map(|queue| queue.size).sum(),
         held: queues.iter().map(|queue| queue.held).sum(),
         busy: queues.iter().map(|queue| queue.busy).sum(),
         latency_seconds: queues.iter().map(|queue| queue.latency.seconds()).fold(0.0, f64::max),
-        totals: stats.transpose()?.map(Totals::from),
+        totals: totals.transpose()?,
+        faults,
     })
 }
 
 fn show_queue(call: &Call<'_>, _: Nothing) -> Result<Arc<Queue>> {
-    let (queue, known) = read(call)?;
+    let (queue, known) = read(call, &*call.server()?)?;
     (known || !queue.is_untouched())
         .then_some(queue)
         .ok_or_else(|| ApiError::not_found("there is no such queue"))
 }
 
 /// The queue of the path, and whether anything names it.
-fn read(call: &Call<'_>) -> Result<(Arc<Queue>, bool)> {
-    let (name, config) = (call.parameter("name"), &call.viewer.config);
-    let index = QueueIndex::read(&call.state.redis, &call.state.state_dir, config)?;
-    let queue = index.queues(&call.state.redis, config, &[name])?.remove(0);
-    Ok((queue.seen_by(&call.viewer), index.names.contains(name)))
+fn read(call: &Call<'_>, server: &Server) -> Result<(Arc<Queue>, bool)> {
+    let (name, index) = (call.parameter("name"), call.index()?);
+    let own = index.servers.iter().find(|own| own.server.label == server.label);
+    let own = own.ok_or_else(|| ApiError::unavailable(index.faults.join(" ")))?;
+    let queue = own.queues(&call.viewer.config, &[name])?.remove(0);
+    Ok((queue.seen_by(&call.viewer), own.names.contains(name)))
 }
 
 /// Returns the changed queue, or null to a caller who may not read it.
-fn changed(call: &Call<'_>, action: &str) -> Result<Option<Arc<Queue>>> {
-    let name = call.parameter("name");
+fn change(
+    call: &Call<'_>,
+    action: &str,
+    apply: impl Fn(&mut Connection, &str) -> cluster_store::Result<()>,
+) -> Result<Option<Arc<Queue>>> {
+    let (name, servers) = (call.parameter("name"), call.servers_to_steer()?);
+    servers.iter().try_for_each(|server| server.with(|redis| apply(redis, name)))?;
     call.announce(Subject::Queue(name.to_owned()), action);
-    call.viewer.may(ReadQueue, name).then(|| Ok(read(call)?.0)).transpose()
+    call.viewer.may(ReadQueue, name).then(|| Ok(read(call, &servers[0])?.0)).transpose()
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Pause {
     /// Resume by itself after this long.
+    #[schemars(extend("exclusiveMinimum" = 0, "exclusiveMaximum" = 1e19))]
     seconds: Option<f64>,
 }
 
 impl Pause {
     pub(super) fn time(&self) -> Result<Option<Duration>> {
         let time = self.seconds.map(|seconds| {
-            let time = Duration::try_from_secs_f64(seconds).ok().filter(|time| !time.is_zero());
+            let time = Duration::try_from_secs_f64(seconds)
+                .ok()
+                .filter(|_| seconds > 0.0 && seconds < 1e19);
+            let time = time.map(|time| time.max(Duration::from_millis(1)));
             time.ok_or_else(|| ApiError::invalid("`seconds` must be above 0 and below 1e19"))
         });
         time.transpose()
@@ -157,19 +170,11 @@ impl Pause {
 fn pause_queue(call: &Call<'_>, pause: Pause) -> Result<Option<Arc<Queue>>> {
     let time = pause.time()?;
     call.note(json!(pause));
-    let queue = call.parameter("name");
-    call.state.redis.with_queue(queue, &call.viewer.config.catalog, |redis| {
-        limits::pause(redis, queue, time)
-    })?;
-    changed(call, "paused")
+    change(call, "paused", |redis, queue| limits::pause(redis, queue, time))
 }
 
 fn unpause_queue(call: &Call<'_>, _: Nothing) -> Result<Option<Arc<Queue>>> {
-    let queue = call.parameter("name");
-    call.state
-        .redis
-        .with_queue(queue, &call.viewer.config.catalog, |redis| limits::unpause(redis, queue))?;
-    changed(call, "unpaused")
+    change(call, "unpaused", limits::unpause)
 }
 
 /// What is left out stays as it is.
@@ -185,6 +190,7 @@ struct Update {
     /// Starts in any such period, as in `100/1m`: 1 to 100,000 of them, in 1 ms to 366 days. Null
     /// lifts the rate.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    #[schemars(regex(pattern = RATE_PATTERN))]
     rate: Option<Option<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     paused: Option<bool>,
@@ -193,6 +199,7 @@ struct Update {
     blocking: Option<bool>,
     /// With `blocking`, the queues that are exempt.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(inner(regex(pattern = "^[^,]+$")))]
     block_except: Vec<String>,
     /// Settings that go back to what the config says.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -222,11 +229,7 @@ fn update_queue(call: &Call<'_>, update: Update) -> Result<Option<Arc<Queue>>> {
     limits::block_value(&update.block_except)?;
     let rate = update.rate.as_ref().map(|rate| parse_rate(rate.as_deref())).transpose()?;
     call.note(json!(update));
-    let queue = call.parameter("name");
-    call.state
-        .redis
-        .with_queue(queue, &call.viewer.config.catalog, |redis| update.apply(redis, queue, rate))?;
-    changed(call, "updated")
+    change(call, "updated", |redis, queue| update.apply(redis, queue, rate))
 }
 
 impl Update {

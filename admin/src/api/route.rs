@@ -10,7 +10,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Call, PREFIX};
+use super::{Call, PREFIX, servers};
 use crate::http::{ApiError, Response, Result, json};
 
 /// Where a route needs its permission.
@@ -131,6 +131,12 @@ impl Route {
         matches!(self.method, Method::GET | Method::DELETE)
     }
 
+    /// Whether the query may [name a server](super::servers).
+    pub(super) fn takes_server(&self) -> bool {
+        ["/queues/{name}", "/jobs/{set}"].iter().any(|start| self.path.starts_with(start))
+            || self.method == Method::POST && self.path.starts_with("/bulk/")
+    }
+
     pub(super) fn serve(&self, call: &Call<'_>) -> Result<Response> {
         let (permission, grants) = (self.permission, &call.viewer.caller.grants);
         let allowed = match self.on {
@@ -169,11 +175,12 @@ pub(super) fn parameter_name(segment: &str) -> Option<&str> {
 }
 
 fn input<T: DeserializeOwned>(call: &Call<'_>) -> Result<T> {
+    let is_input = |name: &str| name != servers::PARAMETER || !call.route.takes_server();
     if call.route.takes_query() {
-        return call.request.query();
+        return call.request.query_where(is_input);
     }
     // Silently ignoring `POST ...?seconds=60` would do something else than was asked.
-    call.request.query::<super::Nothing>()?;
+    call.request.query_where::<super::Nothing>(is_input)?;
     let body = cluster_config::text::decode(call.body)
         .map_err(|it| ApiError::invalid(format!("the body {}", it.message)))?;
     match body.trim() {

@@ -1,5 +1,7 @@
 //! The jobs that are running on all hosts.
 
+use std::sync::Arc;
+
 use cluster_access::Permission::{self, CancelJob, ReadJob};
 use cluster_store::inspect::running::{self, Worker};
 use cluster_store::requests::AnsweredJob;
@@ -8,12 +10,13 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 
-use super::job::preview;
 use super::route::{On, Route};
 use super::workers::ControlReply;
-use super::{Call, Nothing};
+use super::{Call, Faults, Nothing};
 use crate::events::Subject;
 use crate::http::{ApiError, Result};
+use crate::redis::Server;
+use crate::text::preview;
 
 const MAX_RUNNING: usize = 1000;
 
@@ -49,6 +52,7 @@ pub(super) fn routes() -> Vec<Route> {
 #[derive(Serialize, JsonSchema)]
 struct RunningJobs {
     jobs: Vec<RunningJob>,
+    faults: Faults,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -89,28 +93,34 @@ fn readable(call: &Call<'_>, workers: &[Worker], is_traced: bool) -> RunningJobs
     let jobs = jobs.into_iter().take(MAX_RUNNING);
     RunningJobs {
         jobs: jobs.map(|(worker, job)| RunningJob::new(worker, job, is_traced)).collect(),
+        faults: call.faults(),
     }
 }
 
+/// Each worker with its Redis.
+fn workers(call: &Call<'_>) -> Result<impl Iterator<Item = (Arc<Server>, Worker)>> {
+    let all = call.ask_each(running::workers)?.into_iter();
+    Ok(all.flat_map(|(server, own)| own.into_iter().map(move |it| (Arc::clone(&server), it))))
+}
+
 fn list_running_jobs(call: &Call<'_>, _: Nothing) -> Result<RunningJobs> {
-    Ok(readable(call, &call.state.redis.with(running::workers)?, false))
+    Ok(readable(call, &Vec::from_iter(workers(call)?.map(|(_, worker)| worker)), false))
 }
 
 /// The job `{jid}`, if the caller has the permission on its queue.
-fn find_job(call: &Call<'_>, permission: Permission) -> Result<(Worker, AnsweredJob)> {
-    let found = call.state.redis.with(running::workers)?.into_iter().find_map(|worker| {
+fn find_job(call: &Call<'_>, permission: Permission) -> Result<(Arc<Server>, Worker, AnsweredJob)> {
+    let found = workers(call)?.find_map(|(server, worker)| {
         let job = worker.jobs.iter().find(|job| job.jid == call.parameter("jid"))?.clone();
-        Some((worker, job))
+        Some((server, worker, job))
     });
-    let (worker, job) = found.ok_or_else(not_running)?;
+    let (server, worker, job) = found.ok_or_else(not_running)?;
     call.viewer.require(permission, &job.queue)?;
-    Ok((worker, job))
+    Ok((server, worker, job))
 }
 
 /// The process `{identity}`.
-pub(super) fn find_process(call: &Call<'_>) -> Result<Worker> {
-    let mut workers = call.state.redis.with(running::workers)?.into_iter();
-    let found = workers.find(|worker| worker.identity == call.parameter("identity"));
+pub(super) fn find_process(call: &Call<'_>) -> Result<(Arc<Server>, Worker)> {
+    let found = workers(call)?.find(|(_, worker)| worker.identity == call.parameter("identity"));
     found.ok_or_else(|| ApiError::not_found("there is no such process"))
 }
 
@@ -118,8 +128,8 @@ fn not_running() -> ApiError {
     ApiError::not_found("no such job is running; it may have ended")
 }
 
-fn traced(call: &Call<'_>, mut worker: Worker) -> Result<Worker> {
-    match call.state.redis.with(|redis| worker.trace(redis))? {
+fn traced((server, mut worker): (Arc<Server>, Worker)) -> Result<Worker> {
+    match server.with(|redis| worker.trace(redis))? {
         true => Ok(worker),
         false => {
             Err(ApiError::new(StatusCode::CONFLICT, format!("the process {}", Worker::SILENCE)))
@@ -128,26 +138,24 @@ fn traced(call: &Call<'_>, mut worker: Worker) -> Result<Worker> {
 }
 
 fn trace_job(call: &Call<'_>, _: Nothing) -> Result<RunningJob> {
-    let (worker, found) = find_job(call, ReadJob)?;
-    let worker = traced(call, worker)?;
+    let (server, worker, found) = find_job(call, ReadJob)?;
+    let worker = traced((server, worker))?;
     let job = worker.jobs.iter().find(|job| (&job.jid, &job.queue) == (&found.jid, &found.queue));
     Ok(RunningJob::new(&worker, job.ok_or_else(not_running)?, true))
 }
 
 fn trace_process(call: &Call<'_>, _: Nothing) -> Result<RunningJobs> {
-    Ok(readable(call, &[traced(call, find_process(call)?)?], true))
+    Ok(readable(call, &[traced(find_process(call)?)?], true))
 }
 
 fn cancel_job(call: &Call<'_>, _: Nothing) -> Result<ControlReply> {
-    let (mut worker, job) = find_job(call, CancelJob)?;
+    let (server, mut worker, job) = find_job(call, CancelJob)?;
     call.note(
         json!({ "jid": preview(&job.jid), "class": preview(&job.class), "queue": job.queue }),
     );
     let state_dir = &call.state.state_dir;
-    let outcome = call
-        .state
-        .redis
-        .with(|redis| cluster_client::cancel(redis, &mut worker, &job, state_dir))?;
+    let outcome =
+        server.with(|redis| cluster_client::cancel(redis, &mut worker, &job, state_dir))?;
     let outcome = outcome.map_err(|refusal| ApiError::new(StatusCode::CONFLICT, refusal))?;
     call.announce(Subject::Job(job.queue), "cancelled");
     Ok(ControlReply(StatusCode::ACCEPTED, outcome))

@@ -8,6 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use super::openapi::grantable_names;
 use super::route::{Created, On, Route};
 use super::{Call, Nothing};
 use crate::http::{ApiError, Result};
@@ -142,14 +143,19 @@ fn revoke_token(call: &Call<'_>, _: Nothing) -> Result<Token> {
 #[serde(deny_unknown_fields)]
 struct TokenRequest {
     /// Permissions and bundles, all of which the caller holds.
+    #[schemars(length(min = 1), transform = grantable_names)]
     permissions: Vec<String>,
     /// `instance` (the default), `namespace`, `queue` or `user`.
+    #[schemars(extend("enum" = ["instance", "namespace", "queue", "user", null]))]
     boundary: Option<String>,
     /// The namespace or the queue.
     name: Option<String>,
+    /// One line, of at most 254 bytes.
     #[serde(default)]
+    #[schemars(length(max = 254), regex(pattern = r"^[^\x00-\x1f\x7f-\x9f]*$"))]
     description: String,
     /// By default 30 days.
+    #[schemars(range(min = 1))]
     expires_in_seconds: Option<u32>,
 }
 

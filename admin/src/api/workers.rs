@@ -12,10 +12,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::route::{IntoResponse, On, Route, Shape};
-use super::{Call, Nothing};
+use super::{Call, Faults, Nothing};
 use crate::events::Subject;
 use crate::http::{ApiError, Response, Result, json};
-use crate::live::{Cluster, STATUS_TIMEOUT};
+use crate::live::{Cluster, MemoryLimit, STATUS_TIMEOUT};
 
 /// A request that takes longer goes on after the answer, which proxies would not wait for.
 const REPLY_TIME: Duration = Duration::from_secs(25);
@@ -75,7 +75,7 @@ pub(super) fn routes() -> Vec<Route> {
         ),
         Route::new(
             "POST /processes/{identity}/stop",
-            "Stop a process",
+            "Stop a process; its cluster, if it has one, starts another",
             (StopWorker, On::Instance),
             stop_process,
         ),
@@ -113,6 +113,8 @@ impl IntoResponse for ControlReply {
 struct Restart {
     /// Only this group.
     group: Option<String>,
+    /// Instead, only this worker, and without reading the config again.
+    worker_id: Option<u32>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -125,7 +127,7 @@ struct Scale {
 #[derive(Deserialize, JsonSchema)]
 #[serde(untagged, expecting = "`processes` must be a number of workers, or \"auto\"")]
 enum Size {
-    Pinned(u32),
+    Pinned(#[schemars(range(max = cluster_config::Processes::MAX))] u32),
     Auto(Auto),
 }
 
@@ -135,8 +137,15 @@ enum Auto {
     Auto,
 }
 
-fn restart_workers(call: &Call<'_>, Restart { group }: Restart) -> Result<ControlReply> {
-    send_request(call, Request::Restart { group }, "restarted", REPLY_TIME)
+fn restart_workers(call: &Call<'_>, restart: Restart) -> Result<ControlReply> {
+    let request = match (restart.group, restart.worker_id) {
+        (group, None) => Request::Restart { group },
+        (None, Some(worker_id)) => Request::RestartWorker { worker_id },
+        (Some(_), Some(_)) => {
+            return Err(ApiError::invalid("give `group` or `worker_id`, not both"));
+        }
+    };
+    send_request(call, request, "restarted", REPLY_TIME)
 }
 
 fn quiet_workers(call: &Call<'_>, _: Nothing) -> Result<ControlReply> {
@@ -185,6 +194,7 @@ fn send_request(
 #[derive(Serialize, JsonSchema)]
 struct Processes {
     processes: Vec<Process>,
+    faults: Faults,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -193,6 +203,10 @@ struct Process {
     hostname: String,
     pid: i64,
     version: Option<String>,
+    /// These three are null unless `cluster` has started the process.
+    group: Option<String>,
+    worker_id: Option<u32>,
+    memory_limit: Option<MemoryLimit>,
     /// The first 20 of `queue_count`.
     queues: Vec<String>,
     queue_count: usize,
@@ -206,11 +220,16 @@ struct Process {
 }
 
 fn list_processes(call: &Call<'_>, _: Nothing) -> Result<Processes> {
-    let mut processes = Vec::new();
+    let mut processes = Vec::<Process>::new();
     // Its tag and labels are left out, as they often name queues.
-    let add = |process: inspect::Process| {
+    let mut add = |process: inspect::Process| {
+        let all_queues = process.queues.len();
         let queues = call.viewer.allowed_by_policy(process.queues, |queue| queue);
+        let membership = process.membership.as_ref();
         processes.push(Process {
+            group: membership.filter(|_| queues.len() == all_queues).map(|it| it.group.clone()),
+            worker_id: membership.map(|it| it.worker_id),
+            memory_limit: membership.and_then(|it| it.memory_limit).map(MemoryLimit::from),
             identity: process.identity,
             hostname: process.hostname,
             pid: process.pid,
@@ -225,8 +244,11 @@ fn list_processes(call: &Call<'_>, _: Nothing) -> Result<Processes> {
             beat: process.beat,
         });
     };
-    call.state.redis.with(|redis| inspect::for_each_process(redis, add))?;
-    Ok(Processes { processes })
+    call.ask_each(|redis| inspect::for_each_process(redis, &mut add))?;
+    // A Rust worker with capsules on several servers has a heartbeat on each.
+    processes.sort_by(|a, b| a.identity.cmp(&b.identity));
+    processes.dedup_by(|a, b| a.identity == b.identity);
+    Ok(Processes { processes, faults: call.faults() })
 }
 
 fn quiet_process(call: &Call<'_>, _: Nothing) -> Result<ControlReply> {
@@ -234,8 +256,8 @@ fn quiet_process(call: &Call<'_>, _: Nothing) -> Result<ControlReply> {
 }
 
 fn restart_process(call: &Call<'_>, _: Nothing) -> Result<ControlReply> {
-    let mut worker = super::running::find_process(call)?;
-    if let Some(refusal) = call.state.redis.with(|redis| worker.restart(redis))? {
+    let (server, mut worker) = super::running::find_process(call)?;
+    if let Some(refusal) = server.with(|redis| worker.restart(redis))? {
         return Err(ApiError::new(StatusCode::CONFLICT, refusal));
     }
     call.announce(Subject::Worker, "restarted");
@@ -248,13 +270,18 @@ fn stop_process(call: &Call<'_>, _: Nothing) -> Result<ControlReply> {
 
 fn signal(call: &Call<'_>, signal: Signal, action: &str) -> Result<ControlReply> {
     let (identity, mut embedded) = (call.parameter("identity"), false);
-    call.state.redis.with(|redis| {
+    call.ask_each(|redis| {
         inspect::for_each_process(redis, |it| embedded |= it.embedded && it.identity == identity)
     })?;
     if embedded {
         return Err(ApiError::new(StatusCode::CONFLICT, "the process is part of another program"));
     }
-    if !call.state.redis.with(|redis| inspect::signal(redis, identity, signal))? {
+    let mut is_sent = false;
+    call.ask_each(|redis| {
+        is_sent = is_sent || inspect::signal(redis, identity, signal)?;
+        Ok(())
+    })?;
+    if !is_sent {
         return Err(ApiError::not_found("there is no such process"));
     }
     call.announce(Subject::Worker, action);

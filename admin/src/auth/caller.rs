@@ -51,7 +51,7 @@ pub(crate) fn authenticate(auth: &Auth, request: &Request) -> Result<Caller> {
 /// Refuses what a browser sends on behalf of another site. Other clients send neither header.
 pub(super) fn check_origin(auth: &Auth, request: &Request) -> Result<()> {
     let ours = |origin: &str| match &auth.settings.url {
-        Some(url) if origin == url.to_string() => true,
+        Some(url) if origin == url.origin.to_string() => true,
         _ => origin.split_once("://").is_some_and(|(_, host)| Some(host) == request.header("host")),
     };
     let same_origin = match request.header("sec-fetch-site") {
@@ -113,16 +113,17 @@ fn signed_in(
         return None;
     }
     let mut identities = listed.map(|user| user.identities.clone()).unwrap_or_default();
-    let unlisted = match person.ldap_dn.as_ref().zip(auth.settings.ldap.as_ref()) {
-        Some((dn, ldap)) => {
-            identities.retain(|identity| identity.provider != ldap.provider);
-            identities.push(Identity { provider: ldap.provider.clone(), extern_uid: dn.clone() });
-            Some(&ldap.permissions)
+    let unlisted = match &person.ldap {
+        Some(own) => {
+            identities.retain(|identity| identity.provider != own.provider);
+            identities.push(own.clone());
+            let directory = auth.settings.ldap.iter().find(|it| it.provider == own.provider);
+            directory.map(|directory| &directory.permissions)
         }
         None => auth.settings.smartcard.as_ref().map(|smartcard| &smartcard.permissions),
     };
     let grants = listed.map(|user| &user.permissions).or(unlisted)?.0.clone();
-    let (principal, ldap_dn) = (Principal::User(person.email), person.ldap_dn);
+    let (principal, ldap_dn) = (Principal::User(person.email), person.ldap.map(|it| it.extern_uid));
     Some(Caller { credential, principal, grants, token_id: None, ldap_dn, identities })
 }
 

@@ -20,13 +20,14 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use cluster_access::secret;
 use cluster_config::Config;
-use cluster_config::admin::{Origin, Smartcard, SmartcardAuth};
+use cluster_config::admin::{BaseUrl, Origin, Smartcard, SmartcardAuth};
 use serde::Deserialize;
 use serde_json::json;
 use x509_parser::prelude::X509Certificate;
 
 pub(super) use self::presented::Card;
 use self::trust_store::TrustStore;
+use super::directory::{Directory, first_found};
 use super::session::SignedInWith;
 use super::sign_in::Method;
 use super::{Auth, Person, sign_in};
@@ -41,7 +42,7 @@ const TICKET_LIFETIME: Duration = Duration::from_secs(60);
 
 pub(crate) struct Cards {
     trust_store: Reloading<TrustStore>,
-    dashboard: Origin,
+    dashboard: BaseUrl,
     listener: Origin,
     san_extensions: bool,
     /// By the ticket's digest.
@@ -82,7 +83,7 @@ pub(super) fn step(
 ) -> Result<Response> {
     let cards =
         auth.cards.as_ref().ok_or_else(|| ApiError::not_found("smart cards are not set up"))?;
-    let as_page = |error| error_page(&error, &cards.dashboard.to_string());
+    let as_page = |error| error_page(&error, request, &cards.dashboard.to_string());
     Ok(take(auth, cards, request).unwrap_or_else(as_page))
 }
 
@@ -122,7 +123,12 @@ pub(super) fn finish(auth: &Auth, cards: &Cards, request: &Request) -> Result<Re
             ticket.issued.elapsed() < TICKET_LIFETIME && Some(&ticket.state) == state.as_ref()
         })
         .ok_or_else(|| ApiError::forbidden("this sign-in is stale, or began in another browser"))?;
-    Ok(sign_in::with_session(auth, request, ticket.signed_in_with, redirect("/")?))
+    Ok(sign_in::with_session(
+        auth,
+        request,
+        ticket.signed_in_with,
+        redirect(&request.way_to_root())?,
+    ))
 }
 
 /// Whether a session's card is still good. If not, this ends the session for good.
@@ -133,28 +139,30 @@ pub(super) fn keeps_session(auth: &Auth, email: &str, card: &Arc<Card>) -> bool 
         let entry = json!({
             "action": "end_session", "actor": email, "error": reason, "card": card.audit_details(),
         });
-        if let Err(error) = audit::log(&auth.state_dir).and_then(|mut log| log.record(&entry)) {
-            tracing::error!(%error, entry.json = %entry, "cannot write the audit log");
-        }
+        audit::record_or_log(&auth.state_dir, &entry);
     }
     false
 }
 
-/// Where the directory takes cards it alone decides, so leaving it leaves no way in.
+/// Where directories take cards they alone decide, so leaving them leaves no way in.
 fn identify(auth: &Auth, cards: &Cards, certificate: &X509Certificate<'_>) -> Result<Person> {
-    let directory = auth.directory.as_ref();
-    let Some(directory) = directory.filter(|it| it.settings.smartcard_auth != SmartcardAuth::Off)
-    else {
+    let takes_cards = |it: &&Directory| it.settings.smartcard_auth != SmartcardAuth::Off;
+    let directories = Vec::from_iter(auth.directories.iter().filter(takes_cards));
+    if directories.is_empty() {
         let email = match cards.san_extensions {
-            true => holder::email_for_host(certificate, &cards.dashboard.0.host),
+            true => holder::email_for_host(certificate, &cards.dashboard.origin.0.host),
             false => holder::email_in_subject(certificate),
         };
-        return Ok(Person { email: email.map_err(ApiError::forbidden)?, ldap_dn: None });
-    };
-    let filter = directory_names::filter(certificate, &directory.settings).ok_or_else(|| {
-        ApiError::forbidden("the certificate lacks the name by which the directory knows cards")
-    })?;
-    let found = auth.runtime.block_on(directory.by_card(&filter))?;
+        return Ok(Person { email: email.map_err(ApiError::forbidden)?, ldap: None });
+    }
+    let filter = |it: &Directory| directory_names::filter(certificate, &it.settings);
+    let filters = Vec::from_iter(directories.into_iter().filter_map(|it| Some((it, filter(it)?))));
+    if filters.is_empty() {
+        let reason = "the certificate lacks the name by which the directory knows cards";
+        return Err(ApiError::forbidden(reason));
+    }
+    let found =
+        first_found(filters.iter().map(|(it, filter)| auth.runtime.block_on(it.by_card(filter))))?;
     found.ok_or_else(|| {
         ApiError::forbidden("the directory has no single, enabled person with this card")
     })

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::anyhow;
 use cluster_access::normal_email;
 use cluster_config::Config;
-use cluster_config::admin::Ldap;
+use cluster_config::admin::{Identity, Ldap};
 use ldap3::{
     LdapConnAsync, LdapConnSettings, LdapError, Scope, SearchEntry, SearchOptions, ldap_escape,
 };
@@ -60,7 +60,8 @@ impl Directory {
         let filter = format!("(|({uid}={login})(mail={login}))");
         self.with_connection(async |ldap| {
             let Some(person) = self.find(ldap, &filter).await? else { return Ok(None) };
-            match ldap.simple_bind(person.ldap_dn.as_deref().unwrap_or_default(), password).await? {
+            let dn = person.ldap.as_ref().map_or("", |identity| &identity.extern_uid);
+            match ldap.simple_bind(dn, password).await? {
                 answer if answer.rc == INVALID_CREDENTIALS => Ok(None),
                 answer => answer.success().map(|_| Some(person)),
             }
@@ -92,7 +93,7 @@ impl Directory {
         };
         let outcome = tokio::time::timeout(self.settings.timeout.0, connected).await;
         outcome.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|error| {
-            tracing::error!(%error, "cannot use the directory");
+            tracing::error!(%error, provider = self.settings.provider, "cannot use the directory");
             ApiError::forbidden("the directory did not answer")
         })
     }
@@ -119,6 +120,23 @@ impl Directory {
             values(ACCOUNT_FLAGS).all(|it| it.parse().is_ok_and(|it: u32| it & DISABLED == 0));
         let email = EMAIL_ATTRIBUTES.into_iter().flat_map(values).find_map(|it| normal_email(it));
         let usable = email.filter(|_| enabled && !dn.is_empty());
-        Ok(usable.map(|email| Person { email, ldap_dn: Some(dn) }))
+        let identity = Identity { provider: self.settings.provider.clone(), extern_uid: dn };
+        Ok(usable.map(|email| Person { email, ldap: Some(identity) }))
     }
+}
+
+/// The first person that any of these lookups finds. A directory that is down keeps out only its
+/// own people.
+pub(super) fn first_found(
+    lookups: impl IntoIterator<Item = Result<Option<Person>>>,
+) -> Result<Option<Person>> {
+    let mut outcome = Ok(None);
+    for lookup in lookups {
+        match lookup {
+            Ok(Some(person)) => return Ok(Some(person)),
+            Ok(None) => {}
+            Err(error) => outcome = Err(error),
+        }
+    }
+    outcome
 }

@@ -102,22 +102,28 @@ pub(crate) struct Cookies {
     pub(super) session: String,
     /// Ties the end of a smart-card sign-in to the browser that began it.
     pub(super) card: String,
+    /// Under a prefix, the other programs of the host get none of them.
+    path: String,
 }
 
 impl Cookies {
     /// Browsers share cookies among a host's ports, so the names include ours.
     pub(crate) fn new(settings: &Admin, port: u16) -> Self {
-        let secure = settings.tls.is_some() || settings.url.as_ref().is_some_and(|it| it.0.secure);
-        let prefix = if secure { "__Host-" } else { "" };
-        let name = |purpose| format!("{prefix}cluster_{purpose}_{port}");
-        Self { secure, session: name("session"), card: name("card") }
+        let secure =
+            settings.tls.is_some() || settings.url.as_ref().is_some_and(|it| it.origin.0.secure);
+        let (path, mark) = match settings.prefix() {
+            "" => ("/", "__Host-"),
+            prefix => (prefix, "__Secure-"),
+        };
+        let name = |purpose| format!("{}cluster_{purpose}_{port}", if secure { mark } else { "" });
+        Self { secure, session: name("session"), card: name("card"), path: path.to_owned() }
     }
 
     /// `Lax` rather than `Strict`, which would be withheld on the way back from the card's host.
     pub(super) fn set(&self, response: &mut Response, name: &str, value: &str, lifetime: Duration) {
         let (seconds, secure) = (lifetime.as_secs(), if self.secure { "; Secure" } else { "" });
-        let cookie =
-            format!("{name}={value}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}");
+        let scope = format!("Path={}; Max-Age={seconds}", self.path);
+        let cookie = format!("{name}={value}; {scope}; HttpOnly; SameSite=Lax{secure}");
         response.headers_mut().extend(HeaderValue::try_from(cookie).map(|it| (SET_COOKIE, it)));
     }
 }

@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use serde_json::json;
 
 use super::caller::check_origin;
+use super::directory::first_found;
 use super::session::SignedInWith;
 use super::throttle::Key;
 use super::{Auth, Credential, Directory, Person, authenticate, card, password};
@@ -36,14 +37,14 @@ fn methods(auth: &Auth) -> Response {
     let passwords = auth.settings.password_sign_in;
     let offered = json!({
         "password": passwords && listed,
-        "ldap": passwords && directory_for_passwords(auth).is_some(),
+        "ldap": passwords && directories_for_passwords(auth).next().is_some(),
         "smartcard": auth.cards.is_some(),
     });
     json(StatusCode::OK, &offered)
 }
 
-fn directory_for_passwords(auth: &Auth) -> Option<&Directory> {
-    auth.directory.as_ref().filter(|it| it.settings.smartcard_auth != SmartcardAuth::Required)
+fn directories_for_passwords(auth: &Auth) -> impl Iterator<Item = &Directory> {
+    auth.directories.iter().filter(|it| it.settings.smartcard_auth != SmartcardAuth::Required)
 }
 
 fn with_password(auth: &Auth, request: &Request, body: &[u8]) -> Result<Response> {
@@ -59,13 +60,11 @@ fn with_password(auth: &Auth, request: &Request, body: &[u8]) -> Result<Response
     let signed_in_with = attempt(auth, request, Method::Password { login: &login }, || {
         let email = normal_email(&login).unwrap_or_default();
         if let Some(hash) = password::verify(&auth.config.last_good(), &email, &password) {
-            let person = Person { email: email.clone(), ldap_dn: None };
+            let person = Person { email: email.clone(), ldap: None };
             return Ok((email, SignedInWith::Password(person, Some(hash))));
         }
-        let found = match directory_for_passwords(auth) {
-            Some(directory) => auth.runtime.block_on(directory.by_password(&login, &password))?,
-            None => None,
-        };
+        let look_up = |it: &Directory| auth.runtime.block_on(it.by_password(&login, &password));
+        let found = first_found(directories_for_passwords(auth).map(look_up))?;
         let person =
             found.ok_or_else(|| ApiError::unauthorized("the name or the password is wrong"))?;
         Ok((person.email.clone(), SignedInWith::Password(person, None)))
@@ -131,7 +130,7 @@ pub(super) fn attempt<T>(
     auth.throttle.attempt(&keys, Instant::now()).map_err(|wait| {
         let seconds = wait.as_secs() + 1;
         let reason = format!("too many failed sign-ins; try again in {seconds} seconds");
-        ApiError::new(StatusCode::TOO_MANY_REQUESTS, reason).with(header::RETRY_AFTER, seconds)
+        ApiError::too_many(reason).with(header::RETRY_AFTER, seconds)
     })?;
     let outcome = check();
     let (actor, error) = match &outcome {

@@ -6,7 +6,7 @@ use cluster_access::{GrantError, TokenError};
 use hyper::StatusCode;
 use hyper::header::{self, HeaderName, HeaderValue};
 
-use super::{Body, HTML, Response, json, respond};
+use super::{Body, HTML, Request, Response, json, respond};
 
 pub(crate) type Result<T, E = ApiError> = std::result::Result<T, E>;
 
@@ -45,6 +45,10 @@ impl ApiError {
 
     pub(crate) fn unavailable(reason: impl Display) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, reason)
+    }
+
+    pub(crate) fn too_many(reason: impl Display) -> Self {
+        Self::new(StatusCode::TOO_MANY_REQUESTS, reason)
     }
 
     /// A failure of our own. Its cause goes to the log alone.
@@ -90,8 +94,9 @@ impl From<GrantError> for ApiError {
 }
 
 /// An error for a browser that was sent here, with a way back to the dashboard at `url`.
-pub(crate) fn error_page(error: &ApiError, url: &str) -> Response {
+pub(crate) fn error_page(error: &ApiError, request: &Request, url: &str) -> Response {
     let reason = error.reason.replace('&', "&amp;").replace('<', "&lt;");
     let page = include_str!("../../web/refused.html").replace("{url}", url);
+    let page = page.replace("{root}", &request.way_to_root());
     respond(error.status, HTML, Body::Whole(page.replace("{reason}", &reason).into()))
 }

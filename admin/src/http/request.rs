@@ -29,6 +29,8 @@ pub(crate) struct Peer {
 
 pub(crate) struct Request {
     head: Parts,
+    /// How much of the path is the prefix, which a proxy may or may not have removed.
+    prefix_bytes: usize,
     pub(crate) peer: Arc<Peer>,
     /// The client's, also behind trusted proxies.
     pub(crate) address: IpAddr,
@@ -37,7 +39,11 @@ pub(crate) struct Request {
 
 impl Request {
     pub(crate) fn new(head: Parts, peer: Arc<Peer>, settings: &Admin) -> Self {
-        let mut request = Self { head, address: peer.address, peer, correlation_id: String::new() };
+        let prefix = if peer.listener == Listener::Dashboard { settings.prefix() } else { "" };
+        let rest = head.uri.path().strip_prefix(prefix);
+        let has_prefix = rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
+        let (prefix_bytes, address) = (if has_prefix { prefix.len() } else { 0 }, peer.address);
+        let mut request = Self { head, prefix_bytes, address, peer, correlation_id: String::new() };
         let given = request.header("x-request-id").and_then(check_correlation_id);
         request.correlation_id = given.map_or_else(|| cluster_store::random_hex(16), str::to_owned);
         request.address = request.client_address(settings);
@@ -66,9 +72,14 @@ impl Request {
         matches!(self.head.method, Method::GET | Method::HEAD)
     }
 
-    /// Still percent-encoded.
+    /// Without the prefix, and still percent-encoded.
     pub(crate) fn path(&self) -> &str {
-        self.head.uri.path()
+        &self.head.uri.path()[self.prefix_bytes..]
+    }
+
+    /// A relative address of the dashboard's root, which holds under any prefix.
+    pub(crate) fn way_to_root(&self) -> String {
+        format!("./{}", "../".repeat(self.path().matches('/').count().saturating_sub(1)))
     }
 
     /// Someone may put a token where its id belongs.
@@ -77,7 +88,17 @@ impl Request {
     }
 
     pub(crate) fn query<T: DeserializeOwned>(&self) -> Result<T> {
-        serde_urlencoded::from_str(self.head.uri.query().unwrap_or_default())
+        self.query_where(|_| true)
+    }
+
+    /// Of the parameters with such a name.
+    pub(crate) fn query_where<T: DeserializeOwned>(
+        &self,
+        is_meant: impl Fn(&str) -> bool,
+    ) -> Result<T> {
+        let pairs = self.head.uri.query().unwrap_or_default().split('&');
+        let meant = pairs.filter(|pair| is_meant(pair.split('=').next().unwrap_or_default()));
+        serde_urlencoded::from_str(&Vec::from_iter(meant).join("&"))
             .map_err(|error| ApiError::invalid(format!("bad query: {error}")))
     }
 

@@ -1,8 +1,8 @@
 //! Hands the latest snapshot to every open stream.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, Weak};
 
 use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::watch;
@@ -10,6 +10,7 @@ use tokio::sync::watch;
 use super::{Cluster, Queue, Totals};
 use crate::events::Event;
 use crate::http::{ApiError, Result};
+use crate::sync::lock;
 
 const MAX_STREAMS: usize = 200;
 /// Beyond these, events are dropped; the next sample still shows what they changed.
@@ -17,7 +18,7 @@ pub(super) const MAX_WAITING_EVENTS: usize = 4096;
 
 #[derive(Clone, Default)]
 pub(super) struct Snapshot {
-    /// Streams share a queue's allocation for as long as it does not change.
+    /// By id. Streams share a queue's allocation for as long as it does not change.
     pub(super) queues: Arc<BTreeMap<String, Arc<Queue>>>,
     pub(super) totals: Totals,
     pub(super) cluster: Arc<Cluster>,
@@ -25,6 +26,8 @@ pub(super) struct Snapshot {
     pub(super) events: VecDeque<(u64, Arc<Event>)>,
     /// Why the rest is stale.
     pub(super) fault: Option<String>,
+    /// A sentence for each further server that cannot be read.
+    pub(super) left_out: Vec<String>,
 }
 
 /// `None` until the first sample.
@@ -36,24 +39,42 @@ pub(crate) struct Broadcaster {
     inbox: Sender<Option<Event>>,
     pub(super) unread: Receiver<Option<Event>>,
     closed: AtomicBool,
+    /// Each open stream's place, which has its holder's name.
+    places: Mutex<Vec<Weak<str>>>,
 }
+
+/// A stream's place among the open ones, until it is dropped.
+pub(super) type Place = Arc<str>;
 
 impl Broadcaster {
     pub(crate) fn new() -> Self {
         let (inbox, unread) = crossbeam_channel::bounded(MAX_WAITING_EVENTS);
-
-        Self { latest: watch::Sender::new(None), inbox, unread, closed: AtomicBool::new(false) }
+        let (closed, places) = Default::default();
+        Self { latest: watch::Sender::new(None), inbox, unread, closed, places }
     }
 
-    pub(super) fn subscribe(&self) -> Result<Latest> {
-        if self.latest.receiver_count() >= MAX_STREAMS {
-            return Err(ApiError::unavailable(format!(
-                "{MAX_STREAMS} event streams are open already"
-            )));
+    /// Nobody gets more places than are still free, so some are always left for the next person.
+    pub(super) fn subscribe(&self, holder: &str) -> Result<(Latest, Place)> {
+        let mut places = lock(&self.places);
+        places.retain(|place| place.strong_count() > 0);
+        let own = places.iter().filter_map(Weak::upgrade).filter(|it| &**it == holder).count();
+        match MAX_STREAMS - places.len() {
+            0 => {
+                return Err(ApiError::unavailable(format!(
+                    "{MAX_STREAMS} event streams are open already"
+                )));
+            }
+            free if own >= free => {
+                return Err(ApiError::too_many(format!(
+                    "you have {own} event streams open; close some"
+                )));
+            }
+            _ => {}
         }
-        let latest = self.latest.subscribe();
+        let (latest, place) = (self.latest.subscribe(), Place::from(holder));
+        places.push(Arc::downgrade(&place));
         let _ = self.inbox.try_send(None);
-        Ok(latest)
+        Ok((latest, place))
     }
 
     /// Passes events on to the sampler.
@@ -74,5 +95,22 @@ impl Broadcaster {
 
     pub(super) fn has_subscribers(&self) -> bool {
         self.latest.receiver_count() > 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn whoever_takes_all_that_they_can_leaves_half_of_the_rest() {
+        let broadcaster = Broadcaster::new();
+        let take_all =
+            |name| Vec::from_iter(std::iter::from_fn(|| broadcaster.subscribe(name).ok()));
+        let (first, second) = (take_all("first"), take_all("second"));
+        assert_eq!((first.len(), second.len()), (100, 50));
+        assert_eq!(broadcaster.subscribe("first").err().unwrap().status, 429);
+        drop(first);
+        assert_eq!(take_all("first").len(), 75);
     }
 }

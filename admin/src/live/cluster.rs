@@ -1,9 +1,10 @@
 //! This host's groups and workers, as the API shows them.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cluster_protocol::control::{GroupStatus, Measure, Status, WorkerStatus};
+use cluster_protocol::control::{self, GroupStatus, Status, WorkerStatus};
 use cluster_protocol::usage;
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -46,7 +47,7 @@ struct Scaling {
 
 /// The watchdog's limits.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
-struct MemoryLimit {
+pub(crate) struct MemoryLimit {
     /// `rss`, `pss` or `uss`.
     measure: &'static str,
     soft_bytes: Option<u64>,
@@ -63,6 +64,8 @@ struct Worker {
     /// In seconds since the epoch.
     started_at: Option<u64>,
     restarts: u64,
+    /// The same by reason, such as `crash`, `deploy` or `memory`.
+    restart_reasons: BTreeMap<String, u64>,
     /// Null if the worker does not report its jobs.
     busy: Option<usize>,
     /// In the measure of its group's limit, else RSS.
@@ -73,17 +76,10 @@ struct Worker {
 
 impl From<&Status> for Cluster {
     fn from(status: &Status) -> Self {
-        let worker = |worker: &WorkerStatus| {
-            let group = status.groups.iter().find(|group| group.name == worker.group);
-            Worker::new(
-                worker,
-                group.and_then(|it| it.memory_limit).map(|it| it.measure).unwrap_or_default(),
-            )
-        };
         Self {
             state: Some(status.state.name()),
             groups: status.groups.iter().map(Group::new).collect(),
-            workers: status.workers.iter().map(worker).collect(),
+            workers: status.workers.iter().map(|worker| Worker::new(status, worker)).collect(),
         }
     }
 }
@@ -106,20 +102,23 @@ impl Cluster {
     }
 }
 
+impl From<control::MemoryLimit> for MemoryLimit {
+    fn from(
+        control::MemoryLimit { measure, soft_bytes, hard_bytes }: control::MemoryLimit,
+    ) -> Self {
+        Self { measure: measure.name(), soft_bytes, hard_bytes }
+    }
+}
+
 impl Group {
     fn new(group: &GroupStatus) -> Self {
-        let memory_limit = group.memory_limit.map(|limit| MemoryLimit {
-            measure: limit.measure.name(),
-            soft_bytes: limit.soft_bytes,
-            hard_bytes: limit.hard_bytes,
-        });
         let GroupStatus { processes, concurrency, .. } = *group;
         Self {
             name: group.name.clone(),
             queues: group.queues[..].into(),
             processes,
             concurrency,
-            memory_limit,
+            memory_limit: group.memory_limit.map(MemoryLimit::from),
             scaling: group.scaling.map(|it| Scaling {
                 min: it.min,
                 max: it.max,
@@ -133,12 +132,7 @@ impl Group {
 }
 
 impl Worker {
-    fn new(worker: &WorkerStatus, measure: Measure) -> Self {
-        let memory = |pid| match measure {
-            Measure::Rss => usage::rss(pid),
-            Measure::Pss => Some(usage::memory(pid)?.pss),
-            Measure::Uss => Some(usage::memory(pid)?.uss),
-        };
+    fn new(status: &Status, worker: &WorkerStatus) -> Self {
         Self {
             group: worker.group.clone(),
             worker_id: worker.worker_id,
@@ -146,8 +140,9 @@ impl Worker {
             state: worker.state.name(),
             started_at: worker.pid.map(|_| (cluster_store::now() - worker.uptime_seconds) as u64),
             restarts: worker.restarts.values().sum(),
+            restart_reasons: worker.restarts.clone(),
             busy: worker.running_jobs.as_ref().map(Vec::len),
-            memory_bytes: worker.pid.and_then(memory),
+            memory_bytes: usage::of_worker(status, worker),
             redis_lost_at: worker.redis_lost_at,
         }
     }

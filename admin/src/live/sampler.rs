@@ -5,10 +5,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use cluster_protocol::StateDir;
-use cluster_store::{Usage, inspect};
+use cluster_store::Usage;
 
 use super::broadcaster::{MAX_WAITING_EVENTS, Snapshot};
-use super::{Broadcaster, Cluster, QueueIndex};
+use super::{Broadcaster, Cluster, QueueIndex, Totals};
 use crate::events::{self, Event};
 use crate::http::Result;
 use crate::live_config::LiveConfig;
@@ -33,7 +33,7 @@ pub(crate) struct Sampler {
 impl Sampler {
     pub(crate) fn start(self) -> std::io::Result<()> {
         // So that events are heard from the start, if the Redis is known by then.
-        let _ = self.redis.pool();
+        let _ = self.redis.servers();
         let sample = move || {
             // Events that come while no stream is open cause nothing.
             while let Ok(first) = self.broadcaster.unread.recv() {
@@ -80,8 +80,8 @@ impl Sampling<'_> {
         let old = self.snapshot.clone();
         self.snapshot.fault = self.read_everything().err().map(|error| error.reason);
         let new = &self.snapshot;
-        let same = (&old.queues, old.totals, &old.cluster, &old.fault)
-            == (&new.queues, new.totals, &new.cluster, &new.fault);
+        let same = (&old.queues, old.totals, &old.cluster, &old.fault, &old.left_out)
+            == (&new.queues, new.totals, &new.cluster, &new.fault, &new.left_out);
         if !same || self.sampler.broadcaster.latest.borrow().is_none() {
             self.publish();
         }
@@ -91,13 +91,14 @@ impl Sampling<'_> {
         let Sampler { state_dir, config, redis, .. } = self.sampler;
         let config = config.last_good();
         self.index = QueueIndex::read(redis, state_dir, &config)?;
-        let queues = self.index.queues(redis, &config, &Vec::from_iter(&self.index.names))?;
-        let queues = queues.into_iter().map(|queue| match self.snapshot.queues.get(&queue.name) {
-            Some(old) if *old == queue => (queue.name.clone(), Arc::clone(old)),
-            _ => (queue.name.clone(), queue),
+        let queues = self.index.queues(&config, |_| true)?;
+        let queues = queues.into_iter().map(|queue| match self.snapshot.queues.get(&queue.id) {
+            Some(old) if *old == queue => (queue.id.clone(), Arc::clone(old)),
+            _ => (queue.id.clone(), queue),
         });
         self.snapshot.queues = Arc::new(queues.collect());
-        self.snapshot.totals = redis.with(inspect::stats)?.into();
+        self.snapshot.totals = Totals::read(redis)?;
+        self.snapshot.left_out.clone_from(&self.index.faults);
         self.snapshot.cluster =
             Arc::new(self.index.status.as_ref().map(Cluster::from).unwrap_or_default());
         Ok(())
@@ -118,8 +119,9 @@ impl Sampling<'_> {
     /// Reads one queue again, and logs the cost under the id of the request that caused it.
     fn query(&mut self, name: &str, event: &Event) {
         let (started, before) = (Instant::now(), Usage::of_this_thread());
-        let found =
-            self.index.queues(&self.sampler.redis, &self.sampler.config.last_good(), &[name]);
+        let config = self.sampler.config.last_good();
+        let found: Result<Vec<_>> =
+            self.index.having(name).iter().map(|server| server.queues(&config, &[name])).collect();
         let redis = before.elapsed();
         tracing::info!(
             correlation_id = event.correlation_id,
@@ -134,7 +136,7 @@ impl Sampling<'_> {
             "event query"
         );
         self.snapshot.fault = found.as_ref().err().map(|error| error.reason.clone());
-        let fresh = found.into_iter().flatten().map(|queue| (queue.name.clone(), queue));
+        let fresh = found.into_iter().flatten().flatten().map(|queue| (queue.id.clone(), queue));
         Arc::make_mut(&mut self.snapshot.queues).extend(fresh);
     }
 

@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::sync::mpsc;
 
-use super::broadcaster::{Latest, Snapshot};
+use super::broadcaster::{Latest, Place, Snapshot};
 use super::{Broadcaster, Cluster, Queue, Totals};
 use crate::blocking_pool::BlockingPool;
 use crate::events::{Event, Subject};
@@ -33,11 +33,11 @@ pub(crate) fn open_stream(
     viewer: Viewer,
     spec: QueueSpec,
 ) -> Result<Body> {
-    let latest = broadcaster.subscribe()?;
+    let (latest, _place) = broadcaster.subscribe(&viewer.caller.principal.name())?;
     let (sender, chunks) = mpsc::channel(1);
     let last_event = latest.borrow().as_ref().and_then(|it| Some(it.events.back()?.0)).unwrap_or(0);
-    let stream =
-        Stream { viewer, spec, decided_at: Instant::now(), last_event, sent: None, fault: None };
+    let (decided_at, sent, fault) = (Instant::now(), None, None);
+    let stream = Stream { viewer, spec, decided_at, last_event, sent, fault, _place };
     tokio::spawn(stream.run(Arc::clone(broadcaster), handlers.clone(), latest, sender));
     Ok(Body::Stream(chunks))
 }
@@ -50,6 +50,7 @@ struct Stream {
     /// What the subscriber knows; `None` before its first snapshot.
     sent: Option<View>,
     fault: Option<String>,
+    _place: Place,
 }
 
 /// One viewer's share of a snapshot.
@@ -58,6 +59,7 @@ struct View {
     queues: BTreeMap<String, Arc<Queue>>,
     totals: Option<Totals>,
     cluster: Option<Cluster>,
+    faults: Vec<String>,
 }
 
 /// What differs between two views; what is left out has not changed.
@@ -70,12 +72,18 @@ struct Difference<'a> {
     totals: Option<&'a Option<Totals>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     cluster: Option<&'a Option<Cluster>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    faults: Option<&'a [String]>,
 }
 
 impl Difference<'_> {
     fn is_empty(&self) -> bool {
-        let Self { queues, removed, totals, cluster } = self;
-        queues.is_empty() && removed.is_empty() && totals.is_none() && cluster.is_none()
+        let Self { queues, removed, totals, cluster, faults } = self;
+        queues.is_empty()
+            && removed.is_empty()
+            && totals.is_none()
+            && cluster.is_none()
+            && faults.is_none()
     }
 }
 
@@ -101,7 +109,7 @@ impl Stream {
                 return None;
             }
             let ask_again =
-                self.viewer.has_failed_decisions() && self.decided_at.elapsed() > DECISION_TIME;
+                self.viewer.policy_fault().is_some() && self.decided_at.elapsed() > DECISION_TIME;
             let due = news || renewed || ask_again || latest.has_changed().ok()?;
             let snapshot = latest.borrow_and_update().clone().filter(|_| due);
             let mut text = String::new();
@@ -150,7 +158,7 @@ impl Stream {
         let everything = self.spec.is_everything();
         let selection = (!everything).then(|| {
             let known: Catalog =
-                snapshot.queues.keys().map(|name| viewer.config.queue(name)).collect();
+                snapshot.queues.values().map(|queue| viewer.config.queue(&queue.name)).collect();
             self.spec.select(&known)
         });
         let selected: HashSet<&str> = selection.iter().flat_map(|it| it.names()).collect();
@@ -158,11 +166,12 @@ impl Stream {
             snapshot.queues.values().filter(|queue| everything || selected.contains(&*queue.name));
         let queues = viewer.filter(ReadQueue, queues, |queue| &queue.name).into_iter();
         View {
-            queues: queues.map(|queue| (queue.name.clone(), Arc::clone(queue))).collect(),
+            queues: queues.map(|queue| (queue.id.clone(), Arc::clone(queue))).collect(),
             totals: (everything && viewer.may_everywhere(ReadQueue)).then_some(snapshot.totals),
             cluster: self
                 .follows_workers()
                 .then(|| Cluster::clone(&snapshot.cluster).seen_by(viewer)),
+            faults: viewer.policy_fault().into_iter().chain(snapshot.left_out.clone()).collect(),
         }
     }
 
@@ -175,6 +184,7 @@ impl Stream {
             removed: removed.map(String::as_str).collect(),
             totals: (old.totals != new.totals).then_some(&new.totals),
             cluster: (old.cluster != new.cluster).then_some(&new.cluster),
+            faults: (old.faults != new.faults).then_some(&new.faults),
         }
     }
 
@@ -187,7 +197,8 @@ impl Stream {
         let Event { subject, action, correlation_id, count } = event;
         let mut data = json!({ "action": action, "correlation_id": correlation_id });
         if let Some(name) = subject.queue() {
-            data["queue"] = json!(view.queues.get(name)?.seen_by(&self.viewer));
+            let elsewhere = || view.queues.values().find(|queue| queue.name == name);
+            data["queue"] = json!(view.queues.get(name).or_else(elsewhere)?.seen_by(&self.viewer));
         }
         match subject {
             Subject::Queue(_) => Some(frame("queue", &data)),

@@ -11,9 +11,11 @@ macro_rules! embed {
 }
 
 const ASSETS: &[(&str, &str)] = &embed! {
-    "api.js" "app.js" "base.css" "bulk.js" "chart.js" "dashboard.css" "dom.js" "format.js"
-    "held.js" "http.js" "icon.svg" "jobs.js" "live.js" "overview.js" "parts.js" "queue.js"
-    "queues.js" "sign-in.js" "theme.js" "tokens.js" "workers.js"
+    "address.js" "api.js" "app.js" "base.css" "bulk.js" "chart.js" "class.js" "classes.js"
+    "dashboard.css" "dialogs.js" "dom.js" "errors.js" "format.js" "held.js" "history.js" "http.js"
+    "icon.svg" "job.js" "jobs.js" "live.js" "overview.js" "parts.js" "place.js" "queue.js"
+    "queues.js" "running.js" "settings.js" "sign-in.js" "tasks.js" "theme.js" "tokens.js"
+    "workers.js"
 };
 
 pub(super) fn page_or_asset(auth: &Auth, request: &Request) -> Result<Response> {
@@ -21,8 +23,9 @@ pub(super) fn page_or_asset(auth: &Auth, request: &Request) -> Result<Response> 
     let (content_type, text) = match (request.peer.listener, request.path()) {
         _ if !request.changes_nothing() => return Err(not_found()),
         (Listener::Cards, "/") => return redirect("/auth/card"),
+        (Listener::Dashboard, "") => return redirect(&format!("{}/", auth.settings.prefix())),
         (Listener::Dashboard, "/") if authenticate(auth, request).is_err() => {
-            return redirect("/sign-in");
+            return redirect("sign-in");
         }
         (Listener::Dashboard, "/") => (HTML, include_str!("../../web/index.html")),
         (Listener::Dashboard, "/sign-in") => (HTML, include_str!("../../web/sign-in.html")),

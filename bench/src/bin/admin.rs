@@ -5,15 +5,19 @@
 //!   pages are called inside its process, with no HTTP server, after a call that warms them up.
 //! - Pages: in Chromium, from the change of address to the first row in the document.
 //! - Changes: from just before a pause, made on another host, to the badge in the browser's document.
+//! - Bulk actions: every tenth job is of the class `Flood`. Each action is started through the API and
+//!   followed to its end. Redis's slow log gives the longest call.
+//! - History: a day and a month of it are there, with 100 queues in each span, and an hour of runs
+//!   of 100 classes.
 //! - Memory: from `/proc/PID/status` after all that and a sign-in with a password. The parent's is
 //!   compared with that of a twin without `[admin]`: at the start, and again at the end, when it has
 //!   answered the admin server's requests for its status and the twin has answered `clusterctl`'s.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use cluster_bench::{app, heading, median, megabytes, millis, row, verdict};
 use cluster_protocol::control;
-use cluster_test_support::{Admin, Browser, Curl, PATIENCE, Redis, run, tool};
+use cluster_test_support::{Admin, Browser, Curl, PATIENCE, Redis, eventually, run, tool};
 use procfs::process::Status;
 use serde_json::{Value, json};
 
@@ -25,7 +29,7 @@ const PASSWORD: &str = "a benchmark's password";
 
 const FILL: &str = r#"
     local function job(queue, n)
-      return '{"class":"Bulk","args":[' .. n .. ',"some text"],"queue":"' .. queue .. '","jid":"' ..
+      return '{"class":"' .. (n % 10 == 5 and 'Flood' or 'Bulk') .. '","args":[' .. n .. ',"some text"],"queue":"' .. queue .. '","jid":"' ..
         string.format('%024x', n) .. '","retry":true,"retry_count":0,"error_class":"Oops",' ..
         '"error_message":"it broke","failed_at":1.7e9,"created_at":1.7e9,"enqueued_at":1.7e9}'
     end
@@ -36,6 +40,24 @@ const FILL: &str = r#"
     for n = 1, tonumber(ARGV[2]) do
       redis.call('LPUSH', 'queue:q0', job('q0', n))
       redis.call('ZADD', 'retry', 4e9 + n, job('q' .. n % ARGV[1], n))
+    end"#;
+
+const FILL_HISTORY: &str = r#"
+    local now = tonumber(redis.call('TIME')[1])
+    for seconds, count in pairs({ [60] = 1440, [3600] = 744 }) do
+      for back = 1, count do
+        local at = now - now % seconds - back * seconds
+        local key = 'cluster:history:' .. seconds .. ':' .. at
+        local totals = { ['<time'] = at, ['>time'] = at + seconds - 5, ['>processed'] = at, ['>size'] = back }
+        redis.call('HSET', key, 'totals', cjson.encode(totals), 'memory', '{">*":123456789}')
+        for n = 1, 100 do
+          redis.call('HSET', key, 'queue:q' .. n, '{"runs":120,"failed":1,">size":25,">latency":0.25}')
+          if seconds == 60 and back <= 60 then
+            redis.call('HSET', 'cluster:history:runs:' .. at, '["q' .. n .. '","Class' .. n .. '"]',
+              '{"runs":120,"failed":1,"t30":20,"t31":40,"t32":30,"t33":20,"t40":10,"w20":60,"w25":60}')
+          end
+        end
+      end
     end"#;
 
 const SIDEKIQ_WEB: &str = r#"
@@ -53,6 +75,7 @@ const SIDEKIQ_WEB: &str = r#"
 fn main() {
     let redis = Redis::start();
     redis.cli(&["EVAL", FILL, "0", &QUEUES.to_string(), &JOBS.to_string()]);
+    redis.cli(&["EVAL", FILL_HISTORY, "0"]);
     let queue = |n| format!("[[queue]]\nname = 'q{n}'\nurgency = '{}'\n", ["high", "low"][n % 2]);
     let catalog: String = (0..QUEUES).map(queue).collect();
     let hash = Admin::hash_password(&app(), PASSWORD);
@@ -78,6 +101,7 @@ fn main() {
     lists(&admin, &token, &sidekiq);
     pages(&browser);
     changes(&browser, &Admin::start(app(), &redis, ""));
+    bulk_actions(&admin, &token, &redis);
 
     let form = json!({ "login": "a@example.com", "password": PASSWORD });
     Curl::new("POST", &format!("{}/auth/password", admin.url)).body(form).send().is(200);
@@ -98,7 +122,7 @@ fn report(what: &str, peer: Option<f64>, target: Duration, measure: impl FnMut(u
 }
 
 fn lists(admin: &Admin, token: &str, sidekiq: &Value) {
-    let narrow = admin.token("--service s --permission read_job --queue q7");
+    let narrow = admin.token("--service s --permission queue_reader --queue q7");
     for (what, token, path, peer) in [
         ("Overview", token, "/overview", "/"),
         ("All queues", token, "/queues", "/queues"),
@@ -107,6 +131,13 @@ fn lists(admin: &Admin, token: &str, sidekiq: &Value) {
         ("A page of retries", token, "/jobs/retry", "/retries"),
         ("One step of a search that finds nothing", token, "/jobs/retry?search=absent", ""),
         ("One step through retries, for a token of one queue", &narrow, "/jobs/retry", ""),
+        ("Classes", token, "/classes", ""),
+        ("Classes, over an hour", token, "/classes?minutes=60", ""),
+        ("An hour of history", token, "/history", ""),
+        ("A day of history", token, "/history?range=day", ""),
+        ("A month of history", token, "/history?range=month", ""),
+        ("A day of history, for a token of one queue", &narrow, "/history?range=day", ""),
+        ("Errors, while they are being counted", token, "/errors", ""),
     ] {
         report(what, sidekiq[peer].as_f64(), LIST_TARGET, |_| {
             let answer = admin.call(token, &format!("GET {path}"));
@@ -126,7 +157,8 @@ fn moment_when(condition: &str) -> String {
 }
 
 fn pages(browser: &Browser) {
-    for (what, address) in [("Overview", ""), ("Queues", "queues"), ("Retries", "retry")] {
+    for what in ["Overview", "Queues", "Retry", "Classes", "Errors"] {
+        let address = what.replace("Overview", "").to_lowercase();
         report(&format!("{what} page in Chromium"), None, LIST_TARGET, |_| {
             browser.eval("location.hash = '#/elsewhere'");
             browser.sees("Not found");
@@ -164,6 +196,35 @@ fn changes(browser: &Browser, other_host: &Admin) {
             paused = !paused;
             set(through_api, paused)
         });
+    }
+}
+
+fn bulk_actions(admin: &Admin, token: &str, redis: &Redis) {
+    heading(&["Bulk action", "Jobs", "Time", "Longest call to Redis", "Target"]);
+    redis.cli(&["CONFIG", "SET", "slowlog-log-slower-than", "1000", "slowlog-max-len", "100000"]);
+    for (what, action, mut request) in [
+        ("Count in the queue", "delete", json!({ "from": ["queued"], "dry_run": true })),
+        ("Count among the retries", "delete", json!({ "from": ["retry"], "dry_run": true })),
+        ("Postpone from the queue", "later", json!({ "from": ["queued"], "in_seconds": 3600 })),
+        ("Move from the retries to that queue", "move", json!({ "from": ["retry"], "to": "q0" })),
+        ("Delete from the queue", "delete", json!({ "from": ["queued"] })),
+    ] {
+        request["class"] = "Flood".into();
+        redis.cli(&["SLOWLOG", "RESET"]);
+        let (line, started) = (format!("POST /bulk/{action}"), Instant::now());
+        let id = admin.api(&line).bearer(token).body(request).send().is(202)["id"].take();
+        let report = eventually("its end", || {
+            let report = admin.call(token, &format!("GET /bulk/{}", id.as_str()?)).is(200);
+            Some(report).filter(|report| report["state"] != "running")
+        });
+        let time = started.elapsed();
+        let log: Value =
+            serde_json::from_str(&redis.cli(&["--json", "SLOWLOG", "GET", "-1"])).unwrap();
+        let calls = log.as_array().unwrap().iter().filter_map(|entry| entry[2].as_u64());
+        let longest = Duration::from_micros(calls.max().unwrap_or(1000));
+        let is_met = time < Duration::from_secs(10) && longest < Duration::from_millis(10);
+        let verdict = verdict("10 s, and 10 ms", is_met && report["state"] == "done");
+        row(&[&what, &report["jobs"], &millis(time), &millis(longest), &verdict]);
     }
 }
 

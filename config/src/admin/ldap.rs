@@ -1,9 +1,11 @@
 //! `[admin.ldap]`: a directory of people. The smart-card keys are GitLab's.
 
+use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use serde::{Deserialize, Deserializer, de};
+use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
+use serde::{Deserialize, Deserializer, Serialize, de};
 
 use super::Permissions;
 use super::url::{LDAP, Url};
@@ -53,7 +55,7 @@ pub enum SmartcardAuth {
 }
 
 /// How Active Directory names a certificate.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum CertFormat {
     PrincipalName,
@@ -90,6 +92,28 @@ impl<'de> Deserialize<'de> for SmartcardAuth {
             _ => Err(format!("write {CHOICES}")),
         })
     }
+}
+
+/// `[admin.ldap]`, or any number of `[[admin.ldap]]`.
+pub(super) fn one_or_more<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Ldap>, D::Error> {
+    struct Sections;
+
+    impl<'de> de::Visitor<'de> for Sections {
+        type Value = Vec<Ldap>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a section [admin.ldap], or several [[admin.ldap]]")
+        }
+
+        fn visit_map<A: de::MapAccess<'de>>(self, keys: A) -> Result<Vec<Ldap>, A::Error> {
+            Ok(vec![<Ldap as Deserialize>::deserialize(MapAccessDeserializer::new(keys))?])
+        }
+
+        fn visit_seq<A: de::SeqAccess<'de>>(self, sections: A) -> Result<Vec<Ldap>, A::Error> {
+            Vec::deserialize(SeqAccessDeserializer::new(sections))
+        }
+    }
+    input.deserialize_any(Sections)
 }
 
 fn url<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Url, D::Error> {

@@ -101,6 +101,47 @@ impl<'de> Deserialize<'de> for Origin {
     }
 }
 
+/// Where browsers reach the dashboard.
+#[derive(Clone, PartialEq, Eq)]
+pub struct BaseUrl {
+    pub origin: Origin,
+    /// Empty, or a path without a slash at its end.
+    pub prefix: String,
+}
+
+impl BaseUrl {
+    fn parse(text: &str) -> Result<Self, String> {
+        let mut url = Url::parse(text, HTTP)?;
+        let prefix = std::mem::replace(&mut url.path, "/".into()).trim_end_matches('/').to_owned();
+        let is_plain = |part: &str| {
+            part.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._~-".contains(&byte))
+                && !part.trim_matches('.').is_empty()
+        };
+        if !prefix.split('/').skip(1).all(is_plain) {
+            return Err("write a path of letters, digits and `._~-` between its slashes".into());
+        }
+        // A request could not be told from one whose prefix a proxy has removed.
+        match prefix.split('/').nth(1) {
+            Some(own @ ("api" | "assets" | "auth" | "sign-in")) => {
+                Err(format!("its path cannot begin with /{own}, which the dashboard uses itself"))
+            }
+            _ => Ok(Self { origin: Origin(url), prefix }),
+        }
+    }
+}
+
+impl fmt::Display for BaseUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.origin, self.prefix)
+    }
+}
+
+impl<'de> Deserialize<'de> for BaseUrl {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        from_scalar(deserializer, "a URL", Self::parse)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -22,7 +22,7 @@ pub struct User {
 }
 
 /// A person's name in another system, for the policy service.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Identity {
     pub provider: String,

@@ -11,7 +11,7 @@ use crate::List;
 use crate::rules::optional_rate;
 use crate::units::Span;
 
-const MAX_NAME_BYTES: usize = 1024;
+pub const MAX_QUEUE_NAME_BYTES: usize = 1024;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -164,8 +164,8 @@ impl Attributes for Queue {
 
 /// Refuses a name that Sidekiq's `-q name,weight` or a comma-separated list cannot carry.
 pub fn check_queue_name(name: &str) -> Result<(), String> {
-    if name.is_empty() || name.len() > MAX_NAME_BYTES {
-        return Err(format!("a queue's name takes 1 to {MAX_NAME_BYTES} bytes"));
+    if name.is_empty() || name.len() > MAX_QUEUE_NAME_BYTES {
+        return Err(format!("a queue's name takes 1 to {MAX_QUEUE_NAME_BYTES} bytes"));
     }
     if name.contains(|character: char| character == ',' || character.is_control()) {
         return Err(format!("the queue name {name:?} holds a comma or a control character"));

@@ -3,7 +3,9 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Replies, for_each_process, running_jobs};
+use super::scan::queue_sizes;
+use super::{for_each_process, running_jobs};
+use crate::claims::ClaimId;
 use crate::rules::{self, ClassRules};
 use crate::{Connection, Payload, Result, held, keys};
 
@@ -30,14 +32,35 @@ pub struct Counts {
     pub is_estimate: bool,
 }
 
+impl Counts {
+    fn plus(self, other: &Self) -> Self {
+        Self {
+            running: self.running + other.running,
+            held: self.held + other.held,
+            waiting: self.waiting + other.waiting,
+            is_estimate: self.is_estimate || other.is_estimate,
+        }
+    }
+}
+
 impl Class {
+    pub fn named(name: &str) -> Self {
+        Self { name: name.to_owned(), ..Self::default() }
+    }
+
     pub fn total(&self) -> Counts {
-        self.by_queue.values().fold(Counts::default(), |sum, one| Counts {
-            running: sum.running + one.running,
-            held: sum.held + one.held,
-            waiting: sum.waiting + one.waiting,
-            is_estimate: sum.is_estimate || one.is_estimate,
-        })
+        self.by_queue.values().fold(Counts::default(), Counts::plus)
+    }
+
+    /// Adds its jobs on another Redis, and its rules there if it has none here.
+    pub fn merge(&mut self, other: Self) {
+        if self.rules == ClassRules::default() {
+            self.rules = other.rules;
+        }
+        for (queue, counts) in other.by_queue {
+            let own = self.by_queue.entry(queue).or_default();
+            *own = own.plus(&counts);
+        }
     }
 }
 
@@ -53,7 +76,7 @@ pub fn classes(connection: &mut Connection, is_meant: impl Fn(&str) -> bool) -> 
     for list in held::lists(connection)? {
         note(&list.class, &list.queue, &|counts| counts.held = list.jobs);
     }
-    for_each_running(connection, |job, queue| {
+    for_each_running(connection, |job, queue, _| {
         note(&job.worker_class(), queue, &|counts| counts.running += 1);
     })?;
     for (queue, size) in longest_queues(connection, &is_meant)? {
@@ -83,18 +106,20 @@ pub fn classes(connection: &mut Connection, is_meant: impl Fn(&str) -> bool) -> 
     Ok(classes)
 }
 
-/// From the claims of the processes that have them, and from the heartbeats of the others.
-fn for_each_running(
+/// From the claims of the processes that have them, and from the heartbeats of the others. `visit`
+/// gets each job, its queue and its process.
+pub fn for_each_running(
     connection: &mut Connection,
-    mut visit: impl FnMut(&Payload, &str),
+    mut visit: impl FnMut(&Payload, &str, &str),
 ) -> Result<()> {
     let owners: BTreeSet<String> = redis::Cmd::zrange(keys::OWNERS, 0, -1).query(connection)?;
     for owner in &owners {
         let claims: BTreeMap<String, Vec<u8>> =
             redis::Cmd::hgetall(keys::claims(owner)).query(connection)?;
         for (id, job) in claims {
-            let queue = id.splitn(4, ':').nth(3).unwrap_or_default();
-            Payload::parse(job).iter().for_each(|job| visit(job, queue));
+            if let (Some(id), Ok(job)) = (ClaimId::parse(id.into()), Payload::parse(job)) {
+                visit(&job, id.queue(), owner);
+            }
         }
     }
     let mut others = Vec::new();
@@ -102,7 +127,7 @@ fn for_each_running(
         let is_unclaimed = process.busy > 0 && !owners.contains(&process.identity);
         others.extend(is_unclaimed.then_some(process.identity));
     })?;
-    running_jobs(connection, &others, |running| visit(&running.job, &running.queue))
+    running_jobs(connection, &others, |it| visit(&it.job, &it.queue, &it.identity))
 }
 
 fn longest_queues(
@@ -111,13 +136,8 @@ fn longest_queues(
 ) -> Result<Vec<(String, i64)>> {
     let mut names = crate::queue_names(connection)?;
     names.retain(|name| is_meant(name));
-    let mut queues = Vec::new();
-    for names in names.chunks(1000) {
-        let mut lengths = redis::pipe();
-        names.iter().for_each(|name| _ = lengths.llen(keys::queue(name)));
-        let mut lengths = Replies::to(&lengths, connection)?;
-        queues.extend(names.iter().map(|name| (name.clone(), lengths.or_default::<i64>())));
-    }
+    let sizes = queue_sizes(connection, names)?.into_iter();
+    let mut queues = Vec::from_iter(sizes.map(|(name, size)| (name, size as i64)));
     queues.retain(|(_, size)| *size > 0);
     queues.sort_by_key(|(_, size)| Reverse(*size));
     queues.truncate(MAX_QUEUES_SAMPLED);

@@ -6,16 +6,10 @@
 
 use std::ops::Range;
 
+use crate::bulk::{Action, take_one};
 use crate::{Connection, Error, Payload, Result, held, keys};
 
 const JOBS_PER_TRIP: u64 = 1000;
-
-/// The push comes first: if Redis refuses it, the job stays where it was.
-const MOVE_TO_QUEUE: &str = "--!df flags=allow-undeclared-keys
-    if not redis.call('ZSCORE', KEYS[1], ARGV[1]) then return 0 end
-    redis.call('SADD', KEYS[2], ARGV[2])
-    redis.call('LPUSH', KEYS[3], ARGV[3])
-    return redis.call('ZREM', KEYS[1], ARGV[1])";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Set {
@@ -62,13 +56,17 @@ impl Set {
 }
 
 impl Place<'_> {
-    fn command(self, for_queue: &str, for_set: &str) -> redis::Cmd {
-        let mut command = redis::Cmd::new();
+    pub(crate) fn key(self) -> String {
         match self {
-            Self::Queue(name) => command.arg(for_queue).arg(keys::queue(name)),
-            Self::Held { queue, class } => command.arg(for_queue).arg(keys::held(queue, class)),
-            Self::Set(set) => command.arg(for_set).arg(set.key()),
-        };
+            Self::Queue(name) => keys::queue(name),
+            Self::Held { queue, class } => keys::held(queue, class),
+            Self::Set(set) => set.key().to_owned(),
+        }
+    }
+
+    fn command(self, for_list: &str, for_set: &str) -> redis::Cmd {
+        let mut command = redis::cmd(if matches!(self, Self::Set(_)) { for_set } else { for_list });
+        command.arg(self.key());
         command
     }
 }
@@ -168,19 +166,10 @@ fn positions_of(connection: &mut Connection, set: Set, score: f64) -> Result<Ran
 /// Moves a job to its queue in one step, without using up one of its retries. Returns whether it
 /// was still there.
 pub fn retry(connection: &mut Connection, set: Set, raw: &[u8]) -> Result<bool> {
-    let Some(mut job) = Payload::parse(raw).ok().filter(Payload::is_job) else {
+    if !Payload::parse(raw).is_ok_and(|job| job.is_job()) {
         return Err(Error::Invalid("this entry is not a job, so it can only be deleted".into()));
-    };
-    if let Some(count) = job.get::<i64>("retry_count") {
-        job.set("retry_count", &count.saturating_sub(1));
     }
-    job.remove("at");
-    job.remove("crash_count");
-    job.set("enqueued_at", &crate::now());
-    let queue = job.queue();
-    let mut script = redis::cmd("EVAL");
-    script.arg(MOVE_TO_QUEUE).arg(3).arg(set.key()).arg(keys::QUEUES).arg(keys::queue(&queue));
-    Ok(script.arg(raw).arg(&*queue).arg(job.as_str()).query(connection)?)
+    take_one(connection, &Action::Retry, Place::Set(set), raw)
 }
 
 /// Deletes one job. Returns whether it was still there.

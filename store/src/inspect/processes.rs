@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use cluster_protocol::control::Membership;
+
 use super::Replies;
 use crate::{Connection, Payload, Result, keys};
 
@@ -22,6 +24,8 @@ pub struct Process {
     pub version: Option<String>,
     /// It is part of another program, and must not be sent signals.
     pub embedded: bool,
+    /// Set if `cluster` has started it.
+    pub membership: Option<Membership>,
     pub queues: Vec<String>,
     /// Those of them that it is known to pick by weight, rather than in strict order.
     pub weighted_queues: Vec<String>,
@@ -89,6 +93,7 @@ fn read(identity: &str, fields: Vec<Option<String>>) -> Option<Process> {
         labels: info.get("labels").unwrap_or_default(),
         version: info.get("version"),
         embedded: info.get("embedded").unwrap_or_default(),
+        membership: info.get("cluster"),
         queues: info.get("queues").unwrap_or_default(),
         weighted_queues: weighted_queues(info.get("weights").unwrap_or_default()),
         concurrency: count(concurrency).or_else(|| info.get("concurrency")).unwrap_or_default(),

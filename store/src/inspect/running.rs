@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::{for_each_process, running_jobs};
 use crate::charges::{Charge, charge};
+use crate::claims::ClaimId;
 use crate::requests::{Answer, AnsweredJob, PREVIEW_CHARS, Question, ask};
 use crate::{Connection, Error, Payload, Result, keys};
 
@@ -112,12 +113,13 @@ impl Worker {
             redis::Cmd::hgetall(keys::claims(&self.identity)).query(connection)?;
         let shown = std::mem::take(&mut self.jobs);
         for (id, job) in claims {
-            let Ok(job) = Payload::parse(job) else { continue };
-            let queue = id.splitn(4, ':').nth(3).unwrap_or_default().to_owned();
+            let (Some(id), Ok(job)) = (ClaimId::parse(id.into()), Payload::parse(job)) else {
+                continue;
+            };
             let since = beat.into_iter().chain(job.time("enqueued_at")).reduce(f64::max);
-            let job = described(&job, queue, since.unwrap_or_else(crate::now));
+            let job = described(&job, id.queue().to_owned(), since.unwrap_or_else(crate::now));
             let age = shown.iter().find(|known| known.jid == job.jid).map_or(job.age, |it| it.age);
-            self.jobs.push(AnsweredJob { age, claim: Some(id), ..job });
+            self.jobs.push(AnsweredJob { age, claim: Some(id.as_str().to_owned()), ..job });
         }
         Ok(())
     }

@@ -12,6 +12,8 @@ pub struct Serving {
     pub by_queue: BTreeMap<String, Capacity>,
     /// The identities of the processes that are running a job.
     pub busy_processes: Vec<String>,
+    /// The identities of those that `cluster` has started.
+    pub supervised: Vec<String>,
     /// Those that are not known to obey pauses, limits and blocks.
     stock_processes: Vec<String>,
     /// How many of those run sidekiq-limit_fetch, which obeys but does not say in which process.
@@ -66,6 +68,7 @@ impl Serving {
                 capacity.weighted |= is_weighted;
             }
             serving.stock_processes.extend(is_stock.then(|| process.identity.clone()));
+            serving.supervised.extend(process.membership.map(|_| process.identity.clone()));
             serving.busy_processes.extend((process.busy > 0).then_some(process.identity));
         })?;
         Ok(serving)

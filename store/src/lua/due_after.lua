@@ -1,4 +1,4 @@
--- Reads the due members of `schedule` or `retry` that come after a given one. In one step, since
+-- Reads the members of a set that come after a given one and are due by a time. In one step, since
 -- ranks shift while Sidekiq empties the set from its front.
 --
 -- ARGV: the sorted set, the member, its score, the time, the most members to read.

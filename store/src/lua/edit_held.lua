@@ -1,6 +1,7 @@
 -- Deletes held jobs, or returns some to the front of their queue, the newest first.
 --
--- ARGV: queue, class, then 'delete', job | 'clear' | 'release', how many.
+-- ARGV: queue, class, then 'delete', job | 'clear' | 'release', how many | 'tidy', after
+-- another script has taken jobs.
 -- Reply: how many jobs that was.
 
 --include reading
@@ -19,7 +20,7 @@ if action == 'delete' then
 elseif action == 'clear' then
   count = call('LLEN', list)
   call('UNLINK', list)
-else
+elseif action == 'release' then
   local jobs = call('LRANGE', list, 0, ARGV[4] - 1)
   if #jobs > 0 then
     call('RPUSH', 'queue:' .. queue, unpack(jobs))

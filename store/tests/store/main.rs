@@ -1,5 +1,6 @@
 //! The store against real servers.
 
+mod bulk;
 mod claims;
 mod clock;
 mod connections;
@@ -9,6 +10,7 @@ mod due;
 mod history;
 mod inspect;
 mod limits;
+mod metrics_tab;
 mod rig;
 mod rules;
 mod simulation;

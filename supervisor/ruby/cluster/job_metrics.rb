@@ -5,13 +5,18 @@ module ClusterLauncher
   # and the bounds are those of protocol/src/job_metrics.rs.
   class JobMetrics
     BUCKET_BOUNDS = [0.1, 0.25, 0.5, 1, 2.5, 5, 10, 60, 300, 600].freeze
+    # As in protocol/src/steps.rs.
+    FIRST_STEP_END = 0.0001
+    STEPS_PER_DOUBLING = 4
+    LAST_STEP = 140
+    RECORD = '{"jobs":[],"record":true}'
     SEND_INTERVAL = 1.0
     LAST_SEND_TIMEOUT = 0.25
     MAX_NAME_BYTES = 200
     MAX_PAIRS = 1000
     OTHER = "(other)"
     # Even with every byte of their names escaped, this many fit in a datagram.
-    ENTRIES_PER_DATAGRAM = 16
+    ENTRIES_PER_DATAGRAM = 8
 
     #: (Parent) -> void
     def initialize(parent)
@@ -43,6 +48,7 @@ module ClusterLauncher
 
         observe(entry[outcome], :duration, duration)
         observe(entry[outcome], :cpu, cpu)
+        entry[:time_steps][step(duration)] += 1
       end
     end
 
@@ -54,6 +60,12 @@ module ClusterLauncher
     #: (Run) -> void
     def count_cancellation(run)
       update(run.queue, run.worker_class) { |entry| entry[:cancelled] += 1 }
+    end
+
+    # Passes on a dashboard's wish for history, with the next batch.
+    #: () -> void
+    def ask_to_record
+      @record = true
     end
 
     #: () -> void
@@ -77,6 +89,7 @@ module ClusterLauncher
     #: (Hash[Symbol, untyped], Run) -> void
     def count_history(entry, run)
       observe(entry, :wait, run.wait) if run.wait
+      entry[:wait_steps][step(run.wait)] += 1 if run.wait
       entry[:retried] += 1 if run.retried
       entry[:interrupted] += 1 if run.recovered
       entry[:timed_out] += 1 if run.timed_out
@@ -106,7 +119,7 @@ module ClusterLauncher
       (@entries[queue] ||= {})[worker] ||= begin
         @pairs += 1
         { queue: queue, worker: worker, done: {}, fail: {}, retried: 0, interrupted: 0, dead: 0,
-          timed_out: 0, cancelled: 0 }
+          timed_out: 0, cancelled: 0, time_steps: Hash.new(0), wait_steps: Hash.new(0) }
       end
     end
 
@@ -124,11 +137,19 @@ module ClusterLauncher
       histogram[:buckets][BUCKET_BOUNDS.index { |bound| seconds <= bound } || -1] += 1
     end
 
+    #: (Float) -> Integer
+    def step(seconds)
+      return 0 if seconds <= FIRST_STEP_END
+
+      [(Math.log2(seconds / FIRST_STEP_END) * STEPS_PER_DOUBLING).ceil, LAST_STEP].min
+    end
+
     # While the exporter takes nothing, metrics go on adding up in place, so memory stays bounded.
     #: () -> bool
     def flush
       return false unless send_unsent
 
+      @record = false if @record && @parent.offer(RECORD, @parent.metrics_socket)
       @unsent = take_entries.each_slice(ENTRIES_PER_DATAGRAM).map { |jobs| JSON.generate(jobs: jobs) }
       send_unsent
     end

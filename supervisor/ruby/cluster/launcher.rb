@@ -17,6 +17,7 @@ require_relative "patches"
 require_relative "pending_failure"
 require_relative "poller"
 require_relative "redis_url"
+require_relative "remote_stop"
 require_relative "reporter"
 require_relative "requests"
 require_relative "settings"
@@ -51,6 +52,7 @@ module ClusterLauncher
       Sidekiq::Processor.prepend(Dispatch)
       Sidekiq::JobRetry.prepend(TimeLimits::OfClass, PendingFailure, CrashCount, ClassOptions)
       Sidekiq::Manager.prepend(IdleThreads)
+      Process.singleton_class.prepend(RemoteStop)
       Signals.install
       Correlation.install
     end
@@ -177,6 +179,15 @@ module ClusterLauncher
       super
     end
     ruby2_keywords :run
+
+    private
+
+    # What the heartbeat says of the process.
+    #: () -> Hash[String, untyped]
+    def to_data
+      membership = ENV.fetch("CLUSTER_MEMBERSHIP", nil) or return super
+      super.merge("cluster" => JSON.parse(ClusterLauncher.utf8(membership)))
+    end
   end
 
   # Prepended to Sidekiq::Processor. Unlike middleware, it also sees a job whose class is missing.

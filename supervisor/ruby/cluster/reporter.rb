@@ -95,6 +95,18 @@ module ClusterLauncher
       note { @wants_restart = true }
     end
 
+    # Returns once it is written, since the exit may follow at once.
+    #: () -> void
+    def told_to_stop
+      note { @told_to_stop = true }
+      publish
+    end
+
+    #: () -> void
+    def ask_to_record
+      @job_metrics&.ask_to_record
+    end
+
     #: () -> void
     def finish
       @writing.synchronize { @thread&.kill }
@@ -195,7 +207,8 @@ module ClusterLauncher
       @running.look(now = ClusterLauncher.now)
       runs = @running.all
       @changed = true if @drain&.look(runs.size)
-      wishes = { wants_restart: @wants_restart, time_limits: @running.limits_in_use }.compact
+      wishes = { wants_restart: @wants_restart, told_to_stop: @told_to_stop,
+                 time_limits: @running.limits_in_use }.compact
       worth_a_nudge = progress? || wishes != (@wishes || {}) || runs.any? { |run| run.culprit?(now) }
       @changed = @jobs_ended = false
       @wishes = wishes

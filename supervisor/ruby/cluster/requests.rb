@@ -34,6 +34,8 @@ module ClusterLauncher
 
     #: (Hash[String, untyped]) -> void
     def obey(request)
+      return @reporter.ask_to_record if request["ask"] == "record"
+
       @reporter.cancel(request["jid"]) if request["ask"] == "cancel"
       @reporter.ask_for_restart if request["ask"] == "restart"
       jobs = @reporter.runs.map { |run| run.to_answer(trace: request["ask"] == "trace") }

@@ -238,8 +238,12 @@ impl Runtime {
             self.clearing.remember(child, &process);
         }
         self.update_child_list();
-        let holds_claims =
-            self.resources.run_dir.report(child).is_some_and(|r| !r.claims.is_empty());
+        let last_report = self.resources.run_dir.report(child).unwrap_or_default();
+        // Its exit may have come before its nudge was read.
+        if last_report.told_to_stop {
+            self.tell_machine(Event::ToldToStop(child));
+        }
+        let holds_claims = !last_report.claims.is_empty();
         self.tell_machine(Event::Ended { child, exit, holds_claims });
         for orphan in self.pending_forks(child) {
             self.on_ended(orphan, ExitCause::NeverStarted("its mold has ended".to_owned()));

@@ -57,7 +57,11 @@ impl Charges {
 
 impl Runtime {
     pub(super) fn read_report(&mut self, child: ChildId) {
-        let activity = match self.resources.run_dir.report(child) {
+        let report = self.resources.run_dir.report(child);
+        if report.as_ref().is_some_and(|report| report.told_to_stop) {
+            self.tell_machine(Event::ToldToStop(child));
+        }
+        let activity = match report {
             Some(report) => Some(self.activity(child, &report)),
             None => self
                 .resources

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
 
+use cluster_protocol::control::Membership;
 use cluster_protocol::{StateDir, env};
 
 use super::run_dir::RunDir;
@@ -30,6 +31,7 @@ pub(super) const PRIVATE_VARIABLES: &[&str] = &[
     env::LAUNCH_FILE,
     env::LIMITS,
     env::LISTEN_FD,
+    env::MEMBERSHIP,
     env::METRICS_SOCKET,
     env::MOLD_FD,
     env::NUDGE_AFTER_JOBS,
@@ -87,6 +89,9 @@ impl Environment<'_> {
         variables.extend(group.env.clone());
         self.add_ruby_launcher(&mut variables, id, group)?;
         set(&mut variables, env::WORKER_ID, worker_id);
+        let membership =
+            Membership { group: group.name.clone(), worker_id, memory_limit: group.watchdog.limit };
+        set(&mut variables, env::MEMBERSHIP, serde_json::to_string(&membership)?);
         set_path(&mut variables, env::NOTIFY_SOCKET, &self.run_dir.notify_socket(id));
         set_path(&mut variables, env::REPORT_FILE, &self.run_dir.report_file(id));
 

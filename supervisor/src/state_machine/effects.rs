@@ -165,8 +165,9 @@ impl StateMachine {
         let Some(instance) = self.instances.get_mut(&child.instance) else { return };
         let was_ready_for = child.ready_at.map_or(Duration::ZERO, |at| self.now - at);
         let delay_seconds = instance.back_off(was_ready_for, self.now).as_secs_f64();
-        instance.count_restart(reason);
         log_child!(info, child, delay_seconds, "{} will be replaced", child.role.kind());
-        self.give_up_failed_catalog(child.instance);
+        let instance = child.instance;
+        self.note_restart(instance, reason);
+        self.give_up_failed_catalog(instance);
     }
 }

@@ -85,6 +85,7 @@ impl StateMachine {
         self.remove_spare(spare);
         self.remove_unused_molds();
         self.reconcile_scaler();
+        self.note_sizes();
     }
 
     fn put_on_plan(&mut self, id: InstanceId, spec: &Rc<GroupSpec>) {

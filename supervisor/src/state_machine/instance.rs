@@ -52,10 +52,6 @@ impl Instance {
         replacement.and_then(|one| one.successor.take_if(|id| *id == child)).is_some()
     }
 
-    pub(super) fn count_restart(&mut self, reason: Reason) {
-        *self.restarts.entry(reason.name()).or_default() += 1;
-    }
-
     /// Notes a failure, and returns how long the instance now goes without a process.
     pub(super) fn back_off(&mut self, was_ready_for: Duration, now: Instant) -> Duration {
         if was_ready_for >= RECOVERED_AFTER {

@@ -106,6 +106,8 @@ pub(super) enum Input {
     /// It has no job left but those that have overrun or were cancelled.
     OnlyCulprits,
     Stop(Reason),
+    /// It has begun to stop, at an operator's word that did not come through the parent.
+    Stopping,
     /// The text follows the child's name in the log.
     Fail(Reason, String),
     /// The time that its state allows is over.
@@ -223,6 +225,9 @@ pub(super) fn step(child: &Child, input: Input, now: Instant) -> Step {
             (Stopping { reason, kill_at: kill_at.min(now + child.time_to_stop(why)) }, Vec::new())
         }
         (Input::Stop(_) | Input::Fail(..), stopping!() | over!()) => stay,
+
+        (Input::Stopping, Ready | Outgoing { .. }) => (stop(Reason::Request).0, Vec::new()),
+        (Input::Stopping, booting!() | left!()) => stay,
 
         (Input::Deadline, Greeting { .. }) => fail(Reason::Hung, never_greeted(child), stop(Reason::Hung)),
         (Input::Deadline, Booting { .. }) => fail(Reason::Hung, never_ready(child), kill(Reason::Hung)),

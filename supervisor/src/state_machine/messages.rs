@@ -87,6 +87,8 @@ pub(crate) enum Event {
         exit: ExitCause,
         holds_claims: bool,
     },
+    /// A worker is stopping because an operator has told it to, past the parent.
+    ToldToStop(ChildId),
     /// Answers [`Action::Clear`].
     Cleared(ChildId),
 }

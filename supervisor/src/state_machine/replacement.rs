@@ -54,16 +54,18 @@ impl StateMachine {
 
     /// Makes a child that has become ready the holder of its instance.
     pub(super) fn take_over_instance(&mut self, id: ChildId) {
-        let Some(instance) = self.instances.get_mut(&self.children[&id].instance) else { return };
+        let instance_id = self.children[&id].instance;
+        let Some(instance) = self.instances.get_mut(&instance_id) else { return };
         instance.was_ready = true;
         let Some(Replacement { reason, role, .. }) =
             instance.replacement.take_if(|replacement| replacement.successor == Some(id))
         else {
             return;
         };
-        instance.count_restart(reason);
         instance.role = role;
-        if let Some(predecessor) = instance.holder.replace(id) {
+        let predecessor = instance.holder.replace(id);
+        self.note_restart(instance_id, reason);
+        if let Some(predecessor) = predecessor {
             self.apply(predecessor, Input::Drain(reason));
         }
     }

@@ -32,6 +32,20 @@ impl StateMachine {
         }
     }
 
+    /// The worker ends by itself. Its instance then lacks a process, and gets one like any other.
+    pub(super) fn on_told_to_stop(&mut self, id: ChildId) {
+        let Some(child) = self.children.get(&id).filter(|it| it.state.is_fetching()) else {
+            return;
+        };
+        log_child!(info, child, "worker was told to stop through Redis, and will be replaced");
+        let instance = child.instance;
+        // A replacement that is under way is counted when it takes over.
+        if self.instances.get(&instance).is_some_and(|it| it.replacement.is_none()) {
+            self.note_restart(instance, Reason::Request);
+        }
+        self.apply(id, Input::Stopping);
+    }
+
     fn holder_to_restart(&self, worker_id: u32) -> Result<(InstanceId, ChildId), String> {
         let found = self.instances.iter().find(|(_, it)| it.role.worker_id() == Some(worker_id));
         let Some((id, instance)) = found else {

@@ -28,6 +28,7 @@ impl StateMachine {
             groups: self.known_groups().iter().map(|spec| self.group_status(spec)).collect(),
             workers: Vec::new(),
             services: Vec::new(),
+            changes: self.changes.latest.iter().cloned().collect(),
         };
         let moment = (now, self.quiet);
         for (id, child) in self.children.iter().filter(|(_, child)| child.state.is_alive()) {

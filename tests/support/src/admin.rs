@@ -61,7 +61,7 @@ impl Admin {
     #[track_caller]
     pub fn master_token(&self) -> String {
         self.token(
-            "--user ops@example.com --permission queue_operator class_operator worker_operator token_keeper",
+            "--user ops@example.com --permission queue_operator class_operator worker_operator token_keeper read_setting",
         )
     }
 

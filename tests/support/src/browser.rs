@@ -59,6 +59,18 @@ impl Browser {
     }
 
     #[track_caller]
+    pub fn reload(&self) {
+        self.post("refresh", json!({}));
+    }
+
+    /// Whether neither the page nor any table has to be scrolled sideways.
+    #[track_caller]
+    pub fn fits_its_width(&self) -> bool {
+        let boxes = "[...document.querySelectorAll('html, .scroll')]";
+        self.eval(&format!("{boxes}.every((it) => it.scrollWidth <= it.clientWidth)")) == true
+    }
+
+    #[track_caller]
     pub fn resize(&self, width: u32, height: u32) {
         let size = json!({ "width": width, "height": height, "deviceScaleFactor": 1, "mobile": width < 600 });
         self.devtools("Emulation.setDeviceMetricsOverride", size);

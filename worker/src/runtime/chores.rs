@@ -168,7 +168,7 @@ impl Chores {
             self.due_jobs.look_for_sidekiq(redis),
             self.slot_audit.run(session, redis),
             self.dead_bounds.run(session, redis),
-            stats::flush_history(session, redis),
+            stats::flush_metrics_tab(session, redis),
         ])
     }
 
@@ -177,7 +177,7 @@ impl Chores {
         let (session, redis) = (&*self.session, &mut self.connection);
         redis.allow_retry();
         let counted = self.stats.count(session, redis);
-        let counted = counted.and_then(|()| stats::flush_history(session, redis));
+        let counted = counted.and_then(|()| stats::flush_metrics_tab(session, redis));
         let left = session.lease.leave(redis);
         let stage = if left.is_ok() { Stage::Left } else { Stage::CutOff };
         match left.and_then(|jobs| counted.map(|()| jobs)) {

@@ -170,8 +170,8 @@ impl Run {
             _ if self.has_failed() && session.process.app.knows(payload) => None,
             _ => return,
         };
-        let history = &session.histories[place % session.histories.len()];
-        history.lock().record(&payload.worker_class(), time);
+        let tab = &session.metrics_tabs[place % session.metrics_tabs.len()];
+        tab.lock().record(&payload.worker_class(), time);
     }
 
     fn count(&self, job: &Context, job_metrics: &Mutex<JobMetrics>) {
@@ -189,9 +189,11 @@ impl Run {
             let runs = if self.has_failed() { &mut metrics.fail } else { &mut metrics.done };
             runs.duration.observe(self.duration);
             runs.cpu.observe(self.cpu);
+            metrics.time_steps.observe(self.duration);
         }
         if let Some(wait) = wait {
             metrics.wait.observe(wait);
+            metrics.wait_steps.observe(wait);
         }
         metrics.timed_out +=
             u64::from(self.failure.as_ref().is_some_and(|it| it.cause == Cause::TimeLimit));

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use cluster_store::dead::Bounds;
-use cluster_store::history::History;
+use cluster_store::metrics_tab::MetricsTab;
 use cluster_store::owner::{Profile, Renewal};
 use cluster_store::{Owner, Payload, RedisUrl, Sentinels};
 use crossbeam_channel::{Receiver, Sender};
@@ -21,8 +21,8 @@ use crate::{Capsule, Error};
 
 const SENTINEL_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Runners record into one of this many histories, so that they seldom wait for each other.
-const HISTORIES: usize = 16;
+/// Runners record into one of this many parts, so that they seldom wait for each other.
+const METRICS_TABS: usize = 16;
 
 pub(crate) struct RedisSession {
     pub url: RedisUrl,
@@ -37,7 +37,7 @@ pub(crate) struct RedisSession {
     /// Runs that have ended since the start, and those of them that failed.
     pub processed: AtomicU64,
     pub(super) failed: AtomicU64,
-    pub(super) histories: [Mutex<History>; HISTORIES],
+    pub(super) metrics_tabs: [Mutex<MetricsTab>; METRICS_TABS],
     pub(super) dead_bounds: Bounds,
     deaths: (Sender<deaths::Message>, Receiver<deaths::Message>),
     pub(super) served: RwLock<Served>,
@@ -74,7 +74,7 @@ impl RedisSession {
             chores,
             processed: 0.into(),
             failed: 0.into(),
-            histories: Default::default(),
+            metrics_tabs: Default::default(),
             dead_bounds: profile.dead,
             deaths: crossbeam_channel::unbounded(),
             served: RwLock::default(),

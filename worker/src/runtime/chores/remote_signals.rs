@@ -1,13 +1,14 @@
 //! The Quiet and Stop buttons of the Web UI, which send signals through Redis.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use cluster_store::{Connection, Result, heartbeat, keys};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::runtime::RedisSession;
 use crate::runtime::key_tracker::{Armed, Key, KeyWatcher};
+use crate::runtime::{Process, RedisSession};
 
 pub(super) struct RemoteSignals {
     signals: Arc<Key>,
@@ -33,7 +34,7 @@ impl RemoteSignals {
             matches!(watcher.arm([&self.signals]), Armed::Never | Armed::Now { any_exists: true });
         while self.signal_may_wait {
             match heartbeat::next_signal(redis, session.lease.owner.name())? {
-                Some(name) => raise(&name),
+                Some(name) => raise(&session.process, &name),
                 None => self.signal_may_wait = false,
             }
         }
@@ -41,9 +42,13 @@ impl RemoteSignals {
     }
 }
 
-fn raise(name: &str) {
+fn raise(process: &Process, name: &str) {
     match format!("SIG{name}").parse() {
         Ok(signal @ (Signal::SIGTSTP | Signal::SIGTERM | Signal::SIGINT | Signal::SIGTTIN)) => {
+            if matches!(signal, Signal::SIGTERM | Signal::SIGINT) {
+                process.told_to_stop.store(true, SeqCst);
+                process.changed.notify();
+            }
             let _ = kill(Pid::this(), signal);
         }
         _ => tracing::warn!(signal = name, "ignoring an unknown signal from Redis"),

@@ -32,6 +32,9 @@ impl Requests {
             matches!(watcher.arm([&self.list]), Armed::Never | Armed::Now { any_exists: true });
         while self.may_wait {
             match requests::next_request(redis, session.lease.owner.name())? {
+                Some(request) if request.question == Question::Record => {
+                    session.process.asked_to_record.store(true, SeqCst);
+                }
                 Some(request) => {
                     requests::answer(redis, &request, &obey(session, &request.question))?
                 }
@@ -47,7 +50,7 @@ fn obey(session: &RedisSession, question: &Question) -> Answer {
     let running =
         Vec::from_iter(session.capsules().iter().flat_map(|capsule| capsule.snapshot().0));
     match question {
-        Question::Jobs | Question::Trace => {}
+        Question::Jobs | Question::Trace | Question::Record => {}
         Question::Restart => process.wants_restart.store(true, SeqCst),
         Question::Cancel { jid } => {
             running

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::SystemTime;
 
-use cluster_store::history::History;
+use cluster_store::metrics_tab::MetricsTab;
 use cluster_store::{Connection, Result, heartbeat};
 
 use crate::runtime::RedisSession;
@@ -28,8 +28,8 @@ impl Stats {
 }
 
 /// What Redis does not take is dropped, as in Sidekiq: it may have taken a part.
-pub(super) fn flush_history(session: &RedisSession, redis: &mut Connection) -> Result<()> {
-    let mut history = History::default();
-    session.histories.iter().for_each(|part| history.append(&mut part.lock()));
-    history.flush(redis, SystemTime::now())
+pub(super) fn flush_metrics_tab(session: &RedisSession, redis: &mut Connection) -> Result<()> {
+    let mut tab = MetricsTab::default();
+    session.metrics_tabs.iter().for_each(|part| tab.append(&mut part.lock()));
+    tab.flush(redis, SystemTime::now())
 }

@@ -1,0 +1,328 @@
+//! Retrying, postponing, moving, killing or deleting many jobs.
+//!
+//! Each job moves in one atomic step, and each call is brief. So a run that is cut short, however
+//! that happens, has lost nothing, and can simply be started again.
+
+mod action;
+mod sweep;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use cluster_protocol::rules::MAX_CLASS_BYTES;
+
+pub use self::action::Action;
+use self::action::{Dispatcher, Order};
+use self::sweep::Sweep;
+use crate::inspect::{self, Entry, Filter, Location, Parsed, Place, Scan, Set, Source};
+use crate::scripts::TAKE_JOBS;
+use crate::{Connection, Error, Result, held};
+
+/// Stands for the classes beyond [`MAX_CLASSES`], and [`NO_JOB`] for entries that have none.
+pub const OTHER_CLASSES: &str = "(other)";
+pub const NO_JOB: &str = "(not a job)";
+const MAX_CLASSES: usize = 1000;
+/// How many dead jobs Sidekiq keeps, unless the app says otherwise.
+const USUAL_DEAD_JOBS: u64 = 10_000;
+const WAIT_FOR_TURN: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Debug)]
+pub struct Bulk {
+    action: Action,
+    sources: BTreeSet<Source>,
+    filter: Filter,
+    /// Only counts.
+    dry_run: bool,
+}
+
+/// It adds up over several runs, one for each Redis.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    /// The entries to look at, as counted at the start; and those looked at so far.
+    pub total: u64,
+    pub scanned: u64,
+    /// The jobs that were taken, or that a dry run would take.
+    pub jobs: u64,
+    pub by_class: BTreeMap<String, u64>,
+    pub by_queue: BTreeMap<String, u64>,
+    /// Matching jobs that a worker took first, or whose new place refused them.
+    pub missed: u64,
+    pub warnings: Vec<String>,
+}
+
+/// Whoever has asked for a run.
+pub trait Requester {
+    /// `None` is for an entry that names no queue.
+    fn may_take(&mut self, queue: Option<&str>) -> bool;
+
+    /// Called after each step. The run ends early once this returns false.
+    fn goes_on(&mut self, progress: &Progress) -> bool;
+}
+
+impl Bulk {
+    pub fn new(
+        action: Action,
+        sources: impl IntoIterator<Item = Source>,
+        filter: Filter,
+        dry_run: bool,
+    ) -> Result<Self> {
+        let sources = BTreeSet::from_iter(sources);
+        match sources.iter().find_map(|source| action.objection(*source)) {
+            Some(why) => Err(Error::Invalid(format!("cannot {} those: {why}", action.name()))),
+            None => Ok(Self { action, sources, filter, dry_run }),
+        }
+    }
+
+    /// Takes every match.
+    pub fn run(
+        &self,
+        connection: &mut Connection,
+        progress: &mut Progress,
+        requester: &mut impl Requester,
+    ) -> Result<()> {
+        for source in &self.sources {
+            let locations = source.locations(connection, &self.filter)?;
+            progress.total += locations.iter().map(Location::size).sum::<u64>();
+        }
+        let mut run = Run::new(self, connection, progress, requester);
+        for source in &self.sources {
+            // Listed only now, since workers may have made new lists of held jobs meanwhile.
+            for location in source.locations(run.connection, &self.filter)? {
+                if !run.is_stopped {
+                    run.go_through(&location)?;
+                }
+            }
+        }
+        run.finish()
+    }
+
+    /// Takes those of these entries that match.
+    pub fn run_on(
+        &self,
+        connection: &mut Connection,
+        (place, entries): (Place<'_>, &[Entry]),
+        progress: &mut Progress,
+        requester: &mut impl Requester,
+    ) -> Result<()> {
+        progress.total += entries.len() as u64;
+        let mut run = Run::new(self, connection, progress, requester);
+        // One at a time, since a script has to walk a list up to each.
+        for entry in entries.chunks(1) {
+            if !run.is_stopped {
+                run.take(place, entry)?;
+            }
+        }
+        run.tidy(place)?;
+        run.finish()
+    }
+}
+
+/// Returns whether the job was still there.
+pub(crate) fn take_one(
+    connection: &mut Connection,
+    action: &Action,
+    place: Place<'_>,
+    stored: &[u8],
+) -> Result<bool> {
+    Ok(!carry_out(connection, place, &[Dispatcher::new(action).order(place, stored)])?.is_empty())
+}
+
+/// Returns which of the orders it has carried out.
+fn carry_out(
+    connection: &mut Connection,
+    place: Place<'_>,
+    orders: &[Order<'_>],
+) -> Result<Vec<usize>> {
+    let kind = if matches!(place, Place::Set(_)) { "set" } else { "list" };
+    TAKE_JOBS.run(connection, |call| call.arg(place.key()).arg(kind).arg(orders))
+}
+
+struct Run<'a, R> {
+    bulk: &'a Bulk,
+    connection: &'a mut Connection,
+    progress: &'a mut Progress,
+    requester: &'a mut R,
+    dispatcher: Dispatcher<'a>,
+    jobs_before: u64,
+    is_stopped: bool,
+}
+
+struct Match<'a> {
+    /// Within its batch.
+    index: usize,
+    entry: Parsed<'a>,
+}
+
+impl<'a, R: Requester> Run<'a, R> {
+    fn new(
+        bulk: &'a Bulk,
+        connection: &'a mut Connection,
+        progress: &'a mut Progress,
+        requester: &'a mut R,
+    ) -> Self {
+        let (dispatcher, jobs_before) = (Dispatcher::new(&bulk.action), progress.jobs);
+        Self { bulk, connection, progress, requester, dispatcher, jobs_before, is_stopped: false }
+    }
+
+    fn go_through(&mut self, location: &Location) -> Result<()> {
+        let place = location.place();
+        match place {
+            Place::Queue(queue) | Place::Held { queue, .. } => {
+                if !self.requester.may_take(Some(queue)) {
+                    self.advance(location.size());
+                } else if self.bulk.dry_run {
+                    self.scan(place)?;
+                } else if self.holds_a_match(place)? {
+                    self.sweep(location)?;
+                } else {
+                    self.advance(location.size());
+                }
+            }
+            Place::Set(_) => self.scan(place)?,
+        }
+        Ok(())
+    }
+
+    fn scan(&mut self, place: Place<'_>) -> Result<()> {
+        let mut scan = Scan::new(place);
+        while let Some(batch) = scan.peek(self.connection)?.filter(|_| !self.is_stopped) {
+            let gone = self.take(place, &batch)?;
+            scan.pass(batch.iter().zip(gone).rfind(|(_, is_gone)| !is_gone).map(|(it, _)| it));
+        }
+        Ok(())
+    }
+
+    /// Returns for each entry whether it has left its position.
+    fn take(&mut self, place: Place<'_>, batch: &[Entry]) -> Result<Vec<bool>> {
+        let (matches, mut gone) = (self.matches(place, batch), vec![false; batch.len()]);
+        if self.bulk.dry_run || matches.is_empty() {
+            matches.iter().for_each(|found| self.progress.count(&found.entry));
+        } else {
+            let orders = self.orders(place, batch, &matches);
+            let done = carry_out(self.connection, place, &orders)?;
+            done.iter().for_each(|at| gone[matches[*at].index] = true);
+            self.count(&matches, &done);
+        }
+        self.advance(batch.len() as u64);
+        Ok(gone)
+    }
+
+    /// Spares a list without one from being swept.
+    fn holds_a_match(&mut self, place: Place<'_>) -> Result<bool> {
+        // The scan would come to the oldest jobs last.
+        let front = inspect::page(self.connection, place, 0..8)?;
+        let (mut scan, mut batch) = (Scan::new(place), Some(front));
+        while let Some(entries) = batch.filter(|_| !self.is_stopped) {
+            if !self.matches(place, &entries).is_empty() {
+                return Ok(true);
+            }
+            self.advance(0);
+            batch = scan.next(self.connection)?;
+        }
+        Ok(false)
+    }
+
+    fn sweep(&mut self, location: &Location) -> Result<()> {
+        let place = location.place();
+        let mut sweep = Sweep::new(place, location.size());
+        while !sweep.is_over() && (!self.is_stopped || sweep.is_under_way()) {
+            let front = sweep.front(self.connection)?;
+            let matches = if self.is_stopped { Vec::new() } else { self.matches(place, &front) };
+            let orders = self.orders(place, &front, &matches);
+            let step = sweep.step(self.connection, &front, &orders)?;
+            if step.swept > 0 {
+                self.count(&matches, &step.done);
+            }
+            self.advance(step.swept);
+            if sweep.is_waiting() {
+                std::thread::sleep(WAIT_FOR_TURN);
+            }
+        }
+        self.tidy(place)
+    }
+
+    fn tidy(&mut self, place: Place<'_>) -> Result<()> {
+        match place {
+            Place::Held { queue, class } if !self.bulk.dry_run => {
+                held::edit(self.connection, queue, class, &[b"tidy"]).map(drop)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn matches<'b>(&mut self, place: Place<'b>, batch: &'b [Entry]) -> Vec<Match<'b>> {
+        let found = batch.iter().enumerate().filter_map(|(index, Entry { raw, score, .. })| {
+            let entry = Parsed::new(place, raw);
+            let is_taken = self.bulk.filter.matches(&entry)
+                && self.dispatcher.applies_to(&entry, *score)
+                && self.requester.may_take(entry.queue().as_deref());
+            is_taken.then_some(Match { index, entry })
+        });
+        found.collect()
+    }
+
+    fn orders<'b>(
+        &mut self,
+        place: Place<'_>,
+        batch: &'b [Entry],
+        matches: &[Match<'_>],
+    ) -> Vec<Order<'b>> {
+        matches.iter().map(|found| self.dispatcher.order(place, &batch[found.index].raw)).collect()
+    }
+
+    fn count(&mut self, matches: &[Match<'_>], done: &[usize]) {
+        done.iter().for_each(|at| self.progress.count(&matches[*at].entry));
+        self.progress.missed += matches.len().saturating_sub(done.len()) as u64;
+    }
+
+    fn advance(&mut self, entries: u64) {
+        self.progress.scanned = (self.progress.scanned + entries).min(self.progress.total);
+        self.is_stopped |= !self.requester.goes_on(self.progress);
+    }
+
+    fn finish(self) -> Result<()> {
+        let taken = self.progress.jobs - self.jobs_before;
+        if self.bulk.action == Action::Kill && taken > 0 {
+            let to_come = if self.bulk.dry_run { taken } else { 0 };
+            let dead = inspect::len(self.connection, Place::Set(Set::Dead))? + to_come;
+            if dead > USUAL_DEAD_JOBS {
+                self.progress.warnings.push(format!(
+                    "that makes {dead} dead jobs; unless the app raises `dead_max_jobs`, Sidekiq \
+                     deletes all but the newest {USUAL_DEAD_JOBS} when the next job dies"
+                ));
+            }
+        }
+        if !self.is_stopped {
+            self.progress.scanned = self.progress.total;
+        }
+        Ok(())
+    }
+}
+
+impl Progress {
+    fn count(&mut self, entry: &Parsed<'_>) {
+        self.jobs += 1;
+        let class = entry.class().unwrap_or(NO_JOB.into());
+        let is_listed = self.by_class.len() < MAX_CLASSES || self.by_class.contains_key(&*class);
+        let fits = is_listed && class.len() <= MAX_CLASS_BYTES;
+        increment(&mut self.by_class, if fits { &class } else { OTHER_CLASSES });
+        if let Some(queue) = entry.queue() {
+            increment(&mut self.by_queue, &queue);
+        }
+    }
+
+    /// The largest first.
+    pub fn classes(&self) -> Vec<(&str, u64)> {
+        let mut classes = Vec::from_iter(self.by_class.iter().map(|(name, n)| (name.as_str(), *n)));
+        classes.sort_by_key(|(_, count)| std::cmp::Reverse(*count));
+        classes
+    }
+}
+
+/// Allocates only for a new name.
+fn increment(counts: &mut BTreeMap<String, u64>, name: &str) {
+    match counts.get_mut(name) {
+        Some(count) => *count += 1,
+        None => drop(counts.insert(name.to_owned(), 1)),
+    }
+}

@@ -1,0 +1,162 @@
+//! What each bulk action makes of one job.
+
+use std::time::Duration;
+
+use redis::{RedisWrite, ToRedisArgs};
+
+use crate::inspect::{Parsed, Place, Set, Source};
+use crate::{Payload, keys};
+
+/// Jobs that go to a set get scores this far apart, which keeps their order.
+const SCORE_STEP: f64 = 1e-6;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Onto its queue now, without using up a retry.
+    Retry,
+    /// Due after this time.
+    Later(Duration),
+    /// Onto this queue now.
+    Move(String),
+    /// Into the dead set.
+    Kill,
+    Delete,
+}
+
+impl Action {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Retry => "retry",
+            Self::Later(_) => "later",
+            Self::Move(_) => "move",
+            Self::Kill => "kill",
+            Self::Delete => "delete",
+        }
+    }
+
+    /// What has become of the jobs.
+    pub fn outcome(&self) -> &'static str {
+        match self {
+            Self::Retry => "retried",
+            Self::Later(_) => "postponed",
+            Self::Move(_) => "moved",
+            Self::Kill => "killed",
+            Self::Delete => "deleted",
+        }
+    }
+
+    /// Why it makes no sense for the jobs of this source, if it does not.
+    pub(super) fn objection(&self, source: Source) -> Option<&'static str> {
+        match (self, source) {
+            (Self::Retry, Source::Queued) => Some("queued jobs are on their queue already"),
+            (Self::Retry, Source::Held) => Some("held jobs run when their rule is lifted"),
+            (Self::Kill, Source::Dead) => Some("dead jobs are in the dead set already"),
+            _ => None,
+        }
+    }
+}
+
+/// One run of an action.
+pub(super) struct Dispatcher<'a> {
+    action: &'a Action,
+    started_at: f64,
+    orders: u32,
+}
+
+/// What a script is to do with one job; `parts/deliver.lua` reads it.
+pub(super) struct Order<'a> {
+    stored: &'a [u8],
+    /// Empty to delete it.
+    key: String,
+    score: f64,
+    rewritten: Option<Payload>,
+}
+
+impl<'a> Dispatcher<'a> {
+    pub(super) fn new(action: &'a Action) -> Self {
+        Self { action, started_at: crate::now(), orders: 0 }
+    }
+
+    /// False too for a job that this run has dealt with, and that has come round again.
+    pub(super) fn applies_to(&self, entry: &Parsed<'_>, score: Option<f64>) -> bool {
+        let Some(job) = entry.job() else { return *self.action == Action::Delete };
+        let has_failed_again = || job.time("enqueued_at") == Some(self.started_at);
+        match (self.action, score) {
+            (Action::Move(queue), None) => entry.queue().as_deref() != Some(queue),
+            (Action::Retry | Action::Move(_), _) => !has_failed_again(),
+            (Action::Later(_), Some(score)) => !(self.score(0)..self.next_score()).contains(&score),
+            (Action::Later(_), None) | (Action::Kill | Action::Delete, _) => true,
+        }
+    }
+
+    pub(super) fn order<'b>(&mut self, place: Place<'_>, stored: &'b [u8]) -> Order<'b> {
+        let score = self.next_score();
+        self.orders = self.orders.saturating_add(1);
+        let Ok(mut job) = Payload::parse(stored) else {
+            return Order { stored, key: String::new(), score, rewritten: None };
+        };
+        let key = self.prepare(place, &mut job);
+        let is_rewritten = !key.is_empty() && job.as_str().as_bytes() != stored;
+        Order { stored, key, score, rewritten: is_rewritten.then_some(job) }
+    }
+
+    /// Returns the key that the job goes to.
+    fn prepare(&self, place: Place<'_>, job: &mut Payload) -> String {
+        // A rule may have routed it here, and a set knows its queue only by what it says itself.
+        if let Place::Queue(queue) | Place::Held { queue, .. } = place
+            && job.queue() != queue
+        {
+            job.set("queue", queue);
+        }
+        if let Action::Move(queue) = self.action {
+            job.set("queue", queue);
+        }
+        match (self.action, place) {
+            (Action::Delete, _) => String::new(),
+            (Action::Kill, _) => keys::DEAD.to_owned(),
+            (Action::Later(_), Place::Set(Set::Dead)) => {
+                revive(job);
+                keys::RETRY.to_owned()
+            }
+            (Action::Later(_), Place::Set(_)) => place.key(),
+            (Action::Later(_), _) => keys::SCHEDULE.to_owned(),
+            (Action::Retry | Action::Move(_), Place::Set(_)) => {
+                revive(job);
+                job.set("enqueued_at", &self.started_at);
+                keys::queue(&job.queue())
+            }
+            (Action::Retry | Action::Move(_), _) => keys::queue(&job.queue()),
+        }
+    }
+
+    fn next_score(&self) -> f64 {
+        self.score(self.orders)
+    }
+
+    fn score(&self, order: u32) -> f64 {
+        let delay = if let Action::Later(delay) = self.action { delay.as_secs_f64() } else { 0.0 };
+        self.started_at + delay + f64::from(order) * SCORE_STEP
+    }
+}
+
+/// Gives it a run that counts against neither its retries nor its crashes.
+fn revive(job: &mut Payload) {
+    if let Some(count) = job.get::<i64>("retry_count") {
+        job.set("retry_count", &count.saturating_sub(1));
+    }
+    job.remove("at");
+    job.remove("crash_count");
+}
+
+impl ToRedisArgs for Order<'_> {
+    fn write_redis_args<W: ?Sized + RedisWrite>(&self, out: &mut W) {
+        out.write_arg(self.stored);
+        out.write_arg(self.key.as_bytes());
+        self.score.write_redis_args(out);
+        out.write_arg(self.rewritten.as_ref().map_or("", Payload::as_str).as_bytes());
+    }
+
+    fn num_of_args(&self) -> usize {
+        4
+    }
+}
