@@ -19,6 +19,7 @@ for_both!(
     a_job_wakes_one_process_although_their_queues_differ,
     a_burst_is_spread,
     the_others_take_over_from_a_watcher_that_is_frozen_quiet_or_at_its_limit,
+    a_connection_that_breaks_under_a_look_at_the_watch_strands_no_claim,
     without_channels_each_watches_for_itself
 );
 
@@ -113,6 +114,26 @@ fn the_others_take_over_from_a_watcher_that_is_frozen_quiet_or_at_its_limit(kind
     signal(watcher(&stage, &line), Signal::SIGTSTP);
     stage.push_many("low", "Note", 5);
     stage.wait_for("end", 9);
+}
+
+/// The next connection may lead to a new master, which lists claims that were settled on the old.
+fn a_connection_that_breaks_under_a_look_at_the_watch_strands_no_claim(kind: Kind) {
+    let stage = Stage::new();
+    let _cluster = start(&stage, kind);
+    let line = format!("cluster:line:{}", eventually("the line", || common_line(&stage)));
+    for member in stage.redis.cli(&["ZRANGE", &line, "0", "-1"]).lines() {
+        let (session, owner) = member.split_once(':').unwrap();
+        let (claims, id) = (format!("cluster:claims:{owner}"), format!("{session}:0:1:low"));
+        stage.redis.cli(&["HSET", &claims, &id, r#"{"class":"Note","args":["stray"]}"#]);
+    }
+    until("a stray claim to be requeued", || {
+        let clients = stage.redis.cli(&["CLIENT", "LIST"]);
+        for client in clients.lines().filter(|client| client.contains("cmd=hmget")) {
+            let id = client.trim_start_matches("id=").split(' ').next().unwrap();
+            stage.redis.cli(&["CLIENT", "KILL", "ID", id]);
+        }
+        !stage.names("end").is_empty()
+    });
 }
 
 fn without_channels_each_watches_for_itself(kind: Kind) {

@@ -39,12 +39,15 @@ module ClusterLauncher
 
     # For each step of a call, from the next connect on.
     attr_writer :timeout #: Float
+    # Changes with each closed socket, after which a call may reach another server.
+    attr_reader :closings #: Integer
 
     # `template` is one of RedisClients, and is only copied.
     #: (untyped) -> void
     def initialize(template)
       @template = template
       @timeout = TIMEOUT
+      @closings = 0
     end
 
     #: (Array[untyped]) -> untyped
@@ -105,6 +108,7 @@ module ClusterLauncher
 
     #: () -> void
     def close
+      @closings += 1
       @client&.close
       @client = nil
     end

@@ -23,7 +23,7 @@ module ClusterLauncher
       @connection = Connection.open
       @waiter = Waiter.new(@connection, lease.owner, number, weights.keys) { buffer.interrupt }
       @held = {}
-      @calls = 0
+      @calls = @closings = 0
       @evict_at = 0.0
     end
 
@@ -60,7 +60,7 @@ module ClusterLauncher
 
     #: (JobBuffer::FetchRequest) -> void
     def perform(request)
-      reconcile if @in_doubt
+      reconcile if @in_doubt || @closings != @connection.closings
       reply = exchange(request)
       @waiter.claimed(reply, stalled_queues(reply))
       return rejoin if reply.status == "unknown"
@@ -88,11 +88,13 @@ module ClusterLauncher
       @waiter.lines
     end
 
-    # Requeues the jobs of a claim whose reply was lost.
+    # Requeues the jobs of a claim whose reply was lost, and those that a new master still lists.
+    # The waiter shares the connection, so a failover can pass without an error here.
     #: () -> void
     def reconcile
       @connection.script(:reconcile, [*address, *@held.keys])
       @in_doubt = false
+      @closings = @connection.closings
     end
 
     #: () -> Array[untyped]
