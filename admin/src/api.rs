@@ -84,6 +84,13 @@ struct Nothing {}
 #[derive(Serialize, JsonSchema)]
 struct Faults(Vec<String>);
 
+impl Faults {
+    /// What is missing from an incomplete answer may well exist.
+    fn or_not_found(self, reason: &str) -> ApiError {
+        self.0.first().map_or_else(|| ApiError::not_found(reason), ApiError::unavailable)
+    }
+}
+
 impl Call<'_> {
     /// A `{name}` of the route's path, decoded.
     fn parameter(&self, name: &str) -> &str {
@@ -98,6 +105,7 @@ impl Call<'_> {
     /// Why an answer that spans queues may be incomplete. To be called when it has been made.
     fn faults(&self) -> Faults {
         let mut faults = self.left_out.take();
+        faults.sort();
         faults.dedup();
         Faults(self.viewer.policy_fault().into_iter().chain(faults).collect())
     }

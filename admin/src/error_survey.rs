@@ -8,7 +8,7 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use cluster_store::bulk::OTHER_CLASSES;
+use cluster_protocol::job_metrics::OTHER;
 use cluster_store::inspect::{self, Entry, Parsed, Place, Scan, Set};
 use cluster_store::{Connection, now};
 
@@ -153,7 +153,7 @@ impl Findings {
             error: parsed.text("error_class").map(|error| preview(&error)),
         };
         if self.groups.len() >= MAX_GROUPS && !self.groups.contains_key(&kind) {
-            kind = Kind { queue: None, class: Some(OTHER_CLASSES.into()), error: None, ..kind };
+            kind = Kind { queue: None, class: Some(OTHER.into()), error: None, ..kind };
         }
         let time = |member| parsed.job()?.time(member);
         let died_at = entry.score.filter(|score| set == Set::Dead && score.is_finite());

@@ -45,7 +45,8 @@ function editRules(jobClass, change) {
     const text = (name) => String(form.get(name)).trim() || null;
     const wanted = { limit: numberIn(form, "limit"), rate: text("rate"), route: text("route") };
     // What is sent wins over the config from now on, so only what was changed is sent.
-    const changed = Object.entries(wanted).filter(([name, it]) => it !== Reflect.get(jobClass, name));
+    const changed =
+      Object.entries(wanted).filter(([name, it]) => it !== Reflect.get(jobClass, name));
     const update = form.has("reset") ? { reset: Object.keys(wanted) } : Object.fromEntries(changed);
     return change("PATCH", "", update);
   };
@@ -60,7 +61,8 @@ function jobsCard({ name, running, waiting, waiting_is_estimate, held, queues })
       ["Running", count(running)],
       ["On queues", (waiting_is_estimate ? "~" : "") + count(waiting)],
       ["Held by a rule", count(held)],
-      ["Queues", queues.length > 0 && h("span.list", {}, queues.map((it) => queueLink(it, { class: name })))],
+      ["Queues", queues.length > 0 &&
+        h("span.list", {}, queues.map((it) => queueLink(it, { class: name })))],
     ]),
     h("div.buttons.toolbar", {}, bulkButtons("all", { jobs, offered: PLACES })));
 }

@@ -16,31 +16,30 @@ import {
  * @typedef {{name: string, running: number, held: number, waiting: number,
  *   waiting_is_estimate: boolean, queues: string[], paused: boolean, paused_until: number | null,
  *   limit: number | null, rate: string | null, route: string | null, runs: Runs | null}} JobClass
+ * @typedef {(it: JobClass) => number | null | undefined} SortKey
  * @typedef {{classes: JobClass[], faults: string[]}} Classes
  */
 
 const RELOAD_SECONDS = 2;
-const MAX_ROWS = 100;
+const MAX_ROWS = 50;
 /** @type {[string, string][]} */
 const WINDOWS = [["1", "1 minute"], ["", "5 minutes"], ["15", "15 minutes"], ["60", "Hour"]];
 
-export const NO_RUNS =
-  "Runs are recorded by each cluster's exporter, while a dashboard has history on.";
+const NO_RUNS = "Runs are recorded by each cluster's exporter, while a dashboard has history on.";
 
-/**
- * Each figure's heading, its number to sort by, and how it reads.
- * @type {Record<string, [string, (it: JobClass) => number | null | undefined, (it: JobClass) => Child]>}
- */
+/** @type {Record<string, [heading: string, key: SortKey, shown: (it: JobClass) => Child]>} */
 export const FIGURES = {
   throughput: ["Jobs/s", (it) => it.runs?.per_second, ({ runs }) =>
     runs ? compact(runs.per_second) : "–"],
   failed: ["Failed", (it) => it.runs?.failed, ({ runs }) => {
     if (!runs?.failed) return runs ? "0%" : "–";
-    return h("span.alarm", { title: counted(runs.failed, "run") }, percent(runs.failed / runs.count));
+    const share = percent(runs.failed / runs.count);
+    return h("span.alarm", { title: counted(runs.failed, "run") }, share);
   }],
   median: ["Median", (it) => it.runs?.median_seconds, (it) => measured(it.runs?.median_seconds)],
   p95: ["95%", (it) => it.runs?.p95_seconds, (it) => measured(it.runs?.p95_seconds)],
-  wait: ["Wait, 95%", (it) => it.runs?.p95_wait_seconds, (it) => measured(it.runs?.p95_wait_seconds)],
+  wait: ["Wait, 95%", (it) => it.runs?.p95_wait_seconds, (it) =>
+    measured(it.runs?.p95_wait_seconds)],
   backlog: ["Backlog", (it) => it.waiting + it.held, (it) =>
     (it.waiting_is_estimate ? "~" : "") + count(it.waiting + it.held)],
   leak: ["Leaks a run", (it) => it.runs?.leak_bytes, ({ runs }) =>
@@ -97,7 +96,7 @@ export const pauseButton = (fetched, { name, paused }) =>
 export function classesPage(left) {
   const { fetched, windows } = followClasses(left);
   let [search, sort] = [parameter("search"), parameter("sort")];
-  /** @type {string[]} The rows keep their order under the pointer, which is on its way to a button. */
+  /** @type {string[]} Rows hold still under the pointer, which is on its way to a button. */
   let order = [];
   const attributes = { "aria-label": "Search classes", placeholder: "Class", value: search };
   const box = searchBox(attributes, (text) => {
@@ -131,7 +130,8 @@ export function classesPage(left) {
 
   /** @param {Classes} data */
   function list({ classes, faults }) {
-    const matching = classes.filter(({ name }) => name.toLowerCase().includes(search.toLowerCase()));
+    const wanted = search.toLowerCase();
+    const matching = classes.filter(({ name }) => name.toLowerCase().includes(wanted));
     if (!matching.length) return empty(faults.length ? "No class can be shown." : "No classes.");
     const more = matching.length > MAX_ROWS ? `, of which the first ${MAX_ROWS} are shown` : "";
     const hint = classes.some(({ runs }) => runs) ? "" : `. ${NO_RUNS}`;

@@ -44,7 +44,8 @@ export function openDialog({ title, verb, style = "primary", body, submit }) {
   };
   const cancel = h("button", { type: "button", onclick: () => dialog.close() }, "Cancel");
   const heading = h("h2", {}, title);
-  const form = h("form", { onsubmit }, heading, body, trouble, h("div.buttons", {}, cancel, confirm));
+  const form = h("form", { onsubmit }, heading, body, trouble,
+    h("div.buttons", {}, cancel, confirm));
   const dialog = /** @type {HTMLDialogElement} */ (
     h("dialog.card", { "aria-label": title, onclose: () => dialog.remove() }, form)
   );

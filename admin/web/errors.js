@@ -35,7 +35,8 @@ const linkTo = (set) => (group) => {
 };
 
 /** @param {ErrorGroup} group */
-const nameOf = ({ class: name }) => (name && may("read_class") ? classLink(name) : name ?? "Not a job");
+const nameOf = ({ class: name }) =>
+  name && may("read_class") ? classLink(name) : (name ?? "Not a job");
 
 /**
  * @param {ErrorGroup[]} groups
@@ -63,8 +64,8 @@ export const errorTable = (groups, withClass) =>
 export function errorsPage(left) {
   const fetched = followErrors(left);
   let search = parameter("search");
-  const attributes = { "aria-label": "Search errors", placeholder: "Class or error", value: search };
-  const box = searchBox(attributes, (text) => {
+  const labels = { "aria-label": "Search errors", placeholder: "Class or error" };
+  const box = searchBox({ ...labels, value: search }, (text) => {
     if (!left.aborted) setParameter("search", (search = text.trim()));
     redraw();
   });
@@ -76,10 +77,10 @@ export function errorsPage(left) {
   function list(data) {
     const groups = data.errors.filter(matches);
     const more = groups.length > MAX_ROWS ? ` · the first ${MAX_ROWS} of ${groups.length}` : "";
-    const none = data.faults.length ? "No job can be shown." : "No job has failed that way.";
-    const nothing = data.progress < 1 ? "Counting…" : search || data.faults.length ? none : "No errors.";
+    const none = search ? "No error matches." : "No errors.";
+    const unknown = data.progress < 1 ? "Counting…" : data.faults.length > 0 && "Nothing to show.";
     return [
-      groups.length ? errorTable(groups, true) : empty(nothing),
+      groups.length ? errorTable(groups, true) : empty(unknown || none),
       pager(countedWhen(data) + more, false, false),
     ];
   }

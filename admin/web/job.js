@@ -110,16 +110,18 @@ export function findPage(jid) {
   function result() {
     if (!fetched) return empty("It is looked for among the running, waiting and failed jobs.");
     if (!fetched.data && !fetched.error) return empty("Searching…");
-    if (fetched.data?.place === "running") location.replace(url`#/running/${fetched.data.jid ?? ""}`);
+    const { place, jid: own } = fetched.data ?? {};
+    if (place === "running") location.replace(url`#/running/${own ?? ""}`);
     return fetched.show((job) => job.place !== "running" && jobView(placeOf(job), job));
   }
   return {
     title: "Find a job",
     label: () => fetched?.data?.classification,
-    actions: () => fetched?.data && !fetched.error && pageActions(placeOf(fetched.data), fetched.data),
+    actions: () =>
+      fetched?.data && !fetched.error && pageActions(placeOf(fetched.data), fetched.data),
     view: () => [
       h("form.inline", { onsubmit, key: "find" },
-        h("input.search", { ...box, "aria-label": "Job id", placeholder: "A jid or Active Job id" }),
+        h("input.search", { ...box, "aria-label": "Job id", placeholder: "Jid or Active Job id" }),
         h("button.primary", {}, "Find job")),
       result(),
     ],

@@ -6,7 +6,7 @@ import { bulkButtons } from "./bulk.js";
 import { h, redraw } from "./dom.js";
 import { count, counted } from "./format.js";
 import { jobActions } from "./job.js";
-import { furtherServers, live } from "./live.js";
+import { furtherServers } from "./live.js";
 import {
   button, choice, empty, moment, pager, problem, queueLink, searchBox, table,
 } from "./parts.js";
@@ -46,6 +46,8 @@ export class JobList {
   #filters = {};
   /** @type {Set<string>} The ids of the ticked jobs of this page. */
   #ticked = new Set();
+  /** The server that the jobs are on. */
+  #redis = "";
   #loading = true;
   #loads = 0;
   #boxes;
@@ -106,10 +108,11 @@ export class JobList {
     try {
       do {
         const limit = PAGE_SIZE - jobs.length;
-        const slice = await api("GET", apiPath(this.place, "", { ...this.#filters, cursor, limit }));
+        const path = apiPath(this.place, "", { ...this.#filters, cursor, limit });
+        const slice = await api("GET", path);
         if (!wanted()) return;
         jobs.push(...slice.jobs);
-        [cursor, this.faults] = [slice.next_cursor, slice.faults];
+        [cursor, this.faults, this.#redis] = [slice.next_cursor, slice.faults, slice.redis ?? ""];
         [this.#jobs, this.#next, this.#total, this.#error] = [jobs, cursor, slice.total, null];
         redraw();
       } while (cursor && jobs.length < PAGE_SIZE);
@@ -148,7 +151,8 @@ export class JobList {
       ["Job", failed ? ".main" : ".main.wide", (job) => [
         h("a.name", { href: link(job) }, job.class ?? "Not a job"),
         h("code.detail", {}, job.preview),
-        job.error_class && h("span.narrow.failure", {}, `${job.error_class}: ${job.error_message ?? ""}`),
+        job.error_class &&
+          h("span.narrow.failure", {}, `${job.error_class}: ${job.error_message ?? ""}`),
       ]],
       failed && ["Error", ".main.minor", (job) => [
         job.error_class,
@@ -168,10 +172,7 @@ export class JobList {
       : { from: [place.held ? "held" : "queued"], queue: place.queue, class: place.held };
     const ids = [...this.#ticked];
     const jobs = { ...list, ...(ids.length ? { ids } : { ...this.#filters, all: true }) };
-    // Without a name, the server shows a queue on the first Redis that has it.
-    const servers = [...live.queues.values()].filter(({ name }) => !place.set && name === place.queue);
-    const redis = place.redis ?? (servers.every((queue) => queue.redis) ? servers[0]?.redis : "");
-    return bulkButtons(ids.length ? "ticked" : "all", { jobs, redis: redis ?? "" });
+    return bulkButtons(ids.length ? "ticked" : "all", { jobs, redis: this.#redis });
   }
 
   #summary() {
@@ -210,7 +211,8 @@ export function setPage(set, left) {
   const show = (server) => location.assign(address({ set, redis: server || null }));
   function servers() {
     const further = furtherServers().map((name) => /** @type {[string, string]} */ ([name, name]));
-    return further.length > 0 && choice("Redis", [["", "Top-level Redis"], ...further], redis, show);
+    return further.length > 0 &&
+      choice("Redis", [["", "Top-level Redis"], ...further], redis, show);
   }
   return {
     title: WORDS[set].title, actions: servers, faults: () => jobs.faults, view: () => jobs.view(),

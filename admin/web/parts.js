@@ -130,7 +130,8 @@ export const facts = (entries) =>
  */
 export const choice = (label, options, current, choose) =>
   h("div.choice", { role: "group", "aria-label": label }, options.map(([value, text]) =>
-    h("button", { "aria-pressed": String(value === current), onclick: () => choose(value) }, text)));
+    h("button", { "aria-pressed": String(value === current), onclick: () => choose(value) },
+      text)));
 
 /** @param {number | null} time Seconds since the epoch. */
 export const moment = (time) =>

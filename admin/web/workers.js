@@ -173,7 +173,8 @@ function processActions({ hostname, pid, identity, worker_id }) {
 function rssOf(process) {
   const [limit] = limitsOf(process);
   const measure = process.memory_limit?.measure.toUpperCase();
-  return [bytes(process.rss_bytes), limit && h("span.detail", {}, `limit ${bytes(limit)} ${measure}`)];
+  const detail = limit && h("span.detail", {}, `limit ${bytes(limit)} ${measure}`);
+  return [bytes(process.rss_bytes), detail];
 }
 
 /** @param {Process[]} processes */

@@ -9,6 +9,7 @@ mod sweep;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use cluster_protocol::job_metrics::OTHER;
 use cluster_protocol::rules::MAX_CLASS_BYTES;
 
 pub use self::action::Action;
@@ -18,9 +19,9 @@ use crate::inspect::{self, Entry, Filter, Location, Parsed, Place, Scan, Set, So
 use crate::scripts::TAKE_JOBS;
 use crate::{Connection, Error, Result, held};
 
-/// Stands for the classes beyond [`MAX_CLASSES`], and [`NO_JOB`] for entries that have none.
-pub const OTHER_CLASSES: &str = "(other)";
-pub const NO_JOB: &str = "(not a job)";
+/// Stands for the class of entries that have none.
+const NO_JOB: &str = "(not a job)";
+/// Further ones are counted together.
 const MAX_CLASSES: usize = 1000;
 /// How many dead jobs Sidekiq keeps, unless the app says otherwise.
 const USUAL_DEAD_JOBS: u64 = 10_000;
@@ -305,7 +306,7 @@ impl Progress {
         let class = entry.class().unwrap_or(NO_JOB.into());
         let is_listed = self.by_class.len() < MAX_CLASSES || self.by_class.contains_key(&*class);
         let fits = is_listed && class.len() <= MAX_CLASS_BYTES;
-        increment(&mut self.by_class, if fits { &class } else { OTHER_CLASSES });
+        increment(&mut self.by_class, if fits { &class } else { OTHER });
         if let Some(queue) = entry.queue() {
             increment(&mut self.by_queue, &queue);
         }

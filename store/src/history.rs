@@ -20,6 +20,9 @@ pub const INTERVAL: Duration = Duration::from_secs(5);
 /// How far back the runs of each class are kept.
 pub const RUNS_MINUTES: u64 = 60;
 
+/// In one span. Later ones still count in the totals.
+const MAX_QUEUES: usize = 100;
+
 /// The fields of a span's hash. A queue's is its name after this prefix.
 const TOTALS: &str = "totals";
 const MEMORY: &str = "memory";

@@ -1,7 +1,7 @@
 //! What dashboards read, and the few things that they change.
 //!
 //! Other programs write this data too, so a value of the wrong shape reads as a missing one. No
-//! single command's cost grows with the number of jobs, except deleting from a queue.
+//! single command's cost grows with the number of jobs, except taking one from deep in a queue.
 
 mod classes;
 mod filter;

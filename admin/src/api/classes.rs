@@ -148,16 +148,13 @@ fn list_classes(call: &Call<'_>, Window { minutes }: Window) -> Result<Classes> 
     Ok(Classes { classes, faults: call.faults() })
 }
 
-fn find(call: &Call<'_>, window: Window) -> Result<Option<Class>> {
-    let Classes { classes, faults } = list_classes(call, window)?;
-    match (classes.into_iter().find(|it| it.name == call.parameter("class")), faults.0.first()) {
-        (None, Some(fault)) => Err(ApiError::unavailable(fault)),
-        (found, _) => Ok(found),
-    }
+fn find(call: &Call<'_>, classes: Vec<Class>) -> Option<Class> {
+    classes.into_iter().find(|class| class.name == call.parameter("class"))
 }
 
 fn show_class(call: &Call<'_>, window: Window) -> Result<Class> {
-    find(call, window)?.ok_or_else(|| ApiError::not_found("no rule or job of that class is known"))
+    let Classes { classes, faults } = list_classes(call, window)?;
+    find(call, classes).ok_or_else(|| faults.or_not_found("no rule or job of that class is known"))
 }
 
 impl Runs {
@@ -297,8 +294,8 @@ fn change(
     let warnings = if set.is_empty() { Vec::new() } else { warnings(call, &set)? };
     let unknown = || Class::new(inspect::Class::named(class), None, |_| true);
     let may_read = call.viewer.may_everywhere(ReadClass);
-    let class = may_read.then(|| find(call, Window::default())).transpose()?;
-    Ok(Changed { class: class.map(|found| found.unwrap_or_else(unknown)), warnings })
+    let listed = may_read.then(|| list_classes(call, Window::default())).transpose()?;
+    Ok(Changed { class: listed.map(|it| find(call, it.classes).unwrap_or_else(unknown)), warnings })
 }
 
 fn warnings(call: &Call<'_>, set: &[Rule<'_>]) -> Result<Vec<String>> {

@@ -40,10 +40,7 @@ fn find_job(call: &Call<'_>, _: Nothing) -> Result<FoundJob> {
             return Ok(found);
         }
     }
-    Err(match call.faults().0.first() {
-        Some(fault) => ApiError::unavailable(fault),
-        None => ApiError::not_found("no job has that id; it may have ended or been deleted"),
-    })
+    Err(call.faults().or_not_found("no job has that id; it may have ended or been deleted"))
 }
 
 fn running(call: &Call<'_>, id: &str) -> Result<Option<FoundJob>> {

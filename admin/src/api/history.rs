@@ -1,10 +1,9 @@
 //! The past: points for the charts, and the deploys, recycles and scaling of all hosts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use cluster_access::Boundary;
 use cluster_access::Permission::{ReadQueue, ReadWorker};
-use cluster_protocol::job_metrics::OTHER;
 use cluster_protocol::{control, env};
 use cluster_store::history::{self, MarkKind, Share, Span};
 use cluster_store::now;
@@ -112,12 +111,15 @@ fn show_history(call: &Call<'_>, Query { range, queue }: Query) -> Result<Histor
         Range::Month => (Span::Hour, Span::Hour.kept()),
     };
     let viewer = &call.viewer;
-    let may_read = |queue: &str| queue != OTHER && viewer.may(ReadQueue, queue);
-    let share = match &queue {
-        Some(queue) => viewer.require(ReadQueue, queue).map(|()| Share::Queue(queue))?,
-        None if viewer.may_everywhere(ReadQueue) => Share::All,
-        None => Share::Queues(&may_read),
+    let queues = match &queue {
+        Some(queue) => viewer.require(ReadQueue, queue).map(|()| Some([queue.clone()].into()))?,
+        None if viewer.may_everywhere(ReadQueue) => None,
+        None => {
+            let known = call.ask_each(cluster_store::queue_names)?.into_iter().flat_map(|it| it.1);
+            Some(BTreeSet::from_iter(viewer.filter(ReadQueue, known, |name| name)))
+        }
     };
+    let share = queues.as_ref().map_or(Share::All, Share::Queues);
     let sees_workers = viewer.caller.grants.allow(ReadWorker, &Boundary::Instance);
     let sees_groups = sees_workers && viewer.is_cleared_for_all();
     let mut points = BTreeMap::<u64, Point>::new();

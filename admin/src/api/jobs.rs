@@ -82,6 +82,8 @@ pub(super) struct Jobs {
     next_cursor: Option<String>,
     /// Null with a search or filter, or if the caller may not read all of them.
     total: Option<u64>,
+    /// The server that they are on; null for the cluster's top-level Redis.
+    redis: Option<String>,
     faults: Faults,
 }
 
@@ -127,7 +129,8 @@ pub(super) fn list(
         filter.matches(entry) && (sees_all || may_read())
     };
     let matches = |entry: &Entry| shows_all || is_shown(&Parsed::new(place, &entry.raw));
-    let page = call.server()?.with(|redis| listing.read(redis, place, start, matches))?;
+    let server = call.server()?;
+    let page = server.with(|redis| listing.read(redis, place, start, matches))?;
     Ok(Jobs {
         jobs: page
             .entries
@@ -136,6 +139,7 @@ pub(super) fn list(
             .collect(),
         next_cursor: page.next.map(listing::cursor),
         total: shows_all.then_some(page.total),
+        redis: server.label.clone(),
         faults: call.faults(),
     })
 }

@@ -121,7 +121,7 @@ fn find_job(call: &Call<'_>, permission: Permission) -> Result<(Arc<Server>, Wor
 /// The process `{identity}`.
 pub(super) fn find_process(call: &Call<'_>) -> Result<(Arc<Server>, Worker)> {
     let found = workers(call)?.find(|(_, worker)| worker.identity == call.parameter("identity"));
-    found.ok_or_else(|| ApiError::not_found("there is no such process"))
+    found.ok_or_else(|| call.faults().or_not_found("there is no such process"))
 }
 
 fn not_running() -> ApiError {

@@ -282,7 +282,7 @@ fn signal(call: &Call<'_>, signal: Signal, action: &str) -> Result<ControlReply>
         Ok(())
     })?;
     if !is_sent {
-        return Err(ApiError::not_found("there is no such process"));
+        return Err(call.faults().or_not_found("there is no such process"));
     }
     call.announce(Subject::Worker, action);
     Ok(ControlReply(StatusCode::ACCEPTED, "the process obeys at its next heartbeat".to_owned()))

@@ -1,16 +1,16 @@
 //! Reading history.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use cluster_protocol::steps::Steps;
 
-use super::{Figures, INTERVAL, MEMORY, QUEUE_PREFIX, Span, TOTALS, clock};
+use super::{Figures, INTERVAL, MAX_QUEUES, MEMORY, QUEUE_PREFIX, Span, TOTALS, clock};
 use crate::inspect::Replies;
 use crate::{Connection, Result, keys};
 
-/// Bounds what is in memory at once.
-const WHOLE_HASHES_PER_TRIP: usize = 10;
-const SPANS_PER_TRIP: usize = 250;
+/// These bound what is in memory at once.
+const FIELDS_PER_TRIP: usize = 1000;
+const MINUTES_OF_RUNS_PER_TRIP: usize = 10;
 
 /// One span in which an admin server has recorded.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -31,8 +31,7 @@ pub struct Point {
 pub enum Share<'a> {
     /// Its runs come from Sidekiq's own counters, and so include those of any process.
     All,
-    Queue(&'a str),
-    Queues(&'a dyn Fn(&str) -> bool),
+    Queues(&'a BTreeSet<String>),
 }
 
 type Fields = Vec<(String, Vec<u8>)>;
@@ -45,30 +44,29 @@ pub fn points(
     share: &Share<'_>,
 ) -> Result<Vec<Point>> {
     let mut names = vec![TOTALS.to_owned(), MEMORY.to_owned()];
-    let per_trip = match share {
-        Share::All => SPANS_PER_TRIP,
-        Share::Queue(name) => {
-            names.push(format!("{QUEUE_PREFIX}{name}"));
-            SPANS_PER_TRIP
-        }
-        Share::Queues(_) => WHOLE_HASHES_PER_TRIP,
-    };
+    if let Share::Queues(queues) = share {
+        names.extend(queues.iter().map(|name| format!("{QUEUE_PREFIX}{name}")));
+    }
+    // To ask for more fields than a hash can have would only cost more.
+    let reads_whole = names.len() > MAX_QUEUES;
+    let per_trip = FIELDS_PER_TRIP / names.len().min(MAX_QUEUES);
     let (mut points, mut before) = (Vec::new(), None);
     // One more, since a counter's growth is measured from the end of the span before.
     let starts = span.starts(clock(connection)?, count + 1);
     for chunk in starts.chunks(per_trip) {
         let mut batch = redis::pipe();
         for key in chunk.iter().map(|start| keys::history(span.seconds(), *start)) {
-            match share {
-                Share::Queues(_) => batch.hgetall(key),
-                Share::All | Share::Queue(_) => batch.hmget(key, &names),
+            if reads_whole {
+                batch.hgetall(key)
+            } else {
+                batch.hmget(key, &names)
             };
         }
         let mut replies = Replies::to(&batch, connection)?;
         for &at in chunk {
-            let fields: Fields = match share {
-                Share::Queues(_) => replies.or_default(),
-                Share::All | Share::Queue(_) => {
+            let fields: Fields = match reads_whole {
+                true => replies.or_default(),
+                false => {
                     let values = names.iter().zip(replies.or_default::<Vec<Option<Vec<u8>>>>());
                     values.filter_map(|(name, value)| Some((name.clone(), value?))).collect()
                 }
@@ -104,13 +102,12 @@ fn point(
         point.enqueued = point.enqueued.saturating_add(number(backlog, ">size") as u64);
         point.latency = point.latency.max(number(backlog, ">latency"));
     };
-    if let Share::All = share {
+    let Share::Queues(queues) = share else {
         add(growth("processed"), growth("failed"), totals);
         return point;
-    }
-    let is_meant = |queue| if let Share::Queues(is_meant) = share { is_meant(queue) } else { true };
+    };
     for (name, json) in fields {
-        if name.strip_prefix(QUEUE_PREFIX).is_some_and(is_meant) {
+        if name.strip_prefix(QUEUE_PREFIX).is_some_and(|queue| queues.contains(queue)) {
             let own = parse(json);
             add(number(&own, "runs"), number(&own, "failed"), &own);
         }
@@ -158,7 +155,7 @@ pub fn recent_runs(
 ) -> Result<()> {
     let now = clock(connection)?;
     let mut since = now;
-    for starts in Span::Minute.starts(now, minutes + 1).chunks(WHOLE_HASHES_PER_TRIP) {
+    for starts in Span::Minute.starts(now, minutes + 1).chunks(MINUTES_OF_RUNS_PER_TRIP) {
         let mut batch = redis::pipe();
         for start in starts {
             batch.hget(keys::history(60, *start), TOTALS).hgetall(keys::runs(*start));

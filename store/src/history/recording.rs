@@ -7,13 +7,13 @@ use cluster_protocol::control::Status;
 use cluster_protocol::job_metrics::{Entry, OTHER};
 use cluster_protocol::{env, usage};
 
-use super::{Figures, MEMORY, Mark, QUEUE_PREFIX, RUNS_MINUTES, Span, TOTALS, clock, marks};
+use super::{
+    Figures, MAX_QUEUES, MEMORY, Mark, QUEUE_PREFIX, RUNS_MINUTES, Span, TOTALS, clock, marks,
+};
 use crate::inspect::{Queue, Stats};
 use crate::scripts::RECORD;
 use crate::{Connection, Result, keys};
 
-/// In one span. Later ones still count in the totals.
-const MAX_QUEUES: usize = 100;
 /// Pairs of queue and class in one minute. Later ones are counted together.
 const MAX_PAIRS: usize = 500;
 const FIELDS_PER_CALL: usize = 25;

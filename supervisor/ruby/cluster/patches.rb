@@ -12,7 +12,7 @@ module ClusterLauncher
       "Sidekiq::BasicFetch" => %i[retrieve_work queues_cmd],
       "Sidekiq::CLI" => %i[parse parse_options parse_config boot_application run launch],
       "Sidekiq::JobRetry" => %i[global local],
-      "Sidekiq::Launcher" => [:initialize, :run, :quiet, :to_data, :"\u2764", Compat::CAPSULES ? :managers : :manager],
+      "Sidekiq::Launcher" => [:initialize, :run, :quiet, :to_data, :❤, Compat::CAPSULES ? :managers : :manager],
       "Sidekiq::Manager" => %i[quiet hard_shutdown workers],
       "Sidekiq::Processor" => %i[dispatch process job],
       "Sidekiq::RedisConnection.singleton_class" => %i[create determine_redis_provider],

@@ -4,7 +4,7 @@ module ClusterLauncher
   # Prepended to Process's singleton class. Stop in a Web UI has Sidekiq's heartbeat send TERM to its
   # own process, and the parent must know that this exit was asked for. Nothing else marks that moment.
   module RemoteStop
-    HEARTBEAT = "\u2764"
+    HEARTBEAT = "❤"
     SIGNALS = %w[TERM INT].freeze
 
     #: (String | Symbol | Integer, *Integer) -> Integer

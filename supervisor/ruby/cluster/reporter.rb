@@ -68,7 +68,7 @@ module ClusterLauncher
     def limit_by_class(job_class)
       run = @running.current
       seconds = (@limits.of_class(job_class, run.worker_class) if run && (run.goes_by_class || !@fetch)) or return
-      return warn_of_limit(run, seconds) unless @fetch
+      return TimeLimits.warn_once(run.worker_class, seconds) unless @fetch
 
       note { @running.limit(run, seconds) }
       publish
@@ -131,15 +131,6 @@ module ClusterLauncher
         @heap&.count(run)
         @jobs_ended = true
       end
-    end
-
-    # For a class that was not loaded at the boot, or that came through another queue than its own.
-    #: (Run, Float) -> void
-    def warn_of_limit(run, seconds)
-      return if seconds <= 0 || (@warned ||= []).include?(run.worker_class)
-
-      @warned << run.worker_class
-      Sidekiq.logger.error("The #{TimeLimits::OPTION} of #{run.worker_class} cannot hold, as #{TimeLimits::WHY}")
     end
 
     # An iterable job that yields to a stop leaves by way of an exception too.

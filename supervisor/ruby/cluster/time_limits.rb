@@ -40,6 +40,15 @@ module ClusterLauncher
       raise Refusal, "the #{OPTION} of #{name} cannot hold, as #{WHY}" if name
     end
 
+    # With stock fetch, for a class that was not loaded at the boot or came through another queue.
+    #: (String, Float) -> void
+    def self.warn_once(name, seconds)
+      return if seconds <= 0 || (@warned ||= []).include?(name)
+
+      @warned << name
+      Sidekiq.logger.error("The #{OPTION} of #{name} cannot hold, as #{WHY}")
+    end
+
     # Nil for what is no time. An ActiveSupport::Duration reaches a job's JSON as a string.
     #: (untyped) -> Float?
     def self.seconds(value)
