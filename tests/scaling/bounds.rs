@@ -13,11 +13,12 @@ fn the_urgent_group_gets_the_room_but_no_job_is_interrupted_for_it() {
     let scene = Scene::new(&format!("max_processes = 3\ntimeout = 0\n{groups}"));
     let cluster = scene.app.start(&[]);
     scene.app.ctl(&["scale", "patient", "3"]).succeeds();
-    scene.hold("patient", 2);
-    scene.until_count("started", 2);
     assert!(scene.app.ctl(&["scale", "urgent", "1"]).fails(1).contains("`max_processes` is 3"));
     scene.hold("urgent", 5);
     cluster.wait_for_event("group misses its latency target");
+    // Had they begun before that wait, they would keep their workers' places after a few seconds.
+    scene.hold("patient", 2);
+    scene.until_count("started", 2);
 
     scene.app.ctl(&["scale", "patient", "auto"]).succeeds();
     until("the change of places", || sizes(&cluster) == [1, 1] && scene.count("started") == 3);
