@@ -35,6 +35,7 @@ enum Step {
     Freeze(Index),
     Overrun(Index),
     RestartWorker(u32),
+    TellToStop(Index),
     Signal(Signal),
     Scale(&'static str, u32),
     Decide(&'static str, u32),
@@ -93,6 +94,7 @@ fn anything() -> impl Strategy<Value = Step> {
         1 => any::<Index>().prop_map(Step::Freeze),
         2 => any::<Index>().prop_map(Step::Overrun),
         1 => (0..4u32).prop_map(Step::RestartWorker),
+        1 => any::<Index>().prop_map(Step::TellToStop),
         1 => any::<Index>().prop_map(|who| Step::Resize(who, HARD + 1)),
         1 => select(vec![SIGHUP, SIGUSR1, SIGUSR2, SIGTTIN]).prop_map(Step::Signal),
         1 => (select(&NAMES[..]), 0..5u32).prop_map(|(name, count)| Step::Scale(name, count)),
@@ -121,6 +123,10 @@ fn take(world: &mut World, step: &Step) {
         Step::Crash(who) => with(who, |_| true, &World::end),
         Step::FinishJobs(who) => with(who, |p| p.busy, &World::finish_jobs),
         Step::Overrun(who) => with(who, Process::is_fetching, &World::overrun),
+        Step::TellToStop(who) => {
+            let reports = |p: &Process| p.is_fetching() && !p.role.is_ready_once_started();
+            with(who, reports, &World::tell_to_stop)
+        }
         Step::RestartWorker(worker_id) => world.restart_worker(*worker_id),
         Step::SetBusy(who) => {
             with(who, Process::is_fetching, &|w, pid| w.processes[pid].busy = true)

@@ -304,6 +304,14 @@ impl World {
         self.send(Event::Nudged(self.processes[pid].id));
     }
 
+    /// As Stop in a Web UI does, which has the worker signal itself.
+    pub(super) fn tell_to_stop(&mut self, pid: usize) {
+        let process = &mut self.processes[pid];
+        process.signals.push(SIGTERM);
+        process.term_at = Some(self.now);
+        self.send(Event::ToldToStop(self.processes[pid].id));
+    }
+
     pub(super) fn restart_worker(&mut self, worker_id: u32) {
         let client = self.new_client();
         self.send(Event::RestartWorker { client, worker_id });
