@@ -3,7 +3,7 @@
 import { api, may, query, url } from "./api.js";
 import { field, openDialog } from "./dialogs.js";
 import { h, patchChildren } from "./dom.js";
-import { count, counted, percent } from "./format.js";
+import { count, counted, percent, sentence } from "./format.js";
 import { button, problem, table } from "./parts.js";
 import { followTask, reports } from "./tasks.js";
 
@@ -21,6 +21,12 @@ import { followTask, reports } from "./tasks.js";
 /** @type {Record<string, string>} */
 const PLACES = {
   queued: "On queues", held: "Held", retry: "Retries", scheduled: "Scheduled", dead: "Dead",
+};
+
+/** @type {Action} */
+const DELETE = {
+  name: "delete", verb: "Delete", permission: "delete_job", not: [], style: "danger",
+  effect: "This cannot be undone.",
 };
 
 /** @type {Action[]} */
@@ -46,10 +52,7 @@ const ACTIONS = [
     name: "kill", verb: "Kill", permission: "delete_job", not: ["dead"], style: "danger",
     effect: "They go to the dead set, from where they can be retried.",
   },
-  {
-    name: "delete", verb: "Delete", permission: "delete_job", not: [], style: "danger",
-    effect: "This cannot be undone.",
-  },
+  DELETE,
 ];
 
 /** @param {Task} task */
@@ -59,7 +62,7 @@ const breakdown = ({ state, progress, classes, warnings, error }) => [
     ["Class", ".main.wide.wraps", ({ name }) => name],
     ["Jobs", ".number", ({ jobs }) => count(jobs)],
   ]),
-  warnings.map((warning) => h("p.problem.warn", {}, warning)),
+  warnings.map((warning) => h("p.problem.warn", {}, sentence(warning))),
   error && problem(error),
 ];
 
@@ -148,4 +151,15 @@ export function bulkButtons(which, target) {
     may(permission, target.jobs.queue) && target.jobs.from.some((place) => !not.includes(place));
   return ACTIONS.filter(isOffered).map((action) =>
     button(`${action.verb} ${which}…`, () => confirmAction(action, target)));
+}
+
+/**
+ * Deletes a whole list, whatever its search shows.
+ * @param {import("./place.js").List} list
+ */
+export function clearButton({ queue, held, redis }) {
+  const jobs = { from: [held ? "held" : "queued"], queue, class: held, all: true };
+  const effect = "These are all of its jobs, whatever the search. This cannot be undone.";
+  return may(DELETE.permission, queue) &&
+    button("Clear…", () => confirmAction({ ...DELETE, effect }, { jobs, redis }));
 }

@@ -94,13 +94,14 @@ export function chart(timeline, { title, headline, note, series, limits = [], fo
 
   const lines = series.map(({ tone, value, fill }) => {
     const parts = stretches(timeline, value).map((points) => {
-      // The step of no length makes a dot of a lone point.
-      const line = `M${points.map(([time, height]) => `${x(time)},${y(height)}`).join("L")}h0`;
-      return { line, area: `${line}V100H${x(points[0][0])}Z` };
+      const line = `M${points.map(([time, height]) => `${x(time)},${y(height)}`).join("L")}`;
+      const dot = points.length === 1 ? `${line}h0` : "";
+      return { line, dot, area: `${line}V100H${x(points[0][0])}Z` };
     });
     return parts.length > 0 && [
       fill && h(`path.area.${tone}`, { d: parts.map((part) => part.area).join("") }),
       h(`path.line.${tone}`, { d: parts.map((part) => part.line).join("") }),
+      h(`path.dot.${tone}`, { d: parts.map((part) => part.dot).join("") }),
     ];
   });
   const marks = timeline.marks.filter((mark) => mark.at >= end - span);

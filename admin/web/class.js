@@ -7,6 +7,7 @@ import { ask, askForHowLong, field, numberIn } from "./dialogs.js";
 import { h } from "./dom.js";
 import { countedWhen, errorTable, followErrors } from "./errors.js";
 import { count } from "./format.js";
+import { live } from "./live.js";
 import { aside, button, card, empty, facts, queueLink, stats } from "./parts.js";
 
 /**
@@ -19,8 +20,11 @@ const PLACES = ["queued", "held", "retry", "scheduled", "dead"];
 /** @type {(name: string) => JobClass} */
 const unknown = (name) => ({
   name, running: 0, held: 0, waiting: 0, waiting_is_estimate: false, queues: [], paused: false,
-  paused_until: null, limit: null, rate: null, route: null, runs: null,
+  paused_until: null, limit: null, rate: null, route: null, rules_differ: false, runs: null,
 });
+
+/** @param {string} name */
+const isServed = (name) => [...live.queues.values()].some((it) => it.name === name && it.served);
 
 /**
  * @param {JobClass} jobClass
@@ -39,14 +43,21 @@ function editRules(jobClass, change) {
     h("label.check", {},
       h("input", { name: "reset", type: "checkbox" }), "Go back to what the config says instead"),
   ];
+  /** A route moves the held jobs at once, so a mistyped one is questioned first. */
+  let questioned = "";
   /** @param {FormData} form */
   const submit = (form) => {
     /** @param {string} name */
     const text = (name) => String(form.get(name)).trim() || null;
     const wanted = { limit: numberIn(form, "limit"), rate: text("rate"), route: text("route") };
+    const route = form.has("reset") || wanted.route === jobClass.route ? null : wanted.route;
+    if (route && route !== questioned && !isServed(route)) {
+      questioned = route;
+      throw new Error(`No worker is known to serve ${route}. Save again to route there anyway.`);
+    }
     // What is sent wins over the config from now on, so only what was changed is sent.
-    const changed =
-      Object.entries(wanted).filter(([name, it]) => it !== Reflect.get(jobClass, name));
+    const changed = Object.entries(wanted).filter(([name, it]) =>
+      jobClass.rules_differ || it !== Reflect.get(jobClass, name));
     const update = form.has("reset") ? { reset: Object.keys(wanted) } : Object.fromEntries(changed);
     return change("PATCH", "", update);
   };
@@ -89,15 +100,19 @@ export function classPage(name, left) {
   /** @param {import("./errors.js").Errors} data */
   function errorsCard(data) {
     const own = data.errors.filter((group) => group.class === name);
-    const nothing = empty(data.progress < 1 ? "Counting…" : "No retries and no dead jobs.");
+    const none = data.faults.length ? "Nothing to show." : "No retries and no dead jobs.";
+    const nothing = empty(data.progress < 1 ? "Counting…" : none);
     return card("Errors", aside(countedWhen(data)), own.length ? errorTable(own, false) : nothing);
   }
+  const figures = () => [
+    h("div.buttons.spread", { key: "rules" }, h("p", {}, ruleBadges(current())), windows()),
+    stats(Object.values(FIGURES).map(([heading, , shown]) => [heading, shown(current())])),
+    errors && errors.show(errorsCard),
+    jobsCard(current()),
+  ];
   const view = () =>
-    fetched.show(() => [
-      h("div.buttons.spread", { key: "rules" }, h("p", {}, ruleBadges(current())), windows()),
-      stats(Object.values(FIGURES).map(([heading, , shown]) => [heading, shown(current())])),
-      errors && errors.show(errorsCard),
-      jobsCard(current()),
-    ]);
+    fetched.show(({ classes, faults }) => faults.length && !classes.some((it) => it.name === name)
+      ? empty("The class cannot be shown.")
+      : figures());
   return { title: name, actions, faults: () => fetched.data?.faults, view };
 }

@@ -15,7 +15,8 @@ import {
  *   p95_wait_seconds: number | null, leak_bytes: number | null}} Runs
  * @typedef {{name: string, running: number, held: number, waiting: number,
  *   waiting_is_estimate: boolean, queues: string[], paused: boolean, paused_until: number | null,
- *   limit: number | null, rate: string | null, route: string | null, runs: Runs | null}} JobClass
+ *   limit: number | null, rate: string | null, route: string | null, rules_differ: boolean,
+ *   runs: Runs | null}} JobClass
  * @typedef {(it: JobClass) => number | null | undefined} SortKey
  * @typedef {{classes: JobClass[], faults: string[]}} Classes
  */
@@ -26,6 +27,7 @@ const MAX_ROWS = 50;
 const WINDOWS = [["1", "1 minute"], ["", "5 minutes"], ["15", "15 minutes"], ["60", "Hour"]];
 
 const NO_RUNS = "Runs are recorded by each cluster's exporter, while a dashboard has history on.";
+const SAMPLED = "Long queues are sampled (~), so a class with few jobs there may be missed.";
 
 /** @type {Record<string, [heading: string, key: SortKey, shown: (it: JobClass) => Child]>} */
 export const FIGURES = {
@@ -47,11 +49,12 @@ export const FIGURES = {
 };
 
 /** @param {JobClass} jobClass */
-export const ruleBadges = ({ paused, paused_until, limit, rate, route }) => [
+export const ruleBadges = ({ paused, paused_until, limit, rate, route, rules_differ }) => [
   paused && badge(paused_until ? `Paused, resumes ${relative(paused_until)}` : "Paused", "warn"),
   limit !== null && badge(`Limit ${count(limit)}`, "violet"),
   rate && badge(`Rate ${rate}`, "violet"),
   route && badge(`To ${route}`, "teal"),
+  rules_differ && h("span.badge.bad", { title: "Set the rules again." }, "Not on every Redis"),
 ];
 
 /**
@@ -134,7 +137,11 @@ export function classesPage(left) {
     const matching = classes.filter(({ name }) => name.toLowerCase().includes(wanted));
     if (!matching.length) return empty(faults.length ? "No class can be shown." : "No classes.");
     const more = matching.length > MAX_ROWS ? `, of which the first ${MAX_ROWS} are shown` : "";
-    const hint = classes.some(({ runs }) => runs) ? "" : `. ${NO_RUNS}`;
+    const hints = [
+      !classes.some(({ runs }) => runs) && NO_RUNS,
+      classes.some((it) => it.waiting_is_estimate) && SAMPLED,
+    ].filter(Boolean);
+    const hint = hints.length ? `. ${hints.join(" ")}` : "";
     return [
       table(sorted(matching).slice(0, MAX_ROWS), ({ name }) => name, [
         ["Class", ".main.wraps", (it) => [classLink(it.name), " ", ruleBadges(it)]],

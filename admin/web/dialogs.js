@@ -51,6 +51,8 @@ export function openDialog({ title, verb, style = "primary", body, submit }) {
   );
   document.body.append(dialog);
   dialog.showModal();
+  // What is typed replaces a suggested number, instead of joining it.
+  if (document.activeElement instanceof HTMLInputElement) document.activeElement.select();
   return { dialog, heading, confirm };
 }
 

@@ -45,6 +45,9 @@ export function measured(seconds) {
 export const percent = (share) =>
   share > 0 && share < 0.005 ? "< 1%" : `${Math.round(share * 100)}%`;
 
+/** @param {string} clause As the API and the command line word it. */
+export const sentence = (clause) => `${clause.replace(/^./, (first) => first.toUpperCase())}.`;
+
 /** Seconds since the epoch. */
 export const now = () => Date.now() / 1000;
 

@@ -1,12 +1,12 @@
 /** The jobs that rules have set aside from a queue. */
 
-import { api, may, query, url } from "./api.js";
-import { guarded } from "./dialogs.js";
+import { query, url } from "./api.js";
+import { clearButton } from "./bulk.js";
 import { h } from "./dom.js";
-import { count, counted } from "./format.js";
+import { count } from "./format.js";
 import { JobList } from "./jobs.js";
 import { Remote, card, queueLink, table } from "./parts.js";
-import { address, apiPath } from "./place.js";
+import { address } from "./place.js";
 
 /** @typedef {import("./place.js").List} List */
 
@@ -38,14 +38,9 @@ export function heldClasses({ queue, redis }, left) {
 export function heldPage(place, left) {
   const { queue, held, redis } = place;
   const jobs = new JobList(place, left);
-  const clear = async () => {
-    const { deleted } = await api("DELETE", apiPath(place));
-    return `Deleted ${counted(deleted, "job")}.`;
-  };
   return {
     title: `Held: ${held}`,
-    actions: () =>
-      may("delete_job", queue) && guarded("Clear", held, "Its held jobs are deleted.", clear),
+    actions: () => clearButton(place),
     view: () => [
       h("p.match-summary", { key: "about" },
         h("span", {}, "A rule has set these jobs aside from ", queueLink(queue, { redis }), ".")),

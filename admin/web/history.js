@@ -23,12 +23,18 @@ const RANGES = [["live", "5 minutes"], ["", "Hour"], ["day", "Day"], ["month", "
 const GROUP_TONES = ["teal", "violet", "accent", "good", "warn", "muted"];
 
 /** @param {Timeline} timeline */
+const isHourly = ({ step }) => step >= 3600;
+
+/** @param {Timeline} timeline */
 function throughput(timeline) {
   const latest = timeline.samples.findLast((sample) => sample.done !== undefined);
   return chart(timeline, {
     title: "Throughput",
     headline: `${latest?.done === undefined ? "–" : compact(latest.done)} jobs/s`,
-    note: latest?.failing ? `${compact(latest.failing)} failing` : "",
+    note: [
+      isHourly(timeline) && "this hour",
+      latest?.failing && `${compact(latest.failing)} failing`,
+    ].filter(Boolean).join(", "),
     format: compact,
     series: [
       { label: "all runs", tone: "accent", fill: true, value: (sample) => sample.done },
@@ -67,10 +73,11 @@ function memory(timeline) {
 
   const limits = limitsOf(live.cluster?.groups.find((group) => group.name === name));
   const largest = [...sizes].sort((a, b) => b[1] - a[1]).slice(0, GROUP_TONES.length);
+  const where = `${isHourly(timeline) ? "peak this hour" : "largest"}, in ${name}`;
   return chart(timeline, {
     title: "Memory",
     headline: size ? bytes(size) : "–",
-    note: size ? `largest, in ${name}${limits.length ? `, limit ${bytes(limits[0])}` : ""}` : "",
+    note: size ? where + (limits.length ? `, limit ${bytes(limits[0])}` : "") : "",
     format: bytes,
     unit: 2 ** 20,
     limits,

@@ -50,7 +50,7 @@ function jobView(place, job) {
       ["Queue", job.queue && queueLink(job.queue, { redis: place.redis })],
       ["Id", job.jid],
       [WORDS[place.set ?? "queue"].time, moment(job.at)],
-      ["Retries so far", job.retry_count],
+      ["Retries so far", job.retry_count === null ? null : Math.max(0, job.retry_count)],
       ["Correlation id", job.correlation_id],
     ])),
     job.error_class && card(job.error_class, null, h("pre", {}, error)),

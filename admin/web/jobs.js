@@ -153,6 +153,7 @@ export class JobList {
         h("code.detail", {}, job.preview),
         job.error_class &&
           h("span.narrow.failure", {}, `${job.error_class}: ${job.error_message ?? ""}`),
+        place.set === "scheduled" && h("span.narrow.faint", {}, "Due ", moment(job.at)),
       ]],
       failed && ["Error", ".main.minor", (job) => [
         job.error_class,
@@ -208,7 +209,10 @@ export function setPage(set, left) {
   const redis = parameter("redis");
   const jobs = new JobList({ set, redis: redis || null }, left);
   /** @param {string} server */
-  const show = (server) => location.assign(address({ set, redis: server || null }));
+  function show(server) {
+    const filters = Object.keys(BOXES).map((name) => [name, parameter(name) || null]);
+    location.assign(address({ set, redis: server || null }, "", Object.fromEntries(filters)));
+  }
   function servers() {
     const further = furtherServers().map((name) => /** @type {[string, string]} */ ([name, name]));
     return further.length > 0 &&

@@ -25,7 +25,7 @@ export const live = {
   totals: null,
   /** @type {import("./api.js").Cluster | null} */
   cluster: null,
-  /** @type {(Sample & {processed: number, failed: number})[]} */
+  /** @type {(Sample & {processed: number, failed: number, faults: number})[]} */
   history: [],
   /**
    * Each queue's waiting and running jobs, averaged so that lists sorted by it hold still.
@@ -87,10 +87,15 @@ function sample() {
   const time = now();
   const { processed = 0, failed = 0 } = live.totals ?? {};
   live.history = live.history.filter((old) => old.time > time - HISTORY_SECONDS);
-  const base = live.history.find((old) => old.time > time - RATE_SECONDS - 0.5);
+  // The totals leave out a Redis that is down, so they jump when it goes or comes.
+  const faults = live.faults.length;
+  const base =
+    live.history.find((old) => old.time > time - RATE_SECONDS - 0.5 && old.faults === faults);
+  // Counters that stand still for a few seconds may only be waiting for a heartbeat.
+  const enough = base?.processed === processed ? RATE_SECONDS - 1 : MIN_RATE_SECONDS;
   /** @type {(value: number, name: "processed" | "failed") => number | undefined} */
   const rate = (value, name) =>
-    base && time - base.time > MIN_RATE_SECONDS
+    base && time - base.time > enough
       ? Math.max(0, value - base[name]) / (time - base.time)
       : undefined;
   const queues = [...live.queues.values()];
@@ -106,6 +111,7 @@ function sample() {
     time,
     processed,
     failed,
+    faults,
     done: live.totals ? rate(processed, "processed") : undefined,
     failing: live.totals ? rate(failed, "failed") : undefined,
     enqueued: queues.reduce((sum, queue) => sum + queue.size, 0),

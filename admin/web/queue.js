@@ -2,9 +2,10 @@
 
 import { parameter } from "./address.js";
 import { api, may, query, url } from "./api.js";
-import { ask, askForHowLong, field, guarded, numberIn } from "./dialogs.js";
+import { clearButton } from "./bulk.js";
+import { ask, askForHowLong, field, numberIn } from "./dialogs.js";
 import { h } from "./dom.js";
-import { count, counted, duration } from "./format.js";
+import { count, duration } from "./format.js";
 import { heldClasses } from "./held.js";
 import { charts } from "./history.js";
 import { JobList } from "./jobs.js";
@@ -92,10 +93,6 @@ export function queuePage(name, left) {
   const held = may("read_job", name) && heldClasses(place, left);
   const drawCharts = charts(left, name);
   const current = () => fetched.data && (live.queues.get(fetched.data.id) ?? fetched.data);
-  const clear = async () => {
-    const { deleted } = await api("DELETE", url`/queues/${name}/jobs` + onServer);
-    return `Deleted ${counted(deleted, "job")}.`;
-  };
 
   function actions() {
     const queue = current();
@@ -104,7 +101,7 @@ export function queuePage(name, left) {
       may("pause_queue", name) && button("Pause for…", () => pauseForAWhile(queue)),
       may("update_queue", name) && button("Limits…", () => editLimits(queue)),
       may("create_job", name) && button("Enqueue…", () => enqueue(queue)),
-      may("delete_job", name) && guarded("Clear", name, "Its waiting jobs are deleted.", clear),
+      clearButton({ queue: name, redis: queue.redis ?? "" }),
     ];
   }
 

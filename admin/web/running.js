@@ -16,10 +16,16 @@ const MAX_ROWS = 100;
 const CANCEL =
   "It goes to the dead set. Its worker is replaced once the other jobs there have finished.";
 
-/** @type {(jid: string, queue?: string) => import("./dom.js").Child} */
-const cancelButton = (jid, queue) =>
-  may("cancel_job", queue) && guarded("Cancel", `job ${jid}`, CANCEL, async () =>
-    (await api("POST", url`/jobs/running/${jid}/cancel`)).message, "Cancel the job");
+/**
+ * @param {string} jid
+ * @param {RunningJob | null} job
+ */
+function cancelButton(jid, job) {
+  const consequence = (job ? `It is a job of ${job.class}. ` : "") + CANCEL;
+  const cancel = async () => (await api("POST", url`/jobs/running/${jid}/cancel`)).message;
+  return may("cancel_job", job?.queue) &&
+    guarded("Cancel", `job ${jid}`, consequence, cancel, "Cancel the job");
+}
 
 /**
  * The card of the longest-running jobs.
@@ -38,7 +44,7 @@ export function runningJobs(left) {
       ["Queue", ".minor", (job) => queueLink(job.queue)],
       ["Process", ".minor.faint", (job) => `${job.hostname}:${job.pid}`],
       ["Running for", ".number", (job) => age(job.started_at)],
-      ["", ".actions", (job) => cancelButton(job.jid, job.queue)],
+      ["", ".actions", (job) => cancelButton(job.jid, job)],
     ]);
   return () =>
     card("Running jobs", aside("the longest first"),
@@ -74,7 +80,7 @@ export function runningJobPage(jid, left) {
   return {
     title: "Running job",
     // A process that does not answer is one whose job may need cancelling most.
-    actions: () => !hasEnded() && cancelButton(jid, fetched.data?.queue),
+    actions: () => !hasEnded() && cancelButton(jid, fetched.data),
     view: () => (hasEnded() ? ended() : fetched.show(details)),
   };
 }

@@ -67,6 +67,7 @@ export function tokensPage() {
       ["Token", ".main.wide", (token) => [
         h("span.name", {}, token.description || token.id),
         h("span.detail", { title: reach(token) }, reach(token)),
+        h("span.narrow.faint", {}, token.owner),
       ]],
       ["Owner", ".minor", (token) => token.owner],
       ["Expires", ".number.minor", ({ expires_at: end }) => (end ? moment(end) : "never")],

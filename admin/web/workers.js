@@ -6,7 +6,9 @@ import { ask, field, guarded } from "./dialogs.js";
 import { h } from "./dom.js";
 import { age, bytes, count, counted, duration } from "./format.js";
 import { live } from "./live.js";
-import { Remote, aside, badge, button, card, empty, moment, notify, table } from "./parts.js";
+import {
+  Remote, aside, attempt, badge, button, card, empty, moment, notify, table,
+} from "./parts.js";
 import { runningJobs } from "./running.js";
 
 /**
@@ -21,6 +23,7 @@ import { runningJobs } from "./running.js";
 const RELOAD_SECONDS = 2;
 const MAX_CHANGES = 25;
 const REPLACE = "Running jobs may finish until the timeout. Its cluster then starts another.";
+const RECYCLE = "A fresh worker takes its place. Running jobs may finish until the timeout.";
 const QUIET = "Running jobs finish and no more are fetched, until a restart.";
 const STOP = "Running jobs may finish until the timeout. The dashboard cannot start it again.";
 
@@ -55,7 +58,7 @@ function queueSummary(queues, total = queues.length) {
 /** @param {import("./api.js").Worker} worker */
 function restartsOf({ restarts, restart_reasons }) {
   const reasons = Object.entries(restart_reasons).map(([reason, times]) => `${times} ${reason}`);
-  return [count(restarts), h("span.detail", {}, reasons.join(", "))];
+  return [count(restarts), reasons.map((reason) => h("span.detail", {}, reason))];
 }
 
 /**
@@ -75,7 +78,7 @@ export function workerTable({ groups, workers }, actions) {
       meter(memory_bytes, top, limits), h("span", {}, bytes(memory_bytes), limit));
   };
   return table(workers, (worker) => `${worker.worker_id} ${worker.pid}`, [
-    ["Group", ".main", (worker) => [
+    ["Group", ".main.wraps.roomy", (worker) => [
       h("span.name", {}, worker.group),
       h("span.faint", {}, ` #${worker.worker_id}`),
     ]],
@@ -138,7 +141,7 @@ const groupTable = (groups) =>
     ["Workers", ".number", sizeOf],
     ["Latency / target", ".number.minor", latencyOf],
     ["Threads each", ".number.minor", (group) => count(group.concurrency)],
-    ["", ".actions", (group) => [
+    ["", ".actions.stacked", (group) => [
       may("scale_worker") && button("Scale…", () => scale(group), { about: group.name }),
       may("scale_worker") && group.scaling?.pinned &&
         button("Auto", () => unpin(group), { about: group.name }),
@@ -148,10 +151,12 @@ const groupTable = (groups) =>
 
 /** @param {import("./api.js").Worker} worker */
 const recycleButton = ({ group, worker_id, state }) =>
-  may("restart_worker") && state === "ready" && button("Recycle", () => {
+  may("restart_worker") && state === "ready" &&
+  guarded("Recycle", `${group} #${worker_id}`, RECYCLE, async () => {
     notify("Recycling…");
-    return send("POST", "/workers/restart", { worker_id });
-  }, { about: `${group} #${worker_id}` });
+    // The answer comes only when the worker has been replaced.
+    attempt(() => send("POST", "/workers/restart", { worker_id }));
+  });
 
 /** @type {(about: string, path: string, stop?: string) => import("./dom.js").Child} */
 const quietAndStop = (about, path, stop = STOP) => [
@@ -164,7 +169,8 @@ function processActions({ hostname, pid, identity, worker_id }) {
   const [about, path] = [`${hostname}:${pid}`, url`/processes/${identity}`];
   if (worker_id === null) return quietAndStop(about, path);
   return [
-    may("restart_worker") && button("Recycle", () => send("POST", `${path}/restart`), { about }),
+    may("restart_worker") &&
+      guarded("Recycle", about, RECYCLE, () => send("POST", `${path}/restart`)),
     quietAndStop(about, path, REPLACE),
   ];
 }
@@ -180,10 +186,11 @@ function rssOf(process) {
 /** @param {Process[]} processes */
 const processTable = (processes) =>
   table(processes, (process) => process.identity, [
-    ["Process", ".main", ({ hostname, pid, group, worker_id, queues, queue_count }) => [
+    ["Process", ".main", ({ hostname, pid, group, worker_id, queues, queue_count, quiet }) => [
       h("span.name", {}, `${hostname}:${pid}`),
       group !== null && h("span.faint", {}, ` · ${group} #${worker_id}`),
       queueSummary(queues, queue_count),
+      quiet && h("span.narrow", {}, stateBadge("quiet")),
     ]],
     ["State", ".minor", (process) => stateBadge(process.quiet ? "quiet" : "ready")],
     ["Busy", ".number", (process) => busyOf(process.busy, process.concurrency)],

@@ -9,7 +9,7 @@ const APP: &str = r#"
 require "sidekiq"
 class SyncContact
   include Sidekiq::Worker
-  sidekiq_retry_in { 3600 }
+  sidekiq_retry_in { 1800 }
   def perform(_) = sleep(0.3) && raise(IOError, "the CRM answers 503")
 end
 class SendReceipt
@@ -123,6 +123,30 @@ fn an_operator_finds_a_flooding_class_pauses_it_postpones_its_jobs_and_ends_a_st
         browser.sees(text);
         assert!(browser.fits_its_width(), "{page}");
     }
+}
+
+#[test]
+fn clearing_a_queue_first_counts_all_of_its_jobs_whatever_the_search_shows() {
+    let redis = Redis::start();
+    let admin = Admin::start(app!(), &redis, "");
+    for class in ["Wanted", "Other", "Other"] {
+        redis.enqueue("q", class, json!([]));
+    }
+    let browser = Browser::start();
+    browser.open(&format!("{}/sign-in#token={}", admin.url, admin.master_token()));
+    browser.sees("Busiest queues");
+    browser.open(&format!("{}/#/queues/q?search=Wanted", admin.url));
+    browser.click("Clear…");
+    browser.sees("Delete 3 jobs?");
+    let counts = browser.eval("document.querySelector('dialog tbody').innerText");
+    assert_eq!(counts, "Other\t2\nWanted\t1");
+    browser.click("Delete");
+    browser.sees("Deleted 3 jobs.");
+    assert_eq!(redis.count(&["LLEN", "queue:q"]), 0);
+
+    browser.click("Pause for…");
+    browser.press("5");
+    assert_eq!(browser.eval("document.querySelector('[name=minutes]').value"), "5");
 }
 
 fn with_commas(number: u64) -> String {
