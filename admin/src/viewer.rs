@@ -92,6 +92,14 @@ impl Viewer {
         self.caller.grants.allow(permission, &Boundary::Instance) && self.is_cleared_for_all()
     }
 
+    pub(crate) fn require_everywhere(&self, permission: Permission) -> Result<()> {
+        let lacking = || format!("this needs {permission} on every queue");
+        match self.may_everywhere(permission) {
+            true => Ok(()),
+            false => Err(ApiError::forbidden(self.policy_fault().unwrap_or_else(lacking))),
+        }
+    }
+
     /// Whether the policy service, if there is one, grants every label.
     pub(crate) fn is_cleared_for_all(&self) -> bool {
         self.ask(self.config.labels());

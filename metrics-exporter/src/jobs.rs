@@ -29,9 +29,13 @@ pub(crate) struct JobTotals {
 }
 
 /// Adds up the workers' batches, for ever.
-pub(crate) fn receive(socket: JobSocket, totals: &Mutex<JobTotals>, catalog: &catalog::Source) {
+pub(crate) fn receive(
+    socket: JobSocket,
+    totals: &Mutex<JobTotals>,
+    catalog: &catalog::Source,
+    recorder: &Recorder,
+) {
     let mut leak_finder = LeakFinder::new(socket.state_dir());
-    let recorder = Recorder::new(socket.state_dir());
     socket.receive(&mut vec![0; MAX_DATAGRAM_BYTES], |datagram| {
         let attributes = catalog.current();
         let Some(batch) = lock(totals).add(datagram, &attributes) else { return };

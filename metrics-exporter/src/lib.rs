@@ -31,6 +31,7 @@ use cluster_logging::Format;
 use cluster_protocol::StateDir;
 use nix::sys::signal::{SigSet, Signal};
 
+use crate::recorder::Recorder;
 use crate::redis_reader::Redis;
 use crate::routes::Sources;
 pub use crate::setup::Args;
@@ -69,18 +70,20 @@ fn serve_until_stopped(setup: Setup) -> io::Result<()> {
     stop.thread_block()?;
 
     let address = setup.listener.local_addr()?;
-    let sources = start_threads(setup)?;
+    let recorder = setup.parent.as_ref().map(|(state_dir, _)| Recorder::new(state_dir));
+    let sources = start_threads(setup, recorder.clone())?;
     tracing::info!(%address, "serving metrics");
     sd_notify::notify(&[sd_notify::NotifyState::Ready])?;
 
     stop.wait()?;
+    recorder.iter().for_each(Recorder::finish);
     if let Some(state_dir) = &sources.parent {
         let _ = std::fs::remove_file(state_dir.path().join(StateDir::METRICS_SOCKET));
     }
     Ok(())
 }
 
-fn start_threads(setup: Setup) -> io::Result<Arc<Sources>> {
+fn start_threads(setup: Setup, recorder: Option<Recorder>) -> io::Result<Arc<Sources>> {
     let Setup { listener, health_listener, parent, redis, whole_redis, catalog } = setup;
     let (parent, job_socket) = parent.unzip();
     let catalog = Arc::new(catalog);
@@ -88,9 +91,11 @@ fn start_threads(setup: Setup) -> io::Result<Arc<Sources>> {
     let (totals, usage_tracker) = Default::default();
     let sources = Arc::new(Sources { parent, redis, whole_redis, catalog, totals, usage_tracker });
 
-    if let Some(socket) = job_socket {
+    if let Some((socket, recorder)) = job_socket.zip(recorder) {
         let sources = Arc::clone(&sources);
-        spawn("job metrics", move || jobs::receive(socket, &sources.totals, &sources.catalog))?;
+        spawn("job metrics", move || {
+            jobs::receive(socket, &sources.totals, &sources.catalog, &recorder)
+        })?;
     }
     if let Some(listener) = health_listener {
         let sources = Arc::clone(&sources);

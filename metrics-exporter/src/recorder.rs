@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use cluster_client::{Follower, Inputs};
+use cluster_client::{Follower, Inputs, choose};
 use cluster_protocol::job_metrics::{Batch, JobMetrics};
 use cluster_protocol::{StateDir, control, leaks};
 use cluster_store::history::{INTERVAL, Recording};
@@ -19,7 +19,9 @@ use crate::lock;
 const WISH_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// The first runs are kept this long, for a dashboard that has yet to see the new workers.
 const TIME_TO_BE_ASKED: Duration = Duration::from_secs(30);
+const LAST_TIMEOUT: Duration = Duration::from_millis(500);
 
+#[derive(Clone)]
 pub(crate) struct Recorder {
     state_dir: StateDir,
     started_at: Instant,
@@ -50,6 +52,20 @@ impl Recorder {
         match shared.asked_at.is_some() || self.started_at.elapsed() < TIME_TO_BE_ASKED {
             true => shared.runs.absorb(&batch.jobs),
             false => shared.runs = JobMetrics::default(),
+        }
+    }
+
+    /// Records the last runs, if Redis answers at once.
+    pub(crate) fn finish(&self) {
+        let mut shared = lock(&self.shared);
+        let runs = std::mem::take(&mut shared.runs);
+        if shared.asked_at.is_some()
+            && !runs.is_empty()
+            && let Ok(url) = choose(&Inputs::default().following(&self.state_dir)).parse()
+        {
+            let mut connection = Connection::lazy(&url, LAST_TIMEOUT);
+            let _ = Recording::begin(&mut connection)
+                .and_then(|mut recording| recording.runs(runs.entries(), &BTreeMap::new()));
         }
     }
 }

@@ -7,7 +7,6 @@ mod action;
 mod sweep;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
 use cluster_protocol::job_metrics::OTHER;
 use cluster_protocol::rules::MAX_CLASS_BYTES;
@@ -15,7 +14,9 @@ use cluster_protocol::rules::MAX_CLASS_BYTES;
 pub use self::action::Action;
 use self::action::{Dispatcher, Order};
 use self::sweep::Sweep;
-use crate::inspect::{self, Entry, Filter, Location, Parsed, Place, Scan, Set, Source};
+use crate::inspect::{
+    self, Batch, Entry, Filter, Location, Parsed, Place, Scan, Set, Source, WAIT_FOR_SWEEP,
+};
 use crate::scripts::TAKE_JOBS;
 use crate::{Connection, Error, Result, held};
 
@@ -25,7 +26,6 @@ const NO_JOB: &str = "(not a job)";
 const MAX_CLASSES: usize = 1000;
 /// How many dead jobs Sidekiq keeps, unless the app says otherwise.
 const USUAL_DEAD_JOBS: u64 = 10_000;
-const WAIT_FOR_TURN: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Debug)]
 pub struct Bulk {
@@ -86,8 +86,10 @@ impl Bulk {
             progress.total += locations.iter().map(Location::size).sum::<u64>();
         }
         let mut run = Run::new(self, connection, progress, requester);
-        for source in &self.sources {
-            // Listed only now, since workers may have made new lists of held jobs meanwhile.
+        // Workers may set more jobs aside while the queues are being swept.
+        let has_both = self.sources.is_superset(&[Source::Held, Source::Queued].into());
+        let again = (has_both && !self.dry_run).then_some(&Source::Held);
+        for source in self.sources.iter().chain(again) {
             for location in source.locations(run.connection, &self.filter)? {
                 if !run.is_stopped {
                     run.go_through(&location)?;
@@ -145,6 +147,7 @@ struct Run<'a, R> {
     requester: &'a mut R,
     dispatcher: Dispatcher<'a>,
     jobs_before: u64,
+    brought_forward: u64,
     is_stopped: bool,
 }
 
@@ -152,6 +155,7 @@ struct Match<'a> {
     /// Within its batch.
     index: usize,
     entry: Parsed<'a>,
+    is_brought_forward: bool,
 }
 
 impl<'a, R: Requester> Run<'a, R> {
@@ -162,7 +166,16 @@ impl<'a, R: Requester> Run<'a, R> {
         requester: &'a mut R,
     ) -> Self {
         let (dispatcher, jobs_before) = (Dispatcher::new(&bulk.action), progress.jobs);
-        Self { bulk, connection, progress, requester, dispatcher, jobs_before, is_stopped: false }
+        Self {
+            bulk,
+            connection,
+            progress,
+            requester,
+            dispatcher,
+            jobs_before,
+            brought_forward: 0,
+            is_stopped: false,
+        }
     }
 
     fn go_through(&mut self, location: &Location) -> Result<()> {
@@ -185,10 +198,20 @@ impl<'a, R: Requester> Run<'a, R> {
     }
 
     fn scan(&mut self, place: Place<'_>) -> Result<()> {
-        let mut scan = Scan::new(place);
-        while let Some(batch) = scan.peek(self.connection)?.filter(|_| !self.is_stopped) {
-            let gone = self.take(place, &batch)?;
-            scan.pass(batch.iter().zip(gone).rfind(|(_, is_gone)| !is_gone).map(|(it, _)| it));
+        let (mut scan, at_start) = (Scan::new(place), self.progress.clone());
+        while !self.is_stopped {
+            match scan.peek(self.connection)? {
+                Batch::Jobs(jobs) => {
+                    let gone = self.take(place, &jobs)?;
+                    scan.pass(jobs.iter().zip(gone).rfind(|(_, is_gone)| !is_gone).map(|it| it.0));
+                }
+                // Only a dry run scans a list, so nothing that has happened is forgotten.
+                Batch::Void => {
+                    self.progress.clone_from(&at_start);
+                    self.advance(0);
+                }
+                Batch::End => break,
+            }
         }
         Ok(())
     }
@@ -197,7 +220,7 @@ impl<'a, R: Requester> Run<'a, R> {
     fn take(&mut self, place: Place<'_>, batch: &[Entry]) -> Result<Vec<bool>> {
         let (matches, mut gone) = (self.matches(place, batch), vec![false; batch.len()]);
         if self.bulk.dry_run || matches.is_empty() {
-            matches.iter().for_each(|found| self.progress.count(&found.entry));
+            self.count(&matches, &Vec::from_iter(0..matches.len()));
         } else {
             let orders = self.orders(place, batch, &matches);
             let done = carry_out(self.connection, place, &orders)?;
@@ -230,13 +253,18 @@ impl<'a, R: Requester> Run<'a, R> {
             let front = sweep.front(self.connection)?;
             let matches = if self.is_stopped { Vec::new() } else { self.matches(place, &front) };
             let orders = self.orders(place, &front, &matches);
+            let was_under_way = sweep.is_under_way();
             let step = sweep.step(self.connection, &front, &orders)?;
+            if was_under_way && sweep.is_waiting() {
+                let warning = "it stood still in the middle of a queue, whose order has changed";
+                self.progress.warnings.push(warning.to_owned());
+            }
             if step.swept > 0 {
                 self.count(&matches, &step.done);
             }
             self.advance(step.swept);
             if sweep.is_waiting() {
-                std::thread::sleep(WAIT_FOR_TURN);
+                std::thread::sleep(WAIT_FOR_SWEEP);
             }
         }
         self.tidy(place)
@@ -257,7 +285,8 @@ impl<'a, R: Requester> Run<'a, R> {
             let is_taken = self.bulk.filter.matches(&entry)
                 && self.dispatcher.applies_to(&entry, *score)
                 && self.requester.may_take(entry.queue().as_deref());
-            is_taken.then_some(Match { index, entry })
+            let is_brought_forward = self.dispatcher.brings_forward(place, *score);
+            is_taken.then_some(Match { index, entry, is_brought_forward })
         });
         found.collect()
     }
@@ -272,7 +301,10 @@ impl<'a, R: Requester> Run<'a, R> {
     }
 
     fn count(&mut self, matches: &[Match<'_>], done: &[usize]) {
-        done.iter().for_each(|at| self.progress.count(&matches[*at].entry));
+        for found in done.iter().map(|at| &matches[*at]) {
+            self.progress.count(&found.entry);
+            self.brought_forward += u64::from(found.is_brought_forward);
+        }
         self.progress.missed += matches.len().saturating_sub(done.len()) as u64;
     }
 
@@ -288,10 +320,16 @@ impl<'a, R: Requester> Run<'a, R> {
             let dead = inspect::len(self.connection, Place::Set(Set::Dead))? + to_come;
             if dead > USUAL_DEAD_JOBS {
                 self.progress.warnings.push(format!(
-                    "that makes {dead} dead jobs; unless the app raises `dead_max_jobs`, Sidekiq \
-                     deletes all but the newest {USUAL_DEAD_JOBS} when the next job dies"
+                    "the dead set then holds {dead} jobs; unless the app raises its dead_max_jobs, \
+                     Sidekiq deletes all but the newest {USUAL_DEAD_JOBS} when the next job dies"
                 ));
             }
+        }
+        if self.brought_forward > 0 {
+            let count = self.brought_forward;
+            self.progress
+                .warnings
+                .push(format!("for {count} of them that is sooner than they were due"));
         }
         if !self.is_stopped {
             self.progress.scanned = self.progress.total;

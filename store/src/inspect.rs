@@ -9,6 +9,7 @@ mod jobs;
 mod processes;
 mod queues;
 pub mod running;
+mod sample;
 mod scan;
 mod serving;
 
@@ -21,7 +22,7 @@ pub use self::processes::{
     Process, Running, Signal, for_each_process, processes, running_jobs, signal,
 };
 pub use self::queues::{Queue, queues};
-pub(crate) use self::scan::BatchSize;
+pub(crate) use self::scan::{Batch, BatchSize, WAIT_FOR_SWEEP};
 pub use self::scan::{Found, Location, Scan, Source, find_anywhere};
 pub use self::serving::{BusyCounts, Capacity, IgnoringLimits, Serving};
 use crate::{Connection, Result, keys};

@@ -157,3 +157,8 @@ pub fn runs(start: u64) -> String {
 pub fn marks(kind: &str) -> String {
     format!("cluster:history:marks:{kind}")
 }
+
+/// Exists while a [bulk action](crate::bulk) is sweeping the list with this key.
+pub fn sweeping(list: &str) -> String {
+    format!("cluster:sweeping:{list}")
+}

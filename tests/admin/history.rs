@@ -1,6 +1,6 @@
 //! History, from hosts that have no dashboard of their own.
 
-use cluster_test_support::{Admin, Redis, Signal, app, eventually, free_port, until};
+use cluster_test_support::{Admin, Redis, Signal, app, eventually, free_port, http_get, until};
 use serde_json::{Value, json};
 
 use crate::fixtures::{each, serve};
@@ -19,9 +19,9 @@ memory = { soft_limit = '300MB' }
 
 #[test]
 fn another_hosts_runs_restarts_and_limits_are_recorded_and_outlast_the_dashboard() {
-    let (redis, host) = (Redis::start(), app!());
+    let (redis, host, port) = (Redis::start(), app!(), free_port());
     host.write("cluster.toml", format!("redis_url = '{}'\n{HOST}", redis.url()));
-    let _cluster = host.start(&["--metrics-listen", &free_port().to_string()]);
+    let _cluster = host.start(&["--metrics-listen", &port.to_string()]);
     redis.enqueue("team", "Nap", json!([]));
     until("a run", || redis.count(&["GET", "stat:processed"]) == 1);
     assert_eq!(redis.cli(&["KEYS", "cluster:history*"]), "", "nobody has asked for it");
@@ -74,6 +74,14 @@ fn another_hosts_runs_restarts_and_limits_are_recorded_and_outlast_the_dashboard
         json!([process["group"], process["memory_limit"]["soft_bytes"]]),
         json!(["night", 300 << 20])
     );
+
+    // A host that stops records its last runs first.
+    redis.enqueue("team", "Fail", json!([]));
+    let counted = r#"sidekiq_jobs_failed_total{queue="team",worker="Fail""#;
+    let is_counted = |line: &str| line.starts_with(counted) && line.ends_with(" 2");
+    until("the exporter to know", || http_get(port, "/metrics").1.lines().any(is_counted));
+    host.ctl(&["stop"]).succeeds();
+    assert_eq!(runs(&team, "Fail")["count"], 2);
     admin.call(&master, "GET /classes?minutes=61").refuses(400, "1 to 60");
 }
 

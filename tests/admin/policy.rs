@@ -331,6 +331,7 @@ fn while_the_service_fails_every_view_of_many_queues_says_so() {
         let answer = admin.call(&token, &format!("GET /{path}"));
         assert!(tells(&answer.is(200)) && !answer.text.contains("mailers"), "{answer:?}");
     }
+    admin.call(&token, "POST /classes/A/pause").refuses(403, "answered 500");
     admin.call(&token, "GET /jobs/find/failed").refuses(503, "answered 500");
 
     let browser = Browser::start();

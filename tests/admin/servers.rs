@@ -47,6 +47,10 @@ fn the_queues_of_every_server_are_shown_and_steered_where_they_are_served() {
         assert_eq!(redis.cli(&["HGET", "cluster:rules", "pause:Failing"]), "forever");
         set_aside(redis, "retry", "far", "failed");
     }
+    let differ = || admin.call(&token, "GET /classes/Failing").is(200)["rules_differ"].take();
+    assert_eq!(differ(), false);
+    second.cli(&["HDEL", "cluster:rules", "pause:Failing"]);
+    assert_eq!(differ(), true);
     assert_eq!(admin.call(&token, "GET /overview").is(200)["totals"]["retry"], 2);
     assert_eq!(each(&counted_errors(&admin, &token), "class"), ["Failing", "Failing"]);
     assert_eq!(run(&admin, &token, "kill", json!({ "from": ["retry"], "all": true }))["jobs"], 2);
@@ -57,6 +61,7 @@ fn the_queues_of_every_server_are_shown_and_steered_where_they_are_served() {
     let left = admin.call(&token, "GET /queues").is(200);
     assert_eq!(each(&left["queues"], "name"), ["far", "near"]);
     assert!(left["faults"][0].as_str().unwrap().contains("are left out"), "{left}");
+    admin.call(&token, "GET /queues/unknown").refuses(503, "left out");
     admin.call(&token, "POST /queues/far/pause").refuses(503, "left out");
     admin.call(&token, "POST /queues/near/pause?redis=").is(200);
 }

@@ -38,11 +38,11 @@ fn a_class_names_its_own_limit_and_its_hooks_see_the_failure() {
     let shop = Shop::plain_with(&format!(
         "{DEATH_HANDLER}
         class Once < Hold
-          sidekiq_options cluster_timeout: 0.2, retry: 0
+          sidekiq_options cluster_timeout: 3, retry: 0
           sidekiq_retries_exhausted {{ |_, error| Journal.write(:exhausted, error.message) }}
         end
         class Never < Hold
-          sidekiq_options cluster_timeout: 0.2, retry: false
+          sidekiq_options cluster_timeout: 3, retry: false
         end"
     ));
     let _cluster = shop.start(&FLAGS);
@@ -55,7 +55,7 @@ fn a_class_names_its_own_limit_and_its_hooks_see_the_failure() {
         assert_eq!(death["error"], "Cluster::JobTimeout");
         assert!(death["at"].as_str().unwrap().contains("jobs.rb"), "{death}");
     }
-    assert_eq!(names(&shop.journal("exhausted")), ["it ran for longer than its limit of 200ms"]);
+    assert_eq!(names(&shop.journal("exhausted")), ["it ran for longer than its limit of 3s"]);
     assert_eq!(
         (&first_of(&shop, "dead")["class"], shop.journal("start").len()),
         (&json!("Once"), 2)

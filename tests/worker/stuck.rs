@@ -38,7 +38,8 @@ fn json_from_afar(stage: &Stage, args: &[&str]) -> Value {
 fn only_the_culprit_of_an_overrun_fails_and_its_neighbours_finish_first(kind: Kind) {
     let (stage, port) = (Stage::new(), free_port());
     let flags = [FORK, &format!("--metrics-listen={port}")];
-    let cluster = start(&stage, kind, "[job.Stubborn]\ntimeout = '300ms'", &flags);
+    // Long enough for the job to have reached its own code, which the backtrace has to show.
+    let cluster = start(&stage, kind, "[job.Stubborn]\ntimeout = '3s'", &flags);
     stage.push("low", "Hold", &["neighbour"]);
     stage.wait_for("start", 1);
     let jid = &stage.push("low", "Stubborn", &["culprit"])[0];
@@ -57,7 +58,7 @@ fn only_the_culprit_of_an_overrun_fails_and_its_neighbours_finish_first(kind: Ki
         (&failed["jid"], &failed["error_class"]),
         (&json!(jid), &json!("Cluster::JobTimeout"))
     );
-    assert_eq!(failed["error_message"], "it ran for longer than its limit of 300ms");
+    assert_eq!(failed["error_message"], "it ran for longer than its limit of 3s");
     assert!(failed["error_backtrace"].is_string() && failed.get("cluster_failure").is_none());
     assert_eq!(stage.names("end"), ["meanwhile", "neighbour"]);
     assert_eq!(stage.names("start").len(), 3, "no job ran again, and nothing was raised");

@@ -249,8 +249,8 @@ fn show_bulk_action(call: &Call<'_>, _: Nothing) -> Result<Report> {
 
 fn stop_bulk_action(call: &Call<'_>, _: Nothing) -> Result<Started> {
     let task = find(call)?;
-    if task.owner != call.viewer.caller.principal && !call.viewer.may_everywhere(task.permission) {
-        return Err(ApiError::forbidden(format!("this needs {} on every queue", task.permission)));
+    if task.owner != call.viewer.caller.principal {
+        call.viewer.require_everywhere(task.permission)?;
     }
     task.stop();
     Ok(Started(task.report_within(PATIENCE)))

@@ -2,12 +2,12 @@
 //! none may change one.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use cluster_access::Permission::{self, PauseClass, ReadClass, UpdateClass};
 use cluster_protocol::job_metrics::OTHER;
 use cluster_store::history::{self, ClassRuns, RUNS_MINUTES, RecentRuns};
-use cluster_store::rules::{self, Kind, Obedience, Rate, Rule, check_class_name};
+use cluster_store::rules::{self, ClassRules, Kind, Obedience, Rate, Rule, check_class_name};
 use cluster_store::{Connection, inspect, now};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -71,6 +71,8 @@ struct Class {
     rate: Option<String>,
     /// Null too if the caller may not read that queue.
     route: Option<String>,
+    /// The cluster's Redis servers have different rules for it, of which these are one's.
+    rules_differ: bool,
     /// On all hosts; null if none were recorded in those minutes.
     runs: Option<Runs>,
 }
@@ -129,6 +131,7 @@ fn list_classes(call: &Call<'_>, Window { minutes }: Window) -> Result<Classes> 
         history::recent_runs(redis, minutes, may_read, &mut recent)?;
         inspect::classes(redis, may_read)
     })?;
+    let differing = with_differing_rules(Vec::from_iter(found.iter().map(|it| it.1.as_slice())));
     let mut by_name = BTreeMap::new();
     let have_run = recent.by_class.keys().map(|name| inspect::Class::named(name));
     for class in found.into_iter().flat_map(|(_, classes)| classes).chain(have_run) {
@@ -138,7 +141,8 @@ fn list_classes(call: &Call<'_>, Window { minutes }: Window) -> Result<Classes> 
     let shown = by_name.into_values().filter_map(|class| {
         let runs = recent.by_class.get(&class.name).map(|runs| Runs::new(runs, recent.seconds));
         let is_known = sees_all || runs.is_some() || !class.by_queue.is_empty();
-        is_known.then(|| Class::new(class, runs, may_read))
+        let rules_differ = differing.contains(&class.name);
+        is_known.then(|| Class { rules_differ, ..Class::new(class, runs, may_read) })
     });
     let mut classes = Vec::from_iter(shown);
     classes.sort_by_key(|class| {
@@ -146,6 +150,19 @@ fn list_classes(call: &Call<'_>, Window { minutes }: Window) -> Result<Classes> 
         Reverse((class.held + class.waiting + class.running, runs))
     });
     Ok(Classes { classes, faults: call.faults() })
+}
+
+/// As after a change that one server has missed.
+fn with_differing_rules(by_server: Vec<&[inspect::Class]>) -> BTreeSet<String> {
+    let mut rules = BTreeMap::<_, Vec<_>>::new();
+    for class in by_server.iter().copied().flatten() {
+        let own = ClassRules { resumes_in: None, ..class.rules.clone() };
+        if own != ClassRules::default() {
+            rules.entry(&class.name).or_default().push(own);
+        }
+    }
+    rules.retain(|_, all| all.len() < by_server.len() || all.iter().any(|it| *it != all[0]));
+    rules.into_keys().cloned().collect()
 }
 
 fn find(call: &Call<'_>, classes: Vec<Class>) -> Option<Class> {
@@ -187,6 +204,7 @@ impl Class {
             limit: rules.limit,
             rate: rules.rate.map(|rate| rate.to_string()),
             route: rules.route.filter(|queue| may_read(queue)),
+            rules_differ: false,
             runs,
         }
     }
@@ -232,7 +250,7 @@ enum ResettableRule {
     Route,
 }
 
-pub(super) const RATE_PATTERN: &str = r"^\s*\+?\d+\s*/.+$";
+pub(super) const RATE_PATTERN: &str = r"^\s*\+?0*([1-9]\d{0,4}|100000)\s*/.+$";
 
 pub(super) fn parse_rate(text: Option<&str>) -> Result<Option<Rate>> {
     text.map(str::parse).transpose().map_err(ApiError::invalid)
@@ -269,9 +287,7 @@ fn change(
     resets: &[Kind],
     changes: &[(Kind, Option<Rule<'_>>)],
 ) -> Result<Changed> {
-    if !call.viewer.may_everywhere(permission) {
-        return Err(ApiError::forbidden(format!("this needs {permission} on every queue")));
-    }
+    call.viewer.require_everywhere(permission)?;
     let class = call.parameter("class");
     check_class_name(class).map_err(ApiError::invalid)?;
     let apply = |redis: &mut Connection| {

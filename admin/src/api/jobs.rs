@@ -155,8 +155,7 @@ fn find(
     let entry = found.ok_or_else(gone)?;
     match Parsed::new(place, &entry.raw).queue() {
         Some(queue) => call.viewer.require(permission, &queue)?,
-        None if call.viewer.may_everywhere(permission) => {}
-        None => return Err(ApiError::forbidden(format!("this needs {permission} on every queue"))),
+        None => call.viewer.require_everywhere(permission)?,
     }
     Ok(entry)
 }

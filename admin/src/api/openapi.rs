@@ -103,7 +103,7 @@ fn bound_integer(schema: &mut Schema) {
     }
 }
 
-/// As `check_queue_name` has it. That counts bytes, which JSON Schema cannot.
+/// As `check_queue_name` has it.
 pub(super) fn queue_name(schema: &mut Schema) {
     bound_name(schema, MAX_QUEUE_NAME_BYTES, r"^[^,\x00-\x1f\x7f-\x9f]+$");
 }
@@ -114,9 +114,11 @@ fn class_name(schema: &mut Schema) {
     bound_name(schema, MAX_CLASS_BYTES, pattern);
 }
 
+/// The server counts bytes, which JSON Schema cannot.
 fn bound_name(schema: &mut Schema, max_bytes: usize, pattern: &str) {
     schema.insert("minLength".into(), 1.into());
     schema.insert("maxLength".into(), max_bytes.into());
+    schema.insert("x-maxBytes".into(), max_bytes.into());
     schema.insert("pattern".into(), pattern.into());
 }
 

@@ -122,7 +122,7 @@ fn show_queue(call: &Call<'_>, _: Nothing) -> Result<Arc<Queue>> {
     let (queue, known) = read(call, &*call.server()?)?;
     (known || !queue.is_untouched())
         .then_some(queue)
-        .ok_or_else(|| ApiError::not_found("there is no such queue"))
+        .ok_or_else(|| call.faults().or_not_found("there is no such queue"))
 }
 
 /// The queue of the path, and whether anything names it.

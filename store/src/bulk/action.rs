@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use redis::{RedisWrite, ToRedisArgs};
+use serde_json::value::RawValue;
 
 use crate::inspect::{Parsed, Place, Set, Source};
 use crate::{Payload, keys};
@@ -89,6 +90,11 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
+    pub(super) fn brings_forward(&self, place: Place<'_>, score: Option<f64>) -> bool {
+        matches!((self.action, place), (Action::Later(_), Place::Set(Set::Scheduled | Set::Retry)))
+            && score > Some(self.next_score())
+    }
+
     pub(super) fn order<'b>(&mut self, place: Place<'_>, stored: &'b [u8]) -> Order<'b> {
         let score = self.next_score();
         self.orders = self.orders.saturating_add(1);
@@ -109,7 +115,7 @@ impl<'a> Dispatcher<'a> {
             job.set("queue", queue);
         }
         if let Action::Move(queue) = self.action {
-            job.set("queue", queue);
+            reassign(job, queue);
         }
         match (self.action, place) {
             (Action::Delete, _) => String::new(),
@@ -136,6 +142,20 @@ impl<'a> Dispatcher<'a> {
     fn score(&self, order: u32) -> f64 {
         let delay = if let Action::Later(delay) = self.action { delay.as_secs_f64() } else { 0.0 };
         self.started_at + delay + f64::from(order) * SCORE_STEP
+    }
+}
+
+/// Wherever the job names a queue, or a retry would take it back.
+fn reassign(job: &mut Payload, queue: &str) {
+    job.set("queue", queue);
+    if job.raw("retry_queue").is_some() {
+        job.set("retry_queue", queue);
+    }
+    let inner = job.raw("wrapped").and_then(|_| job.get::<[&RawValue; 1]>("args"));
+    let inner = inner.and_then(|[inner]| Payload::parse(inner.get()).ok());
+    if let Some(mut inner) = inner.filter(|inner| inner.raw("queue_name").is_some()) {
+        inner.set("queue_name", queue);
+        RawValue::from_string(inner.into_string()).iter().for_each(|it| job.set("args", &[it]));
     }
 }
 

@@ -74,7 +74,7 @@ impl<'a> Sweep<'a> {
             })?;
         (self.left, self.behind, self.last) = (left.try_into().ok(), behind, last);
         if self.is_waiting() {
-            // Its turn has lapsed, or has yet to come. Either way the other one reorders the list.
+            // Its turn has yet to come, or has lapsed. Either way its round begins anew.
             (self.behind, self.last) = (0, Vec::new());
         }
         self.allowance = self.allowance.saturating_sub(swept);

@@ -4,14 +4,11 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::scan::queue_sizes;
-use super::{for_each_process, running_jobs};
+use super::{for_each_process, running_jobs, sample};
 use crate::claims::ClaimId;
 use crate::rules::{self, ClassRules};
 use crate::{Connection, Payload, Result, held, keys};
 
-/// A longer queue is judged by so many jobs, from evenly spread places.
-const SLICES: i64 = 40;
-const JOBS_PER_SLICE: i64 = 25;
 /// Only the longest queues are looked into.
 const MAX_QUEUES_SAMPLED: usize = 100;
 
@@ -80,8 +77,8 @@ pub fn classes(connection: &mut Connection, is_meant: impl Fn(&str) -> bool) -> 
         note(&job.worker_class(), queue, &|counts| counts.running += 1);
     })?;
     for (queue, size) in longest_queues(connection, &is_meant)? {
-        let is_estimate = size > SLICES * JOBS_PER_SLICE;
-        for (class, waiting) in sample(connection, &queue, size)? {
+        let is_estimate = size > sample::MAX_EXACT;
+        for (class, waiting) in sample::classes_in(connection, &queue, size)? {
             note(&class, &queue, &|it| (it.waiting, it.is_estimate) = (waiting, is_estimate));
         }
     }
@@ -133,33 +130,12 @@ pub fn for_each_running(
 fn longest_queues(
     connection: &mut Connection,
     is_meant: impl Fn(&str) -> bool,
-) -> Result<Vec<(String, i64)>> {
+) -> Result<Vec<(String, u64)>> {
     let mut names = crate::queue_names(connection)?;
     names.retain(|name| is_meant(name));
-    let sizes = queue_sizes(connection, names)?.into_iter();
-    let mut queues = Vec::from_iter(sizes.map(|(name, size)| (name, size as i64)));
+    let mut queues = queue_sizes(connection, names)?;
     queues.retain(|(_, size)| *size > 0);
     queues.sort_by_key(|(_, size)| Reverse(*size));
     queues.truncate(MAX_QUEUES_SAMPLED);
     Ok(queues)
-}
-
-/// How many of a queue's `size` jobs are of each class.
-fn sample(connection: &mut Connection, queue: &str, size: i64) -> Result<BTreeMap<String, u64>> {
-    let step = (size as f64 / SLICES as f64).max(JOBS_PER_SLICE as f64);
-    let (mut counts, mut seen) = (BTreeMap::<String, u64>::new(), 0);
-    for from in (0..SLICES).map(|n| (n as f64 * step) as i64).take_while(|from| *from < size) {
-        let (first, last) = (-from - JOBS_PER_SLICE, -from - 1);
-        let jobs: Vec<Vec<u8>> =
-            redis::cmd("LRANGE").arg(keys::queue(queue)).arg(first).arg(last).query(connection)?;
-        seen += jobs.len();
-        for job in jobs.into_iter().flat_map(Payload::parse).filter(Payload::is_job) {
-            *counts.entry(job.worker_class().into_owned()).or_default() += 1;
-        }
-    }
-    if size > SLICES * JOBS_PER_SLICE {
-        let scale = size as f64 / seen as f64;
-        counts.values_mut().for_each(|count| *count = (*count as f64 * scale).round() as u64);
-    }
-    Ok(counts)
 }

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use serde_json::Value;
+
 use super::Place;
 use crate::Payload;
 
@@ -91,11 +93,14 @@ impl Search {
         let Some(job) = entry.job() else { return self.is_in(&String::from_utf8_lossy(entry.raw)) };
         let (error, arguments) = (["error_class", "error_message"], job.arguments());
         self.is_in(&job.worker_class())
-            || self.is_in(arguments)
-            || escaped_strings(arguments).any(|text| self.is_in(&text))
+            || self.is_in_json(arguments) && self.is_in_json(&without_markers(arguments))
             || error.iter().filter_map(|member| job.text(member)).any(|text| self.is_in(&text))
             || job.has_id(&self.typed)
             || job.jid() == self.lower_case
+    }
+
+    fn is_in_json(&self, json: &str) -> bool {
+        self.is_in(json) || escaped_strings(json).any(|text| self.is_in(&text))
     }
 
     fn is_in(&self, text: &str) -> bool {
@@ -109,6 +114,31 @@ fn lower_case(text: &str) -> String {
         true => text.to_ascii_lowercase(),
         false => text.chars().flat_map(char::to_lowercase).collect(),
     }
+}
+
+/// Arguments without what ActiveJob has added to tell their types.
+fn without_markers(arguments: &str) -> Cow<'_, str> {
+    fn strip(value: &mut Value) {
+        match value {
+            Value::Array(items) => items.iter_mut().for_each(strip),
+            Value::Object(members) => {
+                // The keys of a record's or a serializer's wrapper are not the app's either.
+                let is_wrapper = members.remove("_aj_serialized").is_some();
+                let record = members.remove("_aj_globalid");
+                members.retain(|name, _| !name.starts_with("_aj_"));
+                members.values_mut().for_each(strip);
+                if is_wrapper || record.is_some() {
+                    *value = std::mem::take(members).into_values().chain(record).collect();
+                }
+            }
+            _ => {}
+        }
+    }
+    let parsed = arguments.contains("\"_aj_").then(|| serde_json::from_str(arguments).ok());
+    parsed.flatten().map_or(arguments.into(), |mut value| {
+        strip(&mut value);
+        value.to_string().into()
+    })
 }
 
 /// The strings of a JSON text that have an escape, as they read without it.
@@ -156,6 +186,21 @@ mod tests {
         let expected = [true, true, true, false, false, false, false];
         assert_eq!(found.map(|text| finds(text, &wrapped)), expected);
         assert!(finds("BROKE", "{broken"));
+    }
+
+    #[test]
+    fn a_search_passes_over_the_markers_in_an_active_jobs_arguments() {
+        let arguments = json!([
+            { "_aj_serialized": "ActiveJob::Serializers::SymbolSerializer", "value": "weekly" },
+            { "user": { "_aj_globalid": "gid://shop/User/7" }, "_aj_ruby2_keywords": ["user"] },
+        ]);
+        let job = json!({ "class": "W", "wrapped": "A", "args": [{ "arguments": arguments }] });
+        for text in ["weekly", "user/7", "\"user\":"] {
+            assert!(finds(text, &job.to_string()), "{text}");
+        }
+        for text in ["key", "symbol", "active", "value", "global", "ruby"] {
+            assert!(!finds(text, &job.to_string()), "{text}");
+        }
     }
 
     proptest! {

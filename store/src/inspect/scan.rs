@@ -1,5 +1,7 @@
 //! Reading every stored job, in brief calls, while others add and take jobs.
 
+use std::time::Duration;
+
 use super::filter::is_class;
 use super::{Entry, Filter, Parsed, Place, Replies, Set};
 use crate::scripts::DUE_AFTER;
@@ -8,16 +10,17 @@ use crate::{Connection, Result, held, keys};
 /// Together these keep a call to a millisecond or two of Redis's time.
 const MAX_JOBS_PER_CALL: usize = 400;
 const MAX_BYTES_PER_CALL: usize = 128 << 10;
+pub(crate) const WAIT_FOR_SWEEP: Duration = Duration::from_millis(50);
 
 /// A kind of place. A bulk action goes through them in this order, so it never meets a job again
-/// that it has postponed, and still finds one that a worker has set aside meanwhile.
+/// that it has postponed, and takes a class's held jobs before its younger ones on the queue.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Source {
     Scheduled,
     Retry,
     Dead,
-    Queued,
     Held,
+    Queued,
 }
 
 /// A [`Place`] that holds jobs.
@@ -144,26 +147,45 @@ pub struct Scan<'a> {
     last: Option<Entry>,
 }
 
+/// What a scan has read.
+pub(crate) enum Batch {
+    Jobs(Vec<Entry>),
+    /// A bulk action is carrying the list's jobs past the scan, which has waited a moment and
+    /// starts over.
+    Void,
+    End,
+}
+
 impl<'a> Scan<'a> {
     pub fn new(place: Place<'a>) -> Self {
         Self { place, size: BatchSize::FIRST, last: None }
     }
 
-    /// `None` at the end. The positions are only hints.
+    /// `None` at the end. Jobs may come twice, and their positions are only hints.
     pub fn next(&mut self, connection: &mut Connection) -> Result<Option<Vec<Entry>>> {
-        let batch = self.peek(connection)?;
-        self.pass(batch.as_ref().and_then(|batch| batch.last()));
-        Ok(batch)
+        Ok(match self.peek(connection)? {
+            Batch::Jobs(jobs) => {
+                self.pass(jobs.last());
+                Some(jobs)
+            }
+            Batch::Void => Some(Vec::new()),
+            Batch::End => None,
+        })
     }
 
     /// The next jobs, which come again until they are [passed](Self::pass) or removed.
-    pub(crate) fn peek(&mut self, connection: &mut Connection) -> Result<Option<Vec<Entry>>> {
-        let batch = match self.place {
-            Place::Set(_) => self.of_set(connection)?,
+    pub(crate) fn peek(&mut self, connection: &mut Connection) -> Result<Batch> {
+        let jobs = match self.place {
+            Place::Set(_) => Some(self.of_set(connection)?),
             Place::Queue(_) | Place::Held { .. } => self.of_list(connection)?,
         };
-        self.size = self.size.after(&batch);
-        Ok(Some(batch).filter(|batch| !batch.is_empty()))
+        let Some(jobs) = jobs else {
+            self.last = None;
+            std::thread::sleep(WAIT_FOR_SWEEP);
+            return Ok(Batch::Void);
+        };
+        self.size = self.size.after(&jobs);
+        Ok(if jobs.is_empty() { Batch::End } else { Batch::Jobs(jobs) })
     }
 
     pub(crate) fn pass(&mut self, entry: Option<&Entry>) {
@@ -188,21 +210,25 @@ impl<'a> Scan<'a> {
         Ok(members.into_iter().zip((rank + 1) as u64..).map(entry).collect())
     }
 
-    /// Pushes move the last job away from the end, so it is looked for from where it was.
-    fn of_list(&self, connection: &mut Connection) -> Result<Vec<Entry>> {
+    /// Pushes move the last job away from the end, so it is looked for from where it was. `None`
+    /// while the list is being swept.
+    fn of_list(&self, connection: &mut Connection) -> Result<Option<Vec<Entry>>> {
         let (key, count) = (self.place.key(), self.size.0 as u64);
         let mut from = self.last.as_ref().map_or(0, |last| last.position);
         loop {
-            let mut read = redis::cmd("LRANGE");
-            let jobs: Vec<Vec<u8>> =
-                read.arg(&key).arg(from).arg(from + count).query(connection)?;
+            let mut read = redis::pipe();
+            read.cmd("LRANGE").arg(&key).arg(from).arg(from + count).exists(keys::sweeping(&key));
+            let (jobs, is_swept): (Vec<Vec<u8>>, bool) = read.query(connection)?;
+            if is_swept {
+                return Ok(None);
+            }
             let is_end = jobs.len() as u64 <= count;
             let found =
                 self.last.as_ref().and_then(|it| jobs.iter().position(|job| *job == it.raw));
             let seen = found.map_or(0, |at| at + 1);
             if seen < jobs.len() || is_end {
                 let entry = |(raw, position)| Entry { position, score: None, raw };
-                return Ok(jobs.into_iter().zip(from..).skip(seen).map(entry).collect());
+                return Ok(Some(jobs.into_iter().zip(from..).skip(seen).map(entry).collect()));
             }
             from += count;
         }

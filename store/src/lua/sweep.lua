@@ -5,7 +5,7 @@
 -- ARGV: the list, the sweeper's name, how many jobs at the back need no sweeping, the job that was
 -- last after the previous step, how many jobs the sweeper has read from the front, the deepest of
 -- those, then the orders for those that go.
--- Reply: how many jobs are left to sweep or -1 while another sweeper is at work, how many need no
+-- Reply: how many jobs are left to sweep or -1 if it is not this one's turn, how many need no
 -- sweeping, the last job, how many this step has swept, the numbers of the orders carried out.
 
 --include deliver
@@ -16,7 +16,8 @@ local count, deepest = tonumber(ARGV[5]), ARGV[6]
 
 -- Two sweepers would each carry jobs past the other.
 local turn = 'cluster:sweeping:' .. list
-if (call('GET', turn) or sweeper) ~= sweeper then return { -1, behind, last, 0, {} } end
+local holder = call('GET', turn)
+if holder ~= sweeper and (holder or last ~= '') then return { -1, behind, last, 0, {} } end
 begin_writing()
 
 if last ~= '' then behind = behind + (call('LPOS', list, last, 'MAXLEN', MAX_ARRIVALS) or 0) end

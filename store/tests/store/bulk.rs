@@ -190,3 +190,75 @@ fn a_job_that_a_rule_has_routed_comes_back_to_the_queue_that_it_was_on() {
         serde_json::from_str(&redis.cli(&["ZRANGE", "schedule", "0", "0"])).unwrap();
     assert_eq!(stored, json!({ "class": "Bad", "args": [0], "queue": "routed", "retry_count": 2 }));
 }
+
+#[test]
+fn a_count_starts_over_after_a_sweep_and_a_sweeper_that_has_lost_its_turn_does_too() {
+    let redis = Redis::start();
+    let mut connection = connect(&redis);
+    push(&mut connection, 0..3000);
+    let (turn, mut steps) = ("cluster:sweeping:queue:q", 0);
+    let count = Bulk::new(Action::Delete, [Source::Queued], Filter::default(), true).unwrap();
+    let mut other_sweep = Meanwhile(|_: &Progress| {
+        steps += 1;
+        match steps {
+            3 => redis.cli(&["SET", turn, "other"]),
+            4 => redis.cli(&["EVAL", "for _ = 1, 900 do redis.call('RPOP', 'queue:q') end", "0"]),
+            _ => redis.cli(&[
+                "EVAL",
+                if steps > 4 { "redis.call('DEL', ARGV[1])" } else { "" },
+                "0",
+                turn,
+            ]),
+        };
+        true
+    });
+    let mut progress = Progress::default();
+    count.run(&mut connection, &mut progress, &mut other_sweep).unwrap();
+    assert_eq!(progress.jobs, 2100);
+
+    let mut has_lapsed = false;
+    let progress = take_bad(&redis, (Action::Delete, Source::Queued), |progress| {
+        if progress.jobs > 100 && !std::mem::replace(&mut has_lapsed, true) {
+            redis.cli(&["DEL", turn]);
+        }
+        true
+    });
+    assert_eq!((progress.jobs, numbers(&mut connection, "queue:q").len()), (700, 1400));
+    assert!(progress.warnings[0].contains("order has changed"));
+}
+
+#[test]
+fn held_jobs_stay_ahead_of_queued_ones_and_a_job_that_is_brought_forward_is_told_of() {
+    let redis = Redis::start();
+    let mut connection = connect(&redis);
+    push(&mut connection, 5..10);
+    redis.cli(&["HSET", "cluster:holding", "q", "Bad"]);
+    redis.cli(&["LPUSH", "cluster:held:Bad q", &job(0), &job(3)]);
+    let later = Action::Later(Duration::from_secs(3600));
+    let filter = Filter { class: Some("Bad".into()), ..Filter::default() };
+    let bulk = Bulk::new(later, [Source::Queued, Source::Held], filter, false).unwrap();
+    bulk.run(&mut connection, &mut Progress::default(), &mut Meanwhile(|_: &_| true)).unwrap();
+    assert_eq!(numbers(&mut connection, "schedule"), [0, 3, 6, 9]);
+
+    let sooner = (Action::Later(Duration::from_secs(60)), Source::Scheduled);
+    assert_eq!(
+        take_bad(&redis, sooner, |_| true).warnings,
+        ["for 4 of them that is sooner than they were due"]
+    );
+}
+
+#[test]
+fn a_moved_job_names_its_new_queue_wherever_a_retry_would_look() {
+    let redis = Redis::start();
+    let job = |queue: &str| {
+        let inner =
+            format!(r#"{{"queue_name":"{queue}","arguments":[123456789012345678901234567890]}}"#);
+        format!(
+            r#"{{"class":"W","wrapped":"Bad","args":[{inner}],"queue":"{queue}","retry_queue":"{queue}"}}"#
+        )
+    };
+    redis.cli(&["SADD", "queues", "q"]);
+    redis.cli(&["LPUSH", "queue:q", &job("q")]);
+    take_bad(&redis, (Action::Move("aside".into()), Source::Queued), |_| true);
+    assert_eq!(redis.cli(&["LINDEX", "queue:aside", "0"]), job("aside"));
+}

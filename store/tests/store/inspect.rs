@@ -142,16 +142,13 @@ fn a_job_is_found_again_after_it_has_moved_and_is_deleted_once() {
 }
 
 #[test]
-fn a_retry_moves_the_job_once_and_keeps_it_if_redis_is_full() {
+fn a_retry_moves_the_job_once_even_if_redis_is_full() {
     let (redis, mut connection) = start();
     let job = r#"{"class":"A","args":[12345678901234567890123],"queue":"q","retry_count":0}"#;
     redis.cli(&["ZADD", "dead", "1", job, "2", "no job"]);
     assert!(inspect::retry(&mut connection, Set::Dead, b"no job").is_err());
 
     redis.cli(&["CONFIG", "SET", "maxmemory", "1"]);
-    assert!(inspect::retry(&mut connection, Set::Dead, job.as_bytes()).is_err());
-    redis.cli(&["CONFIG", "SET", "maxmemory", "0"]);
-
     assert!(inspect::retry(&mut connection, Set::Dead, job.as_bytes()).unwrap());
     assert!(!inspect::retry(&mut connection, Set::Dead, job.as_bytes()).unwrap());
     let queued = Payload::parse(redis.cli(&["LRANGE", "queue:q", "0", "-1"])).unwrap();
