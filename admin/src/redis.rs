@@ -46,6 +46,10 @@ pub(crate) struct Answers<T> {
     pub(crate) faults: Vec<String>,
 }
 
+fn is_provisional(choice: &Choice) -> bool {
+    choice.warning.is_some() && !choice.awaited.is_empty()
+}
+
 impl Redis {
     pub(crate) fn new(
         inputs: Inputs,
@@ -68,7 +72,7 @@ impl Redis {
         let state = &mut *lock(&self.state);
         if let Some(choice) = state.follower.changed() {
             // That the workers have yet to report is the normal way to start.
-            if let Some(warning) = choice.warning.as_ref().filter(|_| choice.awaited.is_empty()) {
+            if let Some(warning) = choice.warning.as_ref().filter(|_| !is_provisional(&choice)) {
                 tracing::warn!("{warning}");
             }
             state.choice = choice;
@@ -87,6 +91,11 @@ impl Redis {
         let servers = urls.iter().enumerate().map(server).collect::<Result<Vec<_>>>()?;
         state.earlier.clear();
         Ok(state.servers.insert(servers).clone())
+    }
+
+    /// Not while the workers may yet name another Redis than the cluster was given.
+    pub(crate) fn is_confirmed(&self) -> bool {
+        self.servers().is_ok() && !is_provisional(&lock(&self.state).choice)
     }
 
     pub(crate) fn first(&self) -> Result<Arc<Server>> {

@@ -34,7 +34,8 @@ fn a_verb_acts_where_its_queue_is_served() {
         serde_json::from_str(&scene.app.ctl(&["queues", "--json"]).succeeds()).unwrap();
     assert_eq!([&listed[1]["name"], &listed[1]["redis"]], ["imports", &bulk.url()]);
 
-    scene.call("POST /queues/imports/pause").refuses(409, &bulk.url());
+    assert_eq!(scene.call("DELETE /queues/webhooks/pause").is(200)["redis"], hooks.url());
+    assert!(!is_paused(&hooks, "webhooks"));
 
     bulk.kill();
     let stderr = scene.app.ctl(&["unpause", "default,imports"]).fails(1);

@@ -40,8 +40,7 @@ impl Recorder {
         let (mut asked, mut is_failing) = (Asked::new(), false);
         loop {
             let started = Instant::now();
-            // Until the workers have named their Redis, there is nothing to fail at.
-            let outcome = self.redis.servers().map_or(Ok(()), |_| self.record(&mut asked));
+            let outcome = if self.redis.is_confirmed() { self.record(&mut asked) } else { Ok(()) };
             if let (Err(error), false) = (&outcome, is_failing) {
                 tracing::warn!(error = error.reason, "cannot record history");
             }
