@@ -59,14 +59,16 @@ pub fn workers(connection: &mut Connection) -> Result<Vec<Worker>> {
 
     let silent = workers.values().filter(|worker| !worker.has_answered);
     let silent = Vec::from_iter(silent.map(|worker| worker.identity.clone()));
+    // Read once, so that jobs that began in the same second keep their order.
+    let now = crate::now();
     running_jobs(connection, &silent, |running| {
-        let job = described(&running.job, running.queue, running.run_at);
+        let job = described(&running.job, running.queue, now - running.run_at);
         workers.entry(running.identity).or_default().jobs.push(job);
     })?;
     for worker in
         workers.values_mut().filter(|it| !it.has_answered && owners.contains(&it.identity))
     {
-        worker.go_by_claims(connection, beats.get(&worker.identity).copied())?;
+        worker.go_by_claims(connection, beats.get(&worker.identity).copied(), now)?;
     }
     Ok(workers.into_values().collect())
 }
@@ -79,13 +81,13 @@ pub fn oldest_first(workers: &[Worker]) -> Vec<(&Worker, &AnsweredJob)> {
     jobs
 }
 
-fn described(job: &Payload, queue: String, started_at: f64) -> AnsweredJob {
+fn described(job: &Payload, queue: String, age: f64) -> AnsweredJob {
     AnsweredJob {
         jid: job.jid().into(),
         class: job.worker_class().into(),
         queue,
         preview: job.raw("args").unwrap_or_default().chars().take(PREVIEW_CHARS).collect(),
-        age: (crate::now() - started_at).max(0.0),
+        age: age.max(0.0),
         ..AnsweredJob::default()
     }
 }
@@ -108,7 +110,12 @@ impl Worker {
     }
 
     /// A job that its last heartbeat does not show has started since.
-    fn go_by_claims(&mut self, connection: &mut Connection, beat: Option<f64>) -> Result<()> {
+    fn go_by_claims(
+        &mut self,
+        connection: &mut Connection,
+        beat: Option<f64>,
+        now: f64,
+    ) -> Result<()> {
         let claims: BTreeMap<String, Vec<u8>> =
             redis::Cmd::hgetall(keys::claims(&self.identity)).query(connection)?;
         let shown = std::mem::take(&mut self.jobs);
@@ -117,7 +124,8 @@ impl Worker {
                 continue;
             };
             let since = beat.into_iter().chain(job.time("enqueued_at")).reduce(f64::max);
-            let job = described(&job, id.queue().to_owned(), since.unwrap_or_else(crate::now));
+            let job =
+                described(&job, id.queue().to_owned(), since.map_or(0.0, |since| now - since));
             let age = shown.iter().find(|known| known.jid == job.jid).map_or(job.age, |it| it.age);
             self.jobs.push(AnsweredJob { age, claim: Some(id.as_str().to_owned()), ..job });
         }
